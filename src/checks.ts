@@ -1,0 +1,82 @@
+/** A value as an error message shows it. Objects are named, not printed: they may hold secrets. */
+export function show(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value);
+  if (typeof value === 'function') return 'a function';
+  if (typeof value === 'bigint') return `${value}n`;
+  if (Array.isArray(value)) return 'an array';
+  return isObject(value) ? 'an object' : String(value);
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null;
+}
+
+/** The error for a bad option: it names the option, what it takes and what it got. */
+export function invalid(name: string, takes: string, got: unknown, Type = TypeError): Error {
+  return new Type(`${name} must be ${takes}, got ${show(got)}`);
+}
+
+/** Returns the checked form of an option's value, or throws. */
+export type Check<T> = (value: unknown, name: string) => T;
+
+export function numberCheck(takes: string, accepts: (value: number) => boolean): Check<number> {
+  return (value, name) => {
+    if (typeof value !== 'number') throw invalid(name, takes, value);
+    if (!accepts(value)) throw invalid(name, takes, value, RangeError);
+    return value;
+  };
+}
+
+export function wholeFrom(least: number): Check<number> {
+  return numberCheck(`a whole number of ${least} or more, or Infinity`, (n) => n >= least && Math.floor(n) === n);
+}
+
+export const finite = /* @__PURE__ */ numberCheck('a finite number', Number.isFinite);
+export const positive = /* @__PURE__ */ numberCheck('a finite number above 0', (n) => n > 0 && n < Infinity);
+export const notNegative = /* @__PURE__ */ numberCheck('a finite number of 0 or more', (n) => n >= 0 && n < Infinity);
+
+export function text(value: unknown, name: string): string {
+  if (typeof value !== 'string') throw invalid(name, 'a string', value);
+  return value;
+}
+
+export function flag(value: unknown, name: string): boolean {
+  if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
+  return value;
+}
+
+export function callable<F = (...args: unknown[]) => unknown>(value: unknown, name: string): F {
+  if (typeof value !== 'function') throw invalid(name, 'a function', value);
+  return value as F;
+}
+
+/** Checks an object by its methods, since `instanceof` fails across realms and package copies. */
+export function withMethods<T>(takes: string, ...methods: string[]): Check<T> {
+  return (value, name) => {
+    if (isObject(value) && methods.every((method) => typeof value[method] === 'function')) return value as T;
+    throw invalid(name, takes, value);
+  };
+}
+
+/** One check for each option. */
+export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
+
+/** Checks every given option and writes it to `into`. Unknown names are refused, and `undefined` is skipped. */
+export function readOptions<T, Into = Partial<T>>(
+  options: unknown,
+  checks: Checks<T>,
+  prefix = '',
+  into = {} as Into,
+): Into {
+  if (options === undefined) return into;
+  if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
+  for (const name in options) {
+    const value = options[name];
+    if (value === undefined) continue;
+    if (!Object.hasOwn(checks, name)) {
+      throw new TypeError(`Unknown ${prefix}option ${show(name)}; the options are ${Object.keys(checks).join(', ')}`);
+    }
+    (into as Record<string, unknown>)[name] = checks[name as keyof T](value, prefix + name);
+  }
+  return into;
+}

@@ -1,0 +1,38 @@
+/** An item that carries its own links, so a list allocates nothing. It is in one list at a time. */
+export interface Linked<T> {
+  previous: T | undefined;
+  next: T | undefined;
+}
+
+/** A doubly linked list. */
+export class List<T extends Linked<T>> {
+  first: T | undefined;
+  last: T | undefined;
+
+  add(item: T, atFront = false): void {
+    const previous = atFront ? undefined : this.last;
+    const next = atFront ? this.first : undefined;
+    item.previous = previous;
+    item.next = next;
+    if (previous) previous.next = item;
+    else this.first = item;
+    if (next) next.previous = item;
+    else this.last = item;
+  }
+
+  remove(item: T): void {
+    const { previous, next } = item;
+    if (previous) previous.next = next;
+    else this.first = next;
+    if (next) next.previous = previous;
+    else this.last = previous;
+    item.previous = item.next = undefined;
+  }
+
+  /** A copy, safe to walk while the list changes. */
+  toArray(): T[] {
+    const items: T[] = [];
+    for (let item = this.first; item; item = item.next) items.push(item);
+    return items;
+  }
+}

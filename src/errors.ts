@@ -1,0 +1,91 @@
+import { type Duration, duration } from './time/duration.js';
+
+const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
+
+/** Gives each error a stable `name` and `code`, and an `instanceof` that works across copies of the package. */
+export class PacelineError extends Error {
+  /** Stable across releases, unlike the message. */
+  readonly code: string;
+
+  constructor(name: string, code: string, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.name = name;
+    this.code = code;
+    Object.defineProperty(this, BRAND, { value: code });
+  }
+
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    // biome-ignore lint/complexity/noThisInStatic: `this` is the class on the right of `instanceof`
+    const type = this as { prototype: object; code?: string };
+    // A user's subclass has no code of its own, so it matches its own instances alone.
+    const branded = Object.hasOwn(type, 'code') && (value as { [BRAND]?: string } | undefined)?.[BRAND] === type.code;
+    return branded || Object.prototype.isPrototypeOf.call(type.prototype, value as object);
+  }
+}
+
+/** The task was refused or pushed out because `maxQueued` or `maxQueuedCost` was reached. */
+export class QueueFullError extends PacelineError {
+  static readonly code: string = 'ERR_QUEUE_FULL';
+  constructor(message = 'The queue is full', options?: ErrorOptions) {
+    super('QueueFullError', QueueFullError.code, message, options);
+  }
+}
+
+/** The task was pushed after `close()`. */
+export class QueueClosedError extends PacelineError {
+  static readonly code: string = 'ERR_QUEUE_CLOSED';
+  constructor(message = 'The queue is closed', options?: ErrorOptions) {
+    super('QueueClosedError', QueueClosedError.code, message, options);
+  }
+}
+
+/** The task was removed by `cancel`, `clear` or `close({ cancel: true })`, or its `map` loop ended. */
+export class CancelledError extends PacelineError {
+  static readonly code: string = 'ERR_CANCELLED';
+  constructor(message = 'The task was cancelled', options?: ErrorOptions) {
+    super('CancelledError', CancelledError.code, message, options);
+  }
+}
+
+/** An attempt ran longer than `timeout`. */
+export class TimeoutError extends PacelineError {
+  static readonly code: string = 'ERR_TIMEOUT';
+  constructor(message = 'The task timed out', options?: ErrorOptions) {
+    super('TimeoutError', TimeoutError.code, message, options);
+  }
+}
+
+/** The task did not start within `maxWait`. */
+export class WaitTimeoutError extends PacelineError {
+  static readonly code: string = 'ERR_WAIT_TIMEOUT';
+  /** The least that its limits would have made it wait still, where they name a time. */
+  readonly retryAfterMs: number | undefined;
+  constructor(message = 'The task waited too long', options?: ErrorOptions & { retryAfterMs?: number | undefined }) {
+    super('WaitTimeoutError', WaitTimeoutError.code, message, options);
+    this.retryAfterMs = options?.retryAfterMs;
+  }
+}
+
+/** The task's cost can never fit one of its limits, or is in a unit that none of them counts. */
+export class CostError extends PacelineError {
+  static readonly code: string = 'ERR_COST';
+  constructor(message = 'The cost can never fit', options?: ErrorOptions) {
+    super('CostError', CostError.code, message, options);
+  }
+}
+
+/**
+ * Throw this from a task to report a server's refusal. The task's key, or the whole queue if it has none, is held for
+ * `wait`, and the task is retried if it has retries left. Without `wait`, the hold lasts as long as the retry backoff.
+ */
+export class RetryAfterError extends PacelineError {
+  static readonly code: string = 'ERR_RETRY_AFTER';
+  /** The wait that the server asked for. */
+  readonly retryAfterMs: number | undefined;
+  constructor(wait?: Duration, options?: ErrorOptions) {
+    const ms = wait === undefined ? undefined : duration(wait, 'RetryAfterError wait');
+    const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
+    super('RetryAfterError', RetryAfterError.code, message, options);
+    this.retryAfterMs = ms;
+  }
+}

@@ -1,0 +1,29 @@
+export {
+  CancelledError,
+  CostError,
+  QueueClosedError,
+  QueueFullError,
+  RetryAfterError,
+  TimeoutError,
+  WaitTimeoutError,
+} from './errors.js';
+export { type AdaptiveOptions, adaptive } from './policies/adaptive.js';
+export type { RateOptions } from './policies/built-in.js';
+export { type ConcurrencyOptions, concurrency } from './policies/concurrency.js';
+export type { Cost } from './policies/cost.js';
+export { type FixedWindowOptions, fixedWindow } from './policies/fixed-window.js';
+export type { AdjustablePolicy, Outcome, Policy } from './policies/policy.js';
+export { slidingWindow } from './policies/sliding-window.js';
+export { type SpacingOptions, spacing } from './policies/spacing.js';
+export { type TokenBucketOptions, tokenBucket } from './policies/token-bucket.js';
+export { fromCallback } from './queue/from-callback.js';
+export { queues } from './queue/named-queues.js';
+export { createQueue } from './queue/queue.js';
+export type { MapOptions, Permit, Queue, QueueOptions, RetryOptions, TaskOptions, WrapOptions } from './queue/types.js';
+export { wrap } from './queue/wrap.js';
+export type { QueueEvents, TaskEvent, TaskInfo } from './scheduler/events.js';
+export type { QueueStats } from './scheduler/lane.js';
+export type { OverflowHandler } from './scheduler/overflow.js';
+export type { TaskContext } from './scheduler/task.js';
+export type { StoredTask, TaskStore } from './store/task-store.js';
+export type { Duration } from './time/duration.js';

@@ -1,0 +1,66 @@
+import { invalid, numberCheck, positive, readOptions, withMethods } from '../checks.js';
+import type { Outcome, Policy } from './policy.js';
+
+/** The options of `adaptive`. */
+export interface AdaptiveOptions {
+  /** The lowest limit. Keep it at or above your largest cost, or such tasks reject with `CostError` after a cut. */
+  min: number;
+  /** The highest limit. */
+  max: number;
+  /** What an overload multiplies the limit by. Default 0.5. */
+  factor?: number | undefined;
+  /** What each limit's worth of successes adds. Default: 5% of the limit, and at least 1. */
+  step?: number | undefined;
+}
+
+/**
+ * Makes a policy move its own `limit` between `min` and `max`, and returns it. The limit goes down by `factor` on an
+ * overload (a `RetryAfterError` or a run timeout), once for all the calls that were running then. It goes up by `step`
+ * while it makes tasks wait and they succeed.
+ */
+export function adaptive<P extends Policy & { readonly limit: number; update(options: { limit: number }): void }>(
+  policy: P,
+  options: AdaptiveOptions,
+): P {
+  withMethods('a policy with limit and update()', 'waitFor', 'update')(policy, 'adaptive policy');
+  const fraction = numberCheck('between 0 and 1', (n) => n > 0 && n < 1);
+  const checks = { min: positive, max: positive, factor: fraction, step: positive };
+  const given = readOptions<AdaptiveOptions>(options, checks, 'adaptive ');
+  const min = positive(given.min, 'adaptive min');
+  const max = positive(given.max, 'adaptive max');
+  if (max < min) throw invalid('adaptive max', `at least min (${min})`, max, RangeError);
+
+  /** Where the steps would have put it: a limit that must be whole follows this, rounded down. */
+  let target = policy.limit;
+  let cutAt = -Infinity;
+  let succeeded = 0;
+  let inUse = false;
+  const whole = Number.isInteger(min) && Number.isInteger(max);
+
+  function moveTo(next: number): void {
+    target = Math.min(max, Math.max(min, next));
+    succeeded = 0;
+    inUse = false;
+    const limit = whole || policy.perTask ? Math.max(1, Math.floor(target)) : target;
+    if (limit !== policy.limit) policy.update({ limit });
+  }
+
+  if (target < min || target > max) moveTo(target);
+  const observeBefore = policy.observe?.bind(policy);
+  policy.observe = (outcome: Outcome, now: number): void => {
+    observeBefore?.(outcome, now);
+    inUse ||= outcome.limiting;
+    // A call that left before the last cut says nothing about the limit since.
+    if (outcome.startedAt <= cutAt) return;
+    const limit = policy.limit;
+    if (outcome.result === 'overload') {
+      cutAt = now;
+      moveTo(limit * (given.factor ?? 0.5));
+    } else if (outcome.result === 'success' && inUse) {
+      succeeded += outcome.amount;
+      const from = Math.floor(target) === limit ? target : limit;
+      if (succeeded >= limit) moveTo(from + (given.step ?? Math.max(1, limit / 20)));
+    }
+  };
+  return policy;
+}

@@ -1,0 +1,143 @@
+import { invalid } from '../checks.js';
+import { Heap, type HeapItem } from '../collections/heap.js';
+import { type Linked, List } from '../collections/list.js';
+import { processWide } from '../process-wide.js';
+import type { LocalCharge } from './charge.js';
+import { amountIn, slack } from './cost.js';
+import type { Amounts, Policy } from './policy.js';
+
+/** A queue in line for a budget, sorted by how long it has gone without a start. */
+export interface Waiter extends HeapItem {
+  /** Asks again soon. Runs no user code. */
+  wake(): void;
+}
+
+/** A queue or key with waiting tasks, which must hear of updates. */
+export interface Watcher extends Linked<Watcher> {
+  changed(shrunk: boolean): void;
+}
+
+/** Where a built-in policy keeps its budget: a weak map would slow down a queue with very many keys. */
+export const BUDGET: unique symbol = /* @__PURE__ */ Symbol.for('paceline.budget');
+
+/** The one budget of a policy object, however many queues and keys use it. */
+export function budgetOf(policy: Policy): Budget {
+  const own = (policy as { [BUDGET]?: Budget })[BUDGET];
+  if (own) return own;
+  const budgets = processWide('budgets', () => new WeakMap<Policy, Budget>());
+  const budget = budgets.get(policy) ?? new Budget(policy);
+  budgets.set(policy, budget);
+  return budget;
+}
+
+/**
+ * What the users of one policy have in common: the charges that are on their way, and who waits for it. Holding
+ * charges here, outside the policy's arithmetic, is what makes `maxTransit` work for every policy.
+ */
+export class Budget {
+  readonly policy: Policy;
+  readonly unit: string;
+  /** The sum of the charges that are made but not yet dated. */
+  held = 0;
+  /** How many queues and keys have ever been given this policy. */
+  users = 0;
+  /** Whether it has made a task wait since the last outcome. */
+  limiting = false;
+  /** Only queues that wait are in here or among the watchers, so a policy keeps no finished queue alive. */
+  line: Heap<Waiter> | undefined;
+  readonly watchers = new List<Watcher>();
+  #heldCount = 0;
+  /** Held charges by the latest date that they can get. */
+  #inTransit: Heap<LocalCharge> | undefined;
+  #lastDate = -Infinity;
+  #knownCapacity: number;
+
+  constructor(policy: Policy) {
+    this.policy = policy;
+    this.unit = policy.unit ?? 'calls';
+    this.#knownCapacity = this.capacity;
+    policy.onChange?.(() => this.changed());
+  }
+
+  get capacity(): number {
+    return this.policy.capacity ?? Infinity;
+  }
+
+  amountOf(cost: Amounts): number {
+    return this.policy.perTask ? 1 : amountIn(cost, this.unit);
+  }
+
+  canEverFit(cost: Amounts): boolean {
+    const capacity = this.capacity;
+    return this.amountOf(cost) <= capacity + slack(capacity);
+  }
+
+  /** The policy's answer, with the held charges counted. */
+  waitFor(amount: number, now: number, cost: Amounts): number {
+    this.settle(now);
+    const total = amount + this.held;
+    const capacity = this.capacity;
+    // Rounded up, because a fractional limit may have carried enough over for one more.
+    const askable = this.held === 0 || (capacity < Infinity && total <= Math.ceil(capacity) + slack(capacity));
+    const wait = askable ? this.policy.waitFor(total, now, cost) : Infinity;
+    if (typeof wait !== 'number' || Number.isNaN(wait)) throw invalid("A policy's waitFor()", 'a number of ms', wait);
+    return wait === Infinity ? this.#nextDate() - now : Math.max(wait, 0);
+  }
+
+  hold(amount: number): void {
+    this.held += amount;
+    this.#heldCount++;
+  }
+
+  /** Dates a held charge at `deadline`, unless it is dated sooner. No timer is needed: asking settles what is due. */
+  dateBy(charge: LocalCharge, deadline: number): void {
+    this.#inTransit ??= new Heap();
+    this.#inTransit.set(charge, deadline);
+  }
+
+  /** Ends a hold and charges the policy. */
+  date(charge: LocalCharge, at: number, now = at): void {
+    this.#inTransit?.remove(charge);
+    this.held = --this.#heldCount === 0 ? 0 : this.held - charge.amount;
+    // A task started from inside another is dated first. A date past `now` is from a clock that was swapped for a fake.
+    this.#lastDate = Math.max(at, Math.min(this.#lastDate, now));
+    charge.datedAt = this.#lastDate;
+    if (charge.amount > 0) this.policy.charge(charge.amount, this.#lastDate);
+  }
+
+  /** Dates the held charges whose deadline has come. */
+  settle(now: number): void {
+    for (let due = this.#inTransit?.first; due && due.sortKey <= now; due = this.#inTransit?.first) {
+      this.date(due, due.sortKey, now);
+    }
+  }
+
+  correct(change: number, chargedAt: number, now: number): void {
+    if (change > 0) this.#lastDate = now;
+    if (this.policy.adjust) this.policy.adjust(change, chargedAt, now);
+    else if (change > 0) this.policy.charge(change, now);
+  }
+
+  /** When it may be forgotten, or should be asked again. */
+  freshAt(now: number): number {
+    this.settle(now);
+    if (this.#heldCount > 0) return this.#inTransit?.first?.sortKey ?? now + 1;
+    return this.policy.freshAt?.() ?? (this.policy.release ? -Infinity : Infinity);
+  }
+
+  /** Tells the first queue in line that there may be room. It passes the word on as it leaves. */
+  wake(): void {
+    this.line?.first?.wake();
+  }
+
+  changed(): void {
+    const shrunk = this.capacity < this.#knownCapacity;
+    this.#knownCapacity = this.capacity;
+    this.wake();
+    for (const watcher of this.watchers.toArray()) watcher.changed(shrunk);
+  }
+
+  #nextDate(): number {
+    return this.#inTransit?.first?.sortKey ?? Infinity;
+  }
+}

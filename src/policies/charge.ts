@@ -1,0 +1,93 @@
+import { HeapItem } from '../collections/heap.js';
+import type { Budget } from './budget.js';
+import type { Amounts } from './policy.js';
+
+/** What one attempt owes a limit, wherever that limit's state lives. */
+export interface Charge {
+  /** Whether `land` or `release` has anything left to do. */
+  readonly isOpen: boolean;
+  /** The call left at `at`, and reaches the server within `maxTransit`. */
+  depart(at: number, maxTransit: number, now: number): void;
+  /** The call has ended, so the server has seen it if it ever will. */
+  land(now: number): void;
+  /** The attempt turned out to cost this. */
+  correct(cost: Amounts, now: number): void;
+  /** The attempt no longer runs. */
+  release(now: number): void;
+  /** The attempt will not start after all. */
+  cancel(now: number): void;
+}
+
+/** A charge to a policy in this process. A rate policy's is held until it can be dated. */
+export class LocalCharge extends HeapItem implements Charge {
+  readonly budget: Budget;
+  #state: 'rate' | 'slot' | 'released';
+  amount: number;
+  datedAt: number | undefined;
+
+  constructor(budget: Budget, amount: number, now: number) {
+    super();
+    this.budget = budget;
+    this.amount = amount;
+    this.#state = budget.policy.release ? 'slot' : 'rate';
+    if (this.#state === 'rate') budget.hold(amount);
+    else if (amount > 0) budget.policy.charge(amount, now);
+  }
+
+  get isOpen(): boolean {
+    return this.#state === 'slot' || (this.#state === 'rate' && this.datedAt === undefined);
+  }
+
+  depart(at: number, maxTransit: number, now: number): void {
+    if (!this.#isHeld(now)) return;
+    this.budget.wake();
+    if (at + maxTransit > now) this.budget.dateBy(this, at + maxTransit);
+    else this.budget.date(this, at + maxTransit, now);
+  }
+
+  land(now: number): void {
+    this.depart(now, 0, now);
+  }
+
+  correct(cost: Amounts, now: number): void {
+    const { budget } = this;
+    const before = this.amount;
+    const after = budget.amountOf(cost);
+    if (after === before || this.#state === 'released') return;
+    const isHeld = this.#isHeld(now);
+    this.amount = after;
+    budget.wake();
+    if (isHeld) budget.held += after - before;
+    else if (this.datedAt !== undefined) {
+      budget.settle(now);
+      if (before > 0) budget.correct(after - before, this.datedAt, now);
+      else {
+        // The policy has no charge to correct, so this is a new one.
+        budget.hold(after);
+        budget.date(this, now);
+      }
+    } else if (after > before) budget.policy.charge(after - before, now);
+    else budget.policy.release?.(before - after, now);
+  }
+
+  release(now: number): void {
+    if (this.#state !== 'slot') return;
+    this.#state = 'released';
+    this.budget.wake();
+    if (this.amount > 0) this.budget.policy.release?.(this.amount, now);
+  }
+
+  cancel(now: number): void {
+    this.release(now);
+    if (!this.#isHeld(now)) return;
+    this.budget.held -= this.amount;
+    this.amount = 0;
+    this.land(now);
+  }
+
+  #isHeld(now: number): boolean {
+    if (this.#state !== 'rate' || this.datedAt !== undefined) return false;
+    this.budget.settle(now);
+    return this.datedAt === undefined;
+  }
+}

@@ -1,0 +1,57 @@
+import { isObject, numberCheck, text, wholeFrom } from '../checks.js';
+import { BuiltInPolicy, type Rule, readRule } from './built-in.js';
+import { slack } from './cost.js';
+import type { AdjustablePolicy } from './policy.js';
+
+/** The options of `concurrency`. */
+export interface ConcurrencyOptions {
+  /** How much may run at once. */
+  limit: number;
+  /** Sum the running tasks' cost in this unit. Without it, each task counts as 1. */
+  unit?: string | undefined;
+}
+
+class Concurrency extends BuiltInPolicy {
+  #inUse = 0;
+
+  get perTask(): boolean {
+    return this.original.unit === undefined;
+  }
+
+  get capacity(): number {
+    return this.rule.limit;
+  }
+
+  waitFor(amount: number): number {
+    return amount <= this.available() + slack(this.limit) ? 0 : Infinity;
+  }
+
+  charge(amount: number): void {
+    this.#inUse += amount;
+  }
+
+  release(amount: number): void {
+    this.#inUse -= amount;
+    if (this.#inUse < slack(this.limit)) this.#inUse = 0;
+  }
+
+  protected available(): number {
+    return this.limit - this.#inUse;
+  }
+
+  protected spentUntil(): number {
+    return this.#inUse === 0 ? -Infinity : Infinity;
+  }
+}
+
+/**
+ * A cap on running tasks or, with `unit`, on their summed cost. Unlike the queue's `concurrency` option, it can be
+ * given to each key or shared between queues.
+ */
+export function concurrency(options: number | ConcurrencyOptions): AdjustablePolicy<ConcurrencyOptions> {
+  const given: Record<string, unknown> = isObject(options) ? options : { limit: options };
+  const limit = given.unit === undefined ? wholeFrom(1) : numberCheck('a number above 0', (n) => n > 0);
+  const checks = { limit, unit: text };
+  const rule: Rule = readRule('concurrency', given, checks, { interval: 0 });
+  return new Concurrency('concurrency', rule, checks);
+}

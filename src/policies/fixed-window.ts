@@ -1,0 +1,136 @@
+import { invalid } from '../checks.js';
+import { now as present, TIME_NOISE, until } from '../time/clock.js';
+import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
+import { slack } from './cost.js';
+import type { AdjustablePolicy, Policy } from './policy.js';
+
+/** The options of `fixedWindow`. */
+export interface FixedWindowOptions extends RateOptions {
+  /** `'clock'` puts the windows on UTC boundaries, such as whole minutes. */
+  align?: 'clock' | undefined;
+}
+
+function align(value: unknown, name: string): 'clock' {
+  if (value !== 'clock') throw invalid(name, '"clock"', value);
+  return value;
+}
+
+/** UTC minus the monotonic clock. `Date` is read first and cut to whole ms, so boundaries err on the late side. */
+function utcOffset(): number {
+  return Date.now() - present();
+}
+
+class FixedWindow extends BuiltInPolicy {
+  #start = -Infinity;
+  #used = 0;
+  /** What the last window to open allows: the limit, plus a carried fraction or minus carried debt. */
+  #allowance = 0;
+  /** The overspend that a lowered limit caused, which is not owed. */
+  #forgiven = 0;
+  #utcOffset: number;
+
+  constructor(rule: Rule) {
+    super('fixedWindow', rule, { ...rateChecks, align });
+    this.#utcOffset = rule.align ? utcOffset() : 0;
+  }
+
+  get capacity(): number {
+    return Math.max(this.rule.limit, 1);
+  }
+
+  waitFor(amount: number, now: number): number {
+    const { limit, interval } = this.rule;
+    const needed = amount - slack(limit);
+    if (needed <= this.available(now)) return 0;
+    const skipped = Math.max(0, this.#skippedBy(now), Math.ceil((needed - this.#carry()) / limit) - 1);
+    return needed <= this.#allowanceAfter(skipped) ? until(this.#end() + skipped * interval, now) : Infinity;
+  }
+
+  charge(amount: number, at: number): void {
+    if (this.#skippedBy(at) >= 0) {
+      this.#allowance = this.available(at);
+      this.#used = this.#forgiven = 0;
+      this.#start = this.#startFor(at);
+    }
+    this.#used += amount;
+  }
+
+  adjust(change: number, chargedAt: number, now: number): void {
+    const stillCounts = chargedAt >= this.#start - TIME_NOISE && (this.#skippedBy(now) < 0 || this.#carry() < 0);
+    if (stillCounts || (change < 0 && chargedAt >= this.#start && this.limit < 1)) {
+      this.#used = Math.max(0, this.#used + change);
+    } else if (change > 0) this.charge(change, now);
+  }
+
+  clone(): Policy {
+    const copy = new FixedWindow(this.rule);
+    copy.#start = this.#start;
+    copy.#used = this.#used;
+    copy.#allowance = this.#allowance;
+    copy.#forgiven = this.#forgiven;
+    copy.#utcOffset = this.#utcOffset;
+    return copy;
+  }
+
+  protected available(now: number): number {
+    const skipped = this.#skippedBy(now);
+    return skipped < 0 ? this.#allowance - this.#used : this.#allowanceAfter(skipped);
+  }
+
+  protected spentUntil(): number {
+    const { limit, interval } = this.rule;
+    const carry = this.#carry();
+    if (carry === 0 && limit >= 1) return this.#end();
+    return this.#end() + Math.max(1, Math.ceil((this.capacity - carry) / limit)) * interval;
+  }
+
+  protected override adopt(rule: Rule, now: number): void {
+    const debt = Math.min(0, this.#carry());
+    if (this.#skippedBy(now) < 0) this.#allowance += Math.max(rule.limit, 1) - this.capacity;
+    this.#forgiven = Math.max(0, this.#used - this.#allowance + debt);
+    if (rule.align) this.#utcOffset = utcOffset();
+    this.rule = rule;
+  }
+
+  #startFor(at: number): number {
+    const { align, interval } = this.rule;
+    if (!align) return at;
+    // The offset is reduced first: at the size of an epoch, a double has too few digits left for fractions of a ms.
+    const phase = this.#utcOffset % interval;
+    return Math.floor((at + phase + TIME_NOISE) / interval) * interval - phase;
+  }
+
+  #end(): number {
+    return (this.#start === -Infinity ? this.#start : this.#startFor(this.#start)) + this.rule.interval;
+  }
+
+  /** How many whole windows have passed unused since the last one ended; negative while it is open. */
+  #skippedBy(now: number): number {
+    return Math.floor((now - this.#end() + TIME_NOISE) / this.rule.interval);
+  }
+
+  /** What the last window passes on: its debt, or the unused fraction of a fractional limit. */
+  #carry(): number {
+    const left = this.#allowance - this.#used;
+    if (left < 0) return Math.min(0, left + this.#forgiven);
+    if (Number.isInteger(this.limit)) return 0;
+    return Math.min(left, Math.max(0, this.#allowance - Math.floor(this.#allowance + slack(this.limit))));
+  }
+
+  #allowanceAfter(skipped: number): number {
+    const limit = this.limit;
+    const saved = this.#carry() + skipped * limit;
+    // A fraction lapses once a window that could have used it goes by.
+    const keepsFraction = limit < 1 ? saved < 1 - slack(limit) : skipped === 0;
+    return keepsFraction ? saved + limit : Math.min(saved + limit, this.capacity);
+  }
+}
+
+/**
+ * At most `limit` in each window. A window opens with the first charge after the last one ended, or on UTC boundaries
+ * with `align: 'clock'`. A fractional limit carries its fraction to the next window. Across the edge of two windows,
+ * twice the limit can start almost at once.
+ */
+export function fixedWindow(options: FixedWindowOptions): AdjustablePolicy<FixedWindowOptions> {
+  return new FixedWindow(readRule('fixedWindow', options, { ...rateChecks, align }));
+}

@@ -1,0 +1,162 @@
+import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
+import { type Linked, List } from '../collections/list.js';
+import { CancelledError } from '../errors.js';
+import type { Scheduler } from '../scheduler/scheduler.js';
+import { type Abortable, unwatch, watch } from '../scheduler/signals.js';
+import type { Task, TaskContext } from '../scheduler/task.js';
+import { specFromArguments } from './derived-options.js';
+
+type Source = Iterator<unknown> | AsyncIterator<unknown>;
+
+/** An item that has been pulled and not yet yielded. */
+interface Slot extends Linked<Slot> {
+  task?: Task;
+  outcome?: { failed: boolean; value: unknown };
+  abandoned?: true;
+}
+
+/** One run of `map`. Pulling goes on beside the consumer, so a slow source never holds back a finished result. */
+class Mapping implements Abortable {
+  readonly #scheduler: Scheduler;
+  readonly #start: (item: unknown) => Task;
+  readonly #ordered: boolean;
+  readonly #ahead: number | undefined;
+  /** In the order of the items. */
+  readonly #slots = new List<Slot>();
+  /** In the order of finishing; only when not `ordered`. */
+  readonly #finished = new List<Slot>();
+  #count = 0;
+  #phase: 'resting' | 'awaiting room' | 'awaiting item' = 'resting';
+  #exhausted = false;
+  #stopped = false;
+  #wakeConsumer: (() => void) | undefined;
+
+  constructor(scheduler: Scheduler, start: (item: unknown) => Task, ordered: boolean, ahead: number | undefined) {
+    this.#scheduler = scheduler;
+    this.#start = start;
+    this.#ordered = ordered;
+    this.#ahead = ahead;
+  }
+
+  async *results(open: () => Source, signals: AbortSignal[]): AsyncGenerator<unknown, void, undefined> {
+    const source = open();
+    const ready = this.#ordered ? this.#slots : this.#finished;
+    try {
+      for (const signal of signals) {
+        signal.throwIfAborted();
+        watch(signal, this);
+      }
+      while (!this.#exhausted || this.#count > 0) {
+        if (this.#phase === 'resting') void this.#pull(source);
+        const slot = ready.first;
+        if (slot?.outcome) {
+          ready.remove(slot);
+          this.#count--;
+          if (slot.outcome.failed) throw slot.outcome.value;
+          yield slot.outcome.value;
+        } else if (!this.#exhausted || this.#count > 0) {
+          await new Promise<void>((resolve) => {
+            this.#wakeConsumer = resolve;
+          });
+        }
+      }
+    } finally {
+      for (const signal of signals) unwatch(signal, this);
+      this.#stop(this.#slots.first);
+      const closing = this.#exhausted ? undefined : source.return?.();
+      // An async generator answers `return` only after the pull under way, which may never end.
+      if (this.#phase === 'awaiting item') Promise.resolve(closing).catch(this.#scheduler.emitter.fault);
+      else await closing;
+    }
+  }
+
+  /** The tasks hear of an abort themselves, but the loop may be waiting on its source with no task at all. */
+  abort(reason: unknown): void {
+    if (!this.#stopped) this.#finish(this.#addSlot(), true, reason);
+  }
+
+  async #pull(source: Source): Promise<void> {
+    const { settings, status } = this.#scheduler;
+    const ahead = this.#ahead ?? (settings.concurrency < Infinity ? Math.max(16, 2 * settings.concurrency) : 128);
+    const isBounded = (): boolean => settings.maxQueued < Infinity || settings.maxQueuedCost !== undefined;
+    try {
+      while (!this.#stopped && !this.#exhausted && this.#count < ahead) {
+        this.#phase = 'awaiting item';
+        // A source that throws is finished, and must not be closed.
+        const step = await Promise.resolve(source.next()).catch((error) => this.#sourceFailed(error));
+        if (step.done) this.#exhausted = true;
+        else {
+          this.#phase = 'awaiting room';
+          if (isBounded() && !this.#stopped) await status.whenRoom();
+          if (!this.#stopped) this.#track(this.#start(step.value));
+        }
+      }
+    } catch (error) {
+      if (!this.#stopped) this.#finish(this.#addSlot(), true, error);
+    }
+    this.#phase = 'resting';
+    if (this.#exhausted) this.#wakeConsumer?.();
+  }
+
+  #sourceFailed(error: unknown): never {
+    this.#exhausted = true;
+    throw error;
+  }
+
+  #addSlot(): Slot {
+    const slot = { previous: undefined, next: undefined };
+    this.#slots.add(slot);
+    this.#count++;
+    return slot;
+  }
+
+  #track(task: Task): void {
+    const slot = this.#addSlot();
+    slot.task = task;
+    task.promise.then(
+      (value) => this.#finish(slot, false, value),
+      (error) => this.#finish(slot, true, error),
+    );
+  }
+
+  #finish(slot: Slot, failed: boolean, value: unknown): void {
+    if (slot.abandoned) return;
+    slot.outcome = { failed, value };
+    if (!this.#ordered) {
+      this.#slots.remove(slot);
+      this.#finished.add(slot);
+    }
+    // In order, the items before a failed one are still finished and yielded.
+    if (failed) this.#stop(this.#ordered ? slot.next : this.#slots.first);
+    this.#wakeConsumer?.();
+  }
+
+  /** Pulls no more, and cancels the items from `first` on. */
+  #stop(first: Slot | undefined): void {
+    this.#stopped = true;
+    const tasks: Task[] = [];
+    for (let slot = first; slot; slot = slot.next) {
+      slot.abandoned = true;
+      if (slot.task) tasks.push(slot.task);
+    }
+    if (tasks.length > 0) this.#scheduler.abort(tasks, new CancelledError('The map loop has ended'));
+  }
+}
+
+/** Checks the arguments at once; the items are not touched until the loop begins. */
+export function map(scheduler: Scheduler, items: unknown, fn: unknown, options: unknown = {}): AsyncGenerator<unknown> {
+  const iterable = Object(items) as Partial<Iterable<unknown> & AsyncIterable<unknown>>;
+  const open: (() => Source) | undefined = iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator];
+  if (!open) throw invalid('items', 'an iterable or an async iterable', items);
+  if (!isObject(options)) throw invalid('options', 'an object', options);
+  const work = callable<(item: unknown, context: TaskContext) => unknown>(fn, 'fn');
+  const { ordered = true, ahead, ...taskOptions } = options;
+  const specFor = specFromArguments(taskOptions);
+  const start = (item: unknown): Task =>
+    scheduler.admission.push((context) => work(item, context), specFor([item], item));
+  const limit = ahead === undefined ? undefined : wholeFrom(1)(ahead, 'ahead');
+  const signals = [...new Set([options.signal, scheduler.settings.signal])].filter(
+    isObject,
+  ) as unknown as AbortSignal[];
+  return new Mapping(scheduler, start, flag(ordered, 'ordered'), limit).results(() => open.call(items), signals);
+}

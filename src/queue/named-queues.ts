@@ -1,0 +1,31 @@
+import { readOptions, text } from '../checks.js';
+import { processWide } from '../process-wide.js';
+import { queueChecks } from './options.js';
+import { QueueFacade } from './queue.js';
+import type { Queue, QueueOptions } from './types.js';
+
+function registry(): Map<string, Queue> {
+  return processWide('queues', () => new Map());
+}
+
+/** Named queues for the whole process. A closed one is removed once it has ended. */
+export const queues = {
+  /** The queue of this name. `options` apply only if it has to be made; use `configure` to change one. */
+  get(name: string, options?: QueueOptions): Queue {
+    const all = registry();
+    // Checked even if they will not be used, so that a typo does not depend on who came first.
+    readOptions(options, queueChecks);
+    const existing = all.get(text(name, 'name'));
+    if (existing) return existing;
+    const queue = new QueueFacade({ ...options, name: options?.name ?? name }, () => {
+      if (all.get(name) === queue) all.delete(name);
+    }) as Queue;
+    all.set(name, queue);
+    return queue;
+  },
+
+  /** The names of the live queues, oldest first. */
+  names(): string[] {
+    return [...registry().keys()];
+  },
+};

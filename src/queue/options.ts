@@ -1,0 +1,126 @@
+import {
+  type Checks,
+  callable,
+  finite,
+  flag,
+  invalid,
+  isObject,
+  numberCheck,
+  readOptions,
+  text,
+  wholeFrom,
+  withMethods,
+} from '../checks.js';
+import { namedAmounts, taskCost } from '../policies/cost.js';
+import type { Policy } from '../policies/policy.js';
+import type { Overflow } from '../scheduler/overflow.js';
+import type { RemoteSource } from '../scheduler/remote.js';
+import type { RetryRule } from '../scheduler/retry.js';
+import type { Settings } from '../scheduler/settings.js';
+import { Spec, type Task, type TaskKind } from '../scheduler/task.js';
+import type { TaskStore } from '../store/task-store.js';
+import { duration, durationOrForever } from '../time/duration.js';
+
+const count = wholeFrom(0);
+const signal = withMethods<AbortSignal>('an AbortSignal', 'addEventListener', 'removeEventListener');
+const policy = withMethods<Policy>('a policy, such as slidingWindow({ limit, interval })', 'waitFor', 'charge');
+
+function policies(value: unknown, name: string): Policy[] {
+  if (!Array.isArray(value)) throw invalid(name, 'an array of policies', value);
+  return Array.from(value, (each, index) => policy(each, `${name}[${index}]`));
+}
+
+function perKey(value: unknown, name: string): (key: string) => Policy[] {
+  const make = callable<(key: string) => unknown>(value, name);
+  return (key) => policies(make(key), 'perKey(key)');
+}
+
+const retryChecks: Checks<RetryRule> = {
+  retries: count,
+  delay: duration,
+  factor: numberCheck('a number of 1 or more', (n) => n >= 1),
+  maxDelay: durationOrForever,
+  jitter: flag,
+  when: callable,
+};
+
+function retry(value: unknown, name: string): RetryRule {
+  return isObject(value) ? readOptions(value, retryChecks, `${name} `) : { retries: count(value, name) };
+}
+
+function timeout(value: unknown, name: string): number {
+  const ms = durationOrForever(value, name);
+  if (ms === 0) throw invalid(name, 'a duration above 0, or Infinity for none', value, RangeError);
+  return ms;
+}
+
+function overflow(value: unknown, name: string): Overflow {
+  if (typeof value === 'function' || ['reject', 'drop-oldest', 'drop-lowest'].includes(value as string)) {
+    return value as Overflow;
+  }
+  throw invalid(name, '"reject", "drop-oldest", "drop-lowest" or a function', value);
+}
+
+function id(value: unknown, name: string): string | number {
+  if (typeof value === 'string' || typeof value === 'number') return value;
+  throw invalid(name, 'a string or a number', value);
+}
+
+const bound = numberCheck('a number of 0 or more', (n) => n >= 0);
+
+export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
+  limits: policies,
+  concurrency: wholeFrom(1),
+  perKey,
+  maxTransit: durationOrForever,
+  retry,
+  timeout,
+  abortGrace: durationOrForever,
+  maxWait: durationOrForever,
+  maxQueued: count,
+  maxQueuedCost: (value, name) => namedAmounts(value, name, bound),
+  overflow,
+  paused: flag,
+  enabled: flag,
+  keepContext: flag,
+  name: text,
+};
+
+export const queueChecks: Checks<Settings & { store: TaskStore<Task>; shared: RemoteSource }> = {
+  ...liveChecks,
+  signal,
+  store: withMethods('a TaskStore', 'add', 'remove', 'peek', 'block', 'unblock', 'list'),
+  shared: withMethods('the result of sharedLimits()', 'connect'),
+};
+
+const turnChecks = {
+  priority: finite,
+  cost: taskCost,
+  key: text,
+  id,
+  data: (value: unknown): unknown => value,
+  signal,
+  maxWait: durationOrForever,
+  delay: duration,
+  gap: duration,
+};
+
+export const taskChecks = { ...turnChecks, retry, timeout };
+
+const PLAIN_CALL = new Spec();
+
+/** Checks the options of a task or a turn. */
+export function readSpec(options: unknown, kind: TaskKind = 'call'): Spec {
+  if (options === undefined && kind === 'call') return PLAIN_CALL;
+  const spec = new Spec();
+  spec.kind = kind;
+  if (kind === 'call' || kind === 'submit') return readOptions(options, taskChecks, '', spec);
+  spec.timeout = Infinity;
+  return readOptions(options, turnChecks, '', spec);
+}
+
+const keyChecks = { key: text };
+
+export function readKey(filter: unknown): string | undefined {
+  return readOptions(filter, keyChecks).key;
+}

@@ -1,0 +1,229 @@
+import type { Cost } from '../policies/cost.js';
+import type { Policy } from '../policies/policy.js';
+import type { QueueEvents } from '../scheduler/events.js';
+import type { QueueStats } from '../scheduler/lane.js';
+import type { Overflow } from '../scheduler/overflow.js';
+import type { SharedLimits } from '../scheduler/remote.js';
+import type { TaskContext } from '../scheduler/task.js';
+import type { TaskStore } from '../store/task-store.js';
+import type { Duration } from '../time/duration.js';
+
+/** An option set to `undefined` counts as not given. */
+export type Optional<T> = { [Name in keyof T]?: T[Name] | undefined };
+
+/** How failed attempts are tried again. A task's options go over its queue's, one by one. */
+export interface RetryOptions
+  extends Optional<{
+    /** Attempts after the first. Default 3. */
+    retries: number;
+    /** The pause before the first retry. Default 200 ms. */
+    delay: Duration;
+    /** What each further pause is multiplied by. Default 2. */
+    factor: number;
+    /** The longest pause. Default 150 times `delay`. */
+    maxDelay: Duration;
+    /** Take a random part, up to half, off each pause. Default true. */
+    jitter: boolean;
+    /** Whether to retry after this error of this attempt. Default: always. */
+    when: (error: unknown, attempt: number) => boolean;
+  }> {}
+
+/** The options that `configure` can change. */
+export interface LiveOptions
+  extends Optional<{
+    /** Policies on all tasks. A task that waits on one of these keeps its turn. */
+    limits: readonly Policy[];
+    /** A cap on this queue's running tasks. Default `Infinity`. */
+    concurrency: number;
+    /** Makes the policies for a key. A key that waits on these holds up no other key. */
+    perKey: (key: string) => readonly Policy[];
+    /** The longest that a call may take to reach the server. A charge counts from then, or its finish. Default 0. */
+    maxTransit: Duration;
+    /** A count of retries with exponential backoff, or the details. Default none. */
+    retry: number | RetryOptions;
+    /** The longest that one attempt may run before it fails with `TimeoutError`. */
+    timeout: Duration;
+    /** How long a timed-out or aborted function that has not returned keeps its slot. Default 0. */
+    abortGrace: Duration;
+    /** The longest wait for the first start, after any `delay`; then `WaitTimeoutError`. 0 means now or never. */
+    maxWait: Duration;
+    /** The most tasks that may wait. One that starts at once never counts, and a retry is never refused. */
+    maxQueued: number;
+    /** The most that the waiting tasks may cost together, in calls or by unit. */
+    maxQueuedCost: Cost;
+    /** What gives way at a bound. Default `'reject'`: the newcomer. */
+    overflow: Overflow;
+    /** Start no task until `resume()`. */
+    paused: boolean;
+    /** False runs tasks unlimited and uncharged. Default true. */
+    enabled: boolean;
+    /** Run every attempt in its caller's `AsyncLocalStorage` context. Default true. */
+    keepContext: boolean;
+    /** A label, for metrics and your own use. */
+    name: string;
+  }> {}
+
+/** The options of `createQueue`. */
+export interface QueueOptions
+  extends LiveOptions,
+    Optional<{
+      /** On abort, all waiting, running and later tasks reject with its reason. */
+      signal: AbortSignal;
+      /** Another home for the ready tasks. */
+      store: TaskStore;
+      /** Keep the limits' state in Redis: see `sharedLimits` in `paceline/redis`. */
+      shared: SharedLimits;
+    }> {}
+
+/** The options of a turn without a function: `take`, `tryTake`, `acquire` and `estimate`. */
+export interface TurnOptions
+  extends Optional<{
+    /** Higher goes first. Default 0. */
+    priority: number;
+    /** Default: one call. */
+    cost: Cost;
+    /** Tasks with one key share its `perKey` limits, and keys take turns. */
+    key: string;
+    /** A handle for `cancel` and `setPriority`. */
+    id: string | number;
+    /** Your own, shown in events. */
+    data: unknown;
+    /** On abort, the task rejects with its reason. */
+    signal: AbortSignal;
+    /** Instead of the queue's. */
+    maxWait: Duration;
+    /** Not before this long after the push. Holds up nobody. */
+    delay: Duration;
+    /** A pause between the finish of the tasks before it in its key and its start. Those behind it wait too. */
+    gap: Duration;
+  }> {}
+
+/** The options of one task. */
+export interface TaskOptions
+  extends TurnOptions,
+    Optional<{
+      /** Over the queue's. */
+      retry: number | RetryOptions;
+      /** Instead of the queue's. */
+      timeout: Duration;
+    }> {}
+
+type Derived = 'cost' | 'key' | 'priority' | 'signal';
+
+/** Task options, of which `cost`, `key`, `priority` and `signal` may be functions of a call's arguments. */
+export type WrapOptions<Args extends unknown[]> = Omit<TaskOptions, Derived> & {
+  [Name in Derived]?: TaskOptions[Name] | ((...args: Args) => TaskOptions[Name]);
+};
+
+/** Task options for each item of `map`, and how far it reads ahead. */
+export type MapOptions<Item> = WrapOptions<[item: Item]> &
+  Optional<{
+    /** False yields results as they come. Default true. */
+    ordered: boolean;
+    /** The most items pulled and not yet yielded. Default: twice `concurrency`, at least 16; 128 without a cap. */
+    ahead: number;
+  }>;
+
+/** The work of one task. */
+export type TaskFunction<Result> = (context: TaskContext) => Result;
+
+/** The results of `pushAll`, entry by entry. */
+export type Results<Entries> = {
+  -readonly [Index in keyof Entries]: ResultOf<Entries[Index]>;
+};
+
+type ResultOf<Entry> = Awaited<Entry extends (context: TaskContext) => infer Result ? Result : Entry>;
+
+/** A turn that holds its slot until it is released. */
+export interface Permit extends Disposable {
+  /** The ms that it waited. */
+  readonly waited: number;
+  /** Gives the slot back, and corrects the charge if a cost is given. Later calls do nothing. */
+  release(actualCost?: Cost): void;
+}
+
+/** A waiting task: the promise that its push returned, or its id. */
+export type TaskHandle = Promise<unknown> | string | number;
+
+/** Names one key. */
+export interface KeyFilter {
+  key?: string | undefined;
+}
+
+/** A rate-limited task queue. Any method may be called from a listener or a task. */
+export interface Queue extends AsyncDisposable {
+  /** The `name` option. */
+  readonly name: string | undefined;
+  /** How many tasks wait, the delayed too. */
+  readonly size: number;
+  /** How many tasks hold a slot. */
+  readonly running: number;
+  /** Whether `maxQueued` or `maxQueuedCost` is reached. */
+  readonly isFull: boolean;
+  /** Whether it waits for `resume()`. */
+  readonly isPaused: boolean;
+
+  /** Runs `fn` when the limits allow, inside this call if they do now, and gives its result. Never throws. */
+  push<Result>(fn: TaskFunction<Result>, options?: TaskOptions): Promise<Awaited<Result>>;
+  /** Pushes each entry, and gives the results in order. An entry that is no function is its own result. */
+  pushAll<const Entries extends readonly (TaskFunction<unknown> | NonNullable<unknown> | null | undefined)[]>(
+    entries: Entries,
+    options?: TaskOptions,
+  ): Promise<Results<Entries>>;
+  /** Fire and forget. A failure goes to `failure` listeners, or is an unhandled rejection if there are none. */
+  submit(fn: TaskFunction<unknown>, options?: TaskOptions): void;
+  /** A function that pushes each call of `fn`, with its `this` and arguments. */
+  wrap<Fn extends (...args: never[]) => Promise<unknown>>(fn: Fn, options?: WrapOptions<Parameters<Fn>>): Fn;
+  wrap<This, Args extends unknown[], Result>(
+    fn: (this: This, ...args: Args) => Result,
+    options?: WrapOptions<NoInfer<Args>>,
+  ): (this: This, ...args: Args) => Promise<Awaited<Result>>;
+  /** Yields `fn` of each item, pulling a bounded way ahead. A failure or leaving the loop cancels the rest. */
+  map<Item, Result>(
+    items: Iterable<Item> | AsyncIterable<Item>,
+    fn: (item: Item, context: TaskContext) => Result,
+    options?: MapOptions<NoInfer<Item>>,
+  ): AsyncGenerator<Awaited<Result>, void, undefined>;
+
+  /** Waits for a turn, with nothing to release. Resolves to the ms waited. */
+  take(options?: TurnOptions): Promise<number>;
+  /** Takes a turn if one is free now, and never overtakes a waiting task. Throws on a `shared` queue. */
+  tryTake(options?: TurnOptions): boolean;
+  /** Waits for a turn that holds its slot until it is released. Works with `using`. */
+  acquire(options?: TurnOptions): Promise<Permit>;
+  /** The ms until such a task would start, by rate limits and the work ahead of it. Throws on a `shared` queue. */
+  estimate(options?: TurnOptions): number;
+
+  /** Rejects a waiting task with `CancelledError`, marked as handled. True if one was found. */
+  cancel(task: TaskHandle): boolean;
+  /** Moves a waiting task to the back of another priority. True if one was found. */
+  setPriority(task: TaskHandle, priority: number): boolean;
+  /** Cancels all waiting tasks, or one key's. Running ones finish, and the limits keep their history. */
+  clear(filter?: KeyFilter): void;
+  /** Starts no more tasks until `resume()`. */
+  pause(): void;
+  /** Ends a pause. */
+  resume(): void;
+  /** Starts no task, or none of one key, for this long. Never shortens an earlier hold. */
+  holdFor(duration: Duration, filter?: KeyFilter): void;
+  /** Changes options, live. If one is bad, none changes. */
+  configure(options: LiveOptions): void;
+  /** Refuses new tasks, ends a pause, finishes or cancels the waiting tasks, and resolves when none runs. */
+  close(options?: { cancel?: boolean | undefined }): Promise<void>;
+
+  /** Resolves when nothing waits or runs. */
+  whenDrained(): Promise<void>;
+  /** Resolves when nothing waits. */
+  whenEmpty(): Promise<void>;
+  /** Resolves when one more task would fit the bounds. Push right after: the place is kept only briefly. */
+  whenRoom(): Promise<void>;
+  /** The counts of the queue, or of one key. Of the keys that have been forgotten, the last 1,000 keep theirs. */
+  stats(filter?: KeyFilter): QueueStats;
+
+  /** Adds a listener. What it throws goes to `error`. */
+  on<Name extends keyof QueueEvents>(event: Name, listener: (...args: QueueEvents[Name]) => void): this;
+  /** Adds a listener for one time. */
+  once<Name extends keyof QueueEvents>(event: Name, listener: (...args: QueueEvents[Name]) => void): this;
+  /** Removes a listener. */
+  off<Name extends keyof QueueEvents>(event: Name, listener: (...args: QueueEvents[Name]) => void): this;
+}

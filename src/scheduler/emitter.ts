@@ -1,0 +1,62 @@
+import { EventEmitter } from 'eventemitter3';
+import { callable, invalid } from '../checks.js';
+import type { QueueEvents } from './events.js';
+
+type Name = keyof QueueEvents;
+type Listener = (...args: unknown[]) => unknown;
+
+function raise(error: unknown): void {
+  queueMicrotask(() => {
+    throw error;
+  });
+}
+
+/** A queue's listeners. One that throws disturbs neither the queue nor the other listeners. */
+export class Emitter {
+  /** Whether each event has a listener: no payload is built for one that has none. */
+  readonly heard: Record<Name, boolean> = {
+    busy: false,
+    full: false,
+    empty: false,
+    drain: false,
+    throttled: false,
+    unthrottled: false,
+    delayed: false,
+    start: false,
+    success: false,
+    retry: false,
+    failure: false,
+    dropped: false,
+    error: false,
+  };
+  readonly #emitter = new EventEmitter();
+
+  /** What is registered is this guard, with the user's listener as its `this`, so `off` needs no map of wrappers. */
+  static #guard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
+    try {
+      // biome-ignore lint/complexity/noThisInStatic: `this` is the listener
+      const result = this(...args);
+      if (result instanceof Promise) result.catch(onFault);
+    } catch (error) {
+      onFault(error);
+    }
+  }
+
+  /** Reports a fault of the user's code. Without an `error` listener it is an uncaught exception. */
+  readonly fault = (error: unknown): void => {
+    if (this.heard.error) this.emit('error', error);
+    else raise(error);
+  };
+
+  listen(how: 'on' | 'once' | 'off', name: Name, listener: unknown): void {
+    if (!Object.hasOwn(this.heard, name)) throw invalid('event', `one of ${Object.keys(this.heard).join(', ')}`, name);
+    this.#emitter[how](name, Emitter.#guard, callable(listener, 'listener'));
+    this.heard[name] = this.#emitter.listenerCount(name) > 0;
+  }
+
+  emit<N extends Name>(name: N, ...args: QueueEvents[N]): void {
+    if (!this.heard[name]) return;
+    this.#emitter.emit(name, name === 'error' ? raise : this.fault, args);
+    this.heard[name] = this.#emitter.listenerCount(name) > 0;
+  }
+}

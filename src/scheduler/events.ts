@@ -1,0 +1,55 @@
+import type { Amounts } from '../policies/policy.js';
+
+/** A task, as listeners and overflow handlers see it. */
+export interface TaskInfo {
+  /** The task's `id` option, or a generated one. Either works with `cancel` and `setPriority`. */
+  id: string | number;
+  key: string | undefined;
+  /** The task's `data` option. For a wrapped function, its arguments. */
+  data: unknown;
+  priority: number;
+  cost: Amounts;
+}
+
+/** What every task event carries. */
+export interface TaskEvent extends TaskInfo {
+  /** The number of the latest attempt, from 1; 0 if there has been none. */
+  attempt: number;
+  /** The ms from the push, or from the failure of the attempt before, to this attempt's start or the task's end. */
+  waited: number;
+}
+
+/** A task event at the end of an attempt. */
+export interface FinishEvent extends TaskEvent {
+  /** The ms that the attempt ran. */
+  duration: number;
+}
+
+/** Each event's arguments. */
+export interface QueueEvents {
+  /** An idle queue got work. */
+  busy: [];
+  /** `maxQueued` or `maxQueuedCost` was reached. */
+  full: [];
+  /** The last waiting task left. */
+  empty: [];
+  /** Nothing waits or runs any more. */
+  drain: [];
+  /** A rate limit or a hold began to keep tasks from starting. */
+  throttled: [];
+  /** None does any longer. */
+  unthrottled: [];
+  /** A task could not start inside its push, and waits. */
+  delayed: [event: TaskEvent];
+  /** An attempt is about to run. */
+  start: [event: TaskEvent];
+  success: [event: FinishEvent & { result: unknown }];
+  /** An attempt failed, and the next comes in `delay` ms at the soonest. */
+  retry: [event: FinishEvent & { error: unknown; delay: number }];
+  /** A task that has run was rejected. */
+  failure: [event: FinishEvent & { error: unknown }];
+  /** A task was rejected without having run. */
+  dropped: [event: TaskEvent & { error: unknown }];
+  /** A listener, a policy or a back end failed. */
+  error: [error: unknown];
+}

@@ -1,0 +1,278 @@
+import { List } from '../collections/list.js';
+import { RetryAfterError, TimeoutError } from '../errors.js';
+import { type Charge, LocalCharge } from '../policies/charge.js';
+import type { Outcome } from '../policies/policy.js';
+import { Alarm } from '../time/agenda.js';
+import { now } from '../time/clock.js';
+import { Attempt, Context } from './attempt.js';
+import { captureCaller } from './caller.js';
+import { eventOf } from './outcomes.js';
+import { backoff, retryRuleOf } from './retry.js';
+import type { Scheduler } from './scheduler.js';
+import type { Task } from './task.js';
+
+const NO_CHARGES: readonly Charge[] = [];
+
+/**
+ * The runtime may pause between the clock reading and a function's first line, so a charge is dated when the function
+ * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
+ */
+const LONGEST_PAUSE = 5;
+
+function invoke(attempt: Attempt): void {
+  const { task } = attempt;
+  const { fn } = task;
+  const { runner } = task.lane.owner;
+  let result: unknown;
+  try {
+    result = fn(new Context(attempt));
+  } catch (error) {
+    result = Promise.reject(error);
+  }
+  if (task.spec.kind === 'take' || task.spec.kind === 'permit') task.resolve(result);
+  // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
+  else {
+    Promise.resolve(result).then(
+      (value) => runner.returned(attempt, value),
+      (error) => runner.threw(attempt, error),
+    );
+  }
+}
+
+/** The life of an attempt: charge, call, timeout, abort, retry and release. */
+export class Runner {
+  /** The tasks whose attempt can still be aborted. */
+  readonly running = new List<Task>();
+  /** False once the queue has been closed with `cancel`. */
+  mayRetry = true;
+  readonly #owner: Scheduler;
+
+  constructor(owner: Scheduler) {
+    this.#owner = owner;
+  }
+
+  /** Runs a task that is out of the backlog and has passed its limits. `grant` is its charge to the shared ones. */
+  start(task: Task, at: number, grant?: Charge): void {
+    const owner = this.#owner;
+    const charges = this.#charge(task, at, grant);
+    if (!charges) return;
+    const attempt = new Attempt(task, charges, at);
+    task.state = attempt;
+    this.running.add(task);
+    owner.stats.running++;
+    task.lane.stats.running++;
+    if (!owner.status.isBusy || owner.emitter.heard.start) this.#announce(attempt);
+    if (attempt.isCurrent) this.#call(attempt);
+    else this.#ended(attempt);
+  }
+
+  /** The function resolved, or a permit was released. */
+  returned(attempt: Attempt, result: unknown): void {
+    if (attempt.isCurrent) {
+      this.#conclude(attempt, 'success');
+      this.#ended(attempt);
+      this.#owner.outcomes.succeeded(attempt, result);
+    } else this.#ended(attempt);
+    this.#owner.pump();
+  }
+
+  threw(attempt: Attempt, error: unknown): void {
+    this.#fail(attempt, error, true);
+    this.#owner.pump();
+  }
+
+  /** Rejects a running task now. A turn or permit that has been handed out cannot be taken back. */
+  abort(attempt: Attempt, reason: unknown): void {
+    const { task } = attempt;
+    if (task.spec.kind === 'take' || task.spec.kind === 'permit') return;
+    this.#conclude(attempt, 'failure');
+    this.#abandon(attempt, reason);
+    this.#owner.outcomes.rejected(task, reason, attempt);
+  }
+
+  /** One policy that throws must not keep the others from hearing. */
+  settleCharges(attempt: Attempt, step: 'depart' | 'land' | 'correct' | 'release'): void {
+    if (attempt.charges.length === 0) return;
+    const at = now();
+    for (const charge of attempt.charges) {
+      try {
+        if (step === 'correct') charge.correct(attempt.cost, at);
+        else if (step !== 'depart') charge[step](at);
+        else charge.depart(at - attempt.startedAt < LONGEST_PAUSE ? at : attempt.startedAt, this.#transit(attempt), at);
+      } catch (error) {
+        this.#owner.faultSoon(error);
+      }
+    }
+  }
+
+  /** A `take` has no finish to bound its transit by, so an endless one would hold its charge for good. */
+  #transit({ task }: Attempt): number {
+    const { maxTransit } = this.#owner.settings;
+    return maxTransit === Infinity && task.spec.kind === 'take' ? 0 : maxTransit;
+  }
+
+  /** Charges all of the task's limits. If a policy throws, undoes the others and rejects the task. */
+  #charge(task: Task, at: number, grant: Charge | undefined): readonly Charge[] | undefined {
+    const { gate, settings } = this.#owner;
+    const { lane, spec } = task;
+    if (!settings.enabled || (!grant && gate.local.length + lane.local.length === 0)) return NO_CHARGES;
+    const charges = grant ? [grant] : [];
+    try {
+      for (const budget of gate.local) charges.push(new LocalCharge(budget, budget.amountOf(spec.cost), at));
+      for (const budget of lane.local) charges.push(new LocalCharge(budget, budget.amountOf(spec.cost), at));
+      return charges;
+    } catch (error) {
+      for (const charge of charges) {
+        try {
+          charge.cancel(at);
+        } catch (fault) {
+          this.#owner.faultSoon(fault);
+        }
+      }
+      this.#owner.abort([task], error);
+      return undefined;
+    }
+  }
+
+  #announce(attempt: Attempt): void {
+    const { emitter, status } = this.#owner;
+    const heard = emitter.heard.start || emitter.heard.busy;
+    // What these listeners push must not start before this task does.
+    this.#owner.freeze();
+    status.becomeBusy();
+    if (emitter.heard.start && attempt.isCurrent) emitter.emit('start', eventOf(attempt.task, attempt));
+    this.#owner.thaw();
+    if (heard) attempt.startedAt = now();
+  }
+
+  #call(attempt: Attempt): void {
+    const { task } = attempt;
+    const { settings } = this.#owner;
+    const { caller, spec } = task;
+    const timeout = spec.timeout ?? settings.timeout;
+    if (timeout < Infinity) this.#setTimeout(attempt, timeout);
+    // Without a caller, this is inside the task's own push. A retry will not be.
+    if (caller) caller.runInAsyncScope(invoke, undefined, attempt);
+    else {
+      if (settings.keepContext && (spec.retry ?? settings.retry)) task.caller = captureCaller();
+      invoke(attempt);
+    }
+    this.settleCharges(attempt, 'depart');
+    if (spec.kind !== 'take') return;
+    // The call that a turn is taken for is still to come, so its charge is left to the end of `maxTransit`.
+    this.#conclude(attempt, 'success');
+    this.#release(attempt);
+    this.#owner.outcomes.succeeded(attempt, attempt.waited);
+  }
+
+  #setTimeout(attempt: Attempt, timeout: number): void {
+    const ring = (): void => this.#fail(attempt, new TimeoutError(`The task ran longer than ${timeout} ms`), false);
+    attempt.alarm = this.#owner.agenda.set(new Alarm(ring), attempt.startedAt + timeout);
+  }
+
+  /** The attempt failed, by throwing (`hasEnded`) or by timing out. The task is retried or rejected. */
+  #fail(attempt: Attempt, cause: unknown, hasEnded: boolean): void {
+    const owner = this.#owner;
+    const { task } = attempt;
+    const rule = retryRuleOf(owner.settings.retry, task.spec.retry);
+    const refusal = cause instanceof RetryAfterError ? cause : undefined;
+    const at = now();
+    const delay = refusal?.retryAfterMs ?? backoff(rule, attempt.number);
+    // A refusal is news about the server even if it comes after a timeout.
+    if (refusal) owner.hold(task.key, at, delay);
+    let error = cause;
+    let retry = attempt.isCurrent && this.mayRetry && attempt.number <= (rule.retries as number);
+    try {
+      if (retry && rule.when) retry = rule.when(cause, attempt.number);
+    } catch (fault) {
+      owner.faultSoon(fault);
+      retry = false;
+    }
+    if (!attempt.isCurrent) {
+      if (hasEnded) this.#ended(attempt);
+      return;
+    }
+    this.#conclude(attempt, refusal || !hasEnded ? 'overload' : 'failure');
+    if (retry && this.mayRetry) {
+      task.extend().failures++;
+      task.since = at;
+      if (owner.settings.keepContext) task.caller ??= captureCaller();
+      try {
+        owner.backlog.add(task, refusal ? at : at + delay);
+      } catch (fault) {
+        error = fault;
+      }
+    }
+    const retrying = task.isWaiting;
+    // The listeners of the attempt's signal may cancel the retry, which must not start before it is announced.
+    owner.freeze();
+    if (hasEnded) this.#ended(attempt);
+    if (retrying) owner.outcomes.retrying(attempt, error, delay);
+    if (!hasEnded) this.#abandon(attempt, cause);
+    owner.thaw();
+    if (!retrying) owner.outcomes.rejected(task, error, attempt);
+    else owner.dropIfDoomed(task);
+  }
+
+  /** The attempt's outcome is decided. */
+  #conclude(attempt: Attempt, result: Outcome['result']): void {
+    const { task } = attempt;
+    this.running.remove(task);
+    task.state = 'new';
+    this.#owner.agenda.cancel(attempt.alarm);
+    if (attempt.charges.length === 0) return;
+    this.#observe(this.#owner.gate.budgets, attempt, result);
+    this.#observe(task.lane.budgets, attempt, result);
+  }
+
+  #observe(budgets: Task['lane']['budgets'], { cost, startedAt }: Attempt, result: Outcome['result']): void {
+    for (const budget of budgets) {
+      const { policy, limiting } = budget;
+      if (!policy.observe) continue;
+      budget.limiting = false;
+      this.#owner.freeze();
+      try {
+        policy.observe({ result, amount: budget.amountOf(cost), startedAt, limiting }, now());
+      } catch (error) {
+        this.#owner.faultSoon(error);
+      }
+      this.#owner.thaw();
+    }
+  }
+
+  /** The function is told to stop, and keeps its slot until it does or the grace is over. */
+  #abandon(attempt: Attempt, reason: unknown): void {
+    const { agenda, settings } = this.#owner;
+    // A function that never returns must not hold a charge for good.
+    const giveUp = (): void => (settings.maxTransit === Infinity ? this.#ended(attempt) : this.#release(attempt));
+    if (settings.abortGrace > 0) attempt.alarm = agenda.set(new Alarm(giveUp), now() + settings.abortGrace);
+    attempt.abort(reason);
+    if (settings.abortGrace === 0) giveUp();
+  }
+
+  /** The function is no longer running. */
+  #ended(attempt: Attempt): void {
+    if (attempt.charges.some(isOpen)) this.settleCharges(attempt, 'land');
+    this.#release(attempt);
+  }
+
+  #release(attempt: Attempt): void {
+    if (!attempt.holdsSlot) return;
+    const owner = this.#owner;
+    const { lane } = attempt.task;
+    attempt.holdsSlot = false;
+    owner.agenda.cancel(attempt.alarm);
+    if (attempt.charges.some(isOpen)) this.settleCharges(attempt, 'release');
+    owner.stats.running--;
+    lane.stats.running--;
+    if (lane.lastFinish !== undefined) {
+      lane.lastFinish = now();
+      owner.turnstile.unblock(lane);
+    }
+    owner.lanes.rest(lane);
+  }
+}
+
+function isOpen(charge: Charge): boolean {
+  return charge.isOpen;
+}

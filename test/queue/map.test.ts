@@ -1,0 +1,101 @@
+import { expect, test } from 'vitest';
+import { createQueue, spacing } from '../../src/index.js';
+import { clock, finish, sleep, useFakeClock } from '../support/fake-clock.js';
+
+useFakeClock();
+
+async function collect(results, into = []) {
+  for await (const result of results) into.push(result);
+  return into;
+}
+
+function endless() {
+  const source = { pulled: 0, closed: false };
+  source[Symbol.iterator] = function* () {
+    try {
+      for (;;) yield source.pulled++;
+    } finally {
+      source.closed = true;
+    }
+  };
+  return source;
+}
+
+const after = (ms) => sleep(ms).then(() => ms);
+
+test('yields in order, or as results come', async () => {
+  const queue = createQueue();
+  expect(await finish(collect(queue.map([30, 10, 20], after)))).toEqual([30, 10, 20]);
+  expect(await finish(collect(queue.map([30, 10, 20], after, { ordered: false })))).toEqual([10, 20, 30]);
+  expect(await collect(queue.map([], after))).toEqual([]);
+});
+
+test('keeps the queue at its pace, with options from each item, and within its bound', async () => {
+  const queue = createQueue({ perKey: () => [spacing({ interval: 100 })], maxQueued: 3 });
+  const results = queue.map('ababab', () => performance.now(), { key: (letter) => letter });
+  expect(await finish(collect(results))).toEqual([0, 0, 100, 100, 200, 200]);
+});
+
+test.each([
+  ['a slow consumer', () => 1],
+  ['one slow item', (item) => sleep(item === 0 ? 1e6 : 1)],
+])('pulls a bounded way ahead of %s', async (_name, work) => {
+  const source = endless();
+  createQueue({ concurrency: 2 }).map(source, work, { ahead: 5 }).next();
+  await clock.tickAsync(1000);
+  expect(source.pulled).toBeGreaterThanOrEqual(5);
+  expect(source.pulled).toBeLessThanOrEqual(6);
+});
+
+test('a break aborts the running, cancels the waiting and closes the source', async () => {
+  const queue = createQueue({ concurrency: 3 });
+  const source = endless();
+  const signals = [];
+  const loop = async () => {
+    for await (const _ of queue.map(source, (item, { signal }) => signals.push(signal) && sleep(10 + item))) break;
+    return [source.closed, queue.size, queue.running, signals.map((signal) => signal.aborted)];
+  };
+  expect(await finish(loop())).toEqual([true, 0, 0, [false, true, true, true]]);
+});
+
+test.each([
+  [true, [0, 1]],
+  [false, []],
+])('a failure cancels the rest and closes the source (ordered: %s)', async (ordered, yielded) => {
+  const queue = createQueue({ concurrency: 3 });
+  const [source, got] = [endless(), []];
+  const work = (item) => (item === 2 ? Promise.reject(new Error('two')) : sleep(50).then(() => item));
+  await expect(finish(collect(queue.map(source, work, { ordered }), got))).rejects.toThrow('two');
+  expect([got, source.closed, queue.size]).toEqual([yielded, true, 0]);
+  expect(source.pulled).toBeLessThanOrEqual(17);
+});
+
+test('yields a result, and can be left, while the source is stuck', async () => {
+  async function* stuck() {
+    yield 10;
+    await new Promise(() => {});
+  }
+  const loop = async () => {
+    for await (const result of createQueue().map(stuck(), after)) return result;
+  };
+  expect(await finish(loop())).toBe(10);
+});
+
+test("passes on the source's error after the items before it", async () => {
+  async function* broken() {
+    yield 10;
+    throw new Error('source');
+  }
+  const got = [];
+  await expect(finish(collect(createQueue().map(broken(), after), got))).rejects.toThrow('source');
+  expect(got).toEqual([10]);
+});
+
+test('ends on its signal, even while the source is stuck', async () => {
+  const controller = new AbortController();
+  const stuck = { [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => {}) }) };
+  setTimeout(() => controller.abort(new Error('enough')), 50);
+  await expect(finish(collect(createQueue().map(stuck, after, { signal: controller.signal })))).rejects.toThrow(
+    'enough',
+  );
+});

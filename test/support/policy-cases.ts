@@ -1,0 +1,64 @@
+import fc from 'fast-check';
+import { adaptive, concurrency, fixedWindow, slidingWindow, spacing, tokenBucket } from '../../src/index.js';
+
+const sum = (charges) => charges.reduce((total, charge) => total + charge.amount, 0);
+const spans = (charges) =>
+  charges.flatMap((_, from) => charges.slice(from).map((_, n) => charges.slice(from, from + n + 1)));
+const length = (span) => span.at(-1).at - span[0].at;
+const NOISE = 1e-6;
+
+const inEveryWindow = (charges, { limit, interval }) =>
+  spans(charges).every((span) => length(span) >= interval - NOISE || sum(span) <= limit + NOISE);
+
+function inEachWindow(charges, limit, startOf, interval) {
+  let [start, used] = [-Infinity, 0];
+  return charges.every(({ at, amount }) => {
+    if (at >= start + interval - NOISE) [start, used] = [startOf(at), 0];
+    used += amount;
+    return used <= limit + NOISE;
+  });
+}
+
+const withinRate = (charges, burst, { limit, interval }) =>
+  spans(charges).every((span) => sum(span) <= burst(span) + (length(span) * limit) / interval + NOISE);
+
+/** Every rate policy, with what "never over" means for a list of `{ at, amount }`. */
+export const ratePolicies = [
+  { name: 'slidingWindow', make: slidingWindow, holds: inEveryWindow },
+  {
+    name: 'fixedWindow',
+    make: fixedWindow,
+    holds: (charges, { limit, interval }) => inEachWindow(charges, limit, (at) => at, interval),
+  },
+  {
+    name: 'fixedWindow on the clock',
+    make: (rate) => fixedWindow({ ...rate, align: 'clock' }),
+    holds: (charges, { limit, interval }) =>
+      inEachWindow(charges, limit, (at) => Math.floor((at + NOISE) / interval) * interval, interval),
+  },
+  {
+    name: 'fixedWindow with a fraction',
+    make: ({ limit, interval }) => fixedWindow({ limit: limit + 0.4, interval }),
+    holds: (charges, { limit, interval }) => withinRate(charges, () => 2 * limit + 2, { limit: limit + 0.4, interval }),
+  },
+  { name: 'tokenBucket', make: tokenBucket, holds: (charges, rate) => withinRate(charges, () => rate.limit, rate) },
+  { name: 'spacing', make: spacing, holds: (charges, rate) => withinRate(charges, (span) => span.at(-1).amount, rate) },
+  {
+    name: 'adaptive',
+    make: (rate) => adaptive(slidingWindow(rate), { min: 1, max: rate.limit }),
+    holds: inEveryWindow,
+  },
+];
+
+export const slotPolicies = [
+  { name: 'concurrency', make: ({ limit }) => concurrency(limit) },
+  { name: 'concurrency in a unit', make: ({ limit }) => concurrency({ limit, unit: 'calls' }) },
+];
+
+export const rates = fc.record({ limit: fc.integer({ min: 2, max: 9 }), interval: fc.constantFrom(70, 1000, 60_000) });
+
+/** Each demand comes `pause` intervals after the one before. */
+export const demands = fc.array(
+  fc.record({ pause: fc.constantFrom(0, 0, 0, 0.1, 0.5, 1, 2.3), amount: fc.constantFrom(1, 1, 1, 2, 0.1, 0.7) }),
+  { minLength: 1, maxLength: 30, size: 'max' },
+);
