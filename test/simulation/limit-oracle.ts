@@ -1,0 +1,129 @@
+const EPSILON = 1e-7;
+const sum = (charges) => charges.reduce((total, charge) => total + charge.amount, 0);
+
+/**
+ * One limit, worked out from its whole history at every question. It shares no code with the library: no running
+ * totals, no lazy state and nothing to get out of step.
+ */
+export class LimitOracle {
+  /** `date` is when a charge counts from, which may be in the future; `running` is for concurrency. */
+  charges = [];
+  /** Corrections that count as charges of their own. */
+  debts = [];
+  #order = 0;
+
+  constructor(rule, isShared = false) {
+    this.rule = rule;
+    this.isShared = isShared;
+    this.limits = [{ date: -Infinity, order: 0, limit: rule.limit }];
+  }
+
+  get limit() {
+    return this.limits.at(-1).limit;
+  }
+
+  get capacity() {
+    return { tokenBucket: this.rule.burst, spacing: Infinity }[this.rule.kind] ?? this.limit;
+  }
+
+  amountOf(cost) {
+    if (this.rule.unit) return cost.tokens ?? 0;
+    return this.rule.kind === 'concurrency' ? 1 : cost.calls;
+  }
+
+  update(limit, now) {
+    this.limits.push({ date: now, order: ++this.#order, limit });
+  }
+
+  charge(cost) {
+    const charge = { amount: this.amountOf(cost), date: Infinity, freeAt: Infinity };
+    charge.total = charge.amount;
+    this.charges.push(charge);
+    return charge;
+  }
+
+  dateBy(charge, date) {
+    if (charge.date > date) Object.assign(charge, { date, order: ++this.#order });
+  }
+
+  correct(charge, cost, now) {
+    const change = this.amountOf(cost) - charge.total;
+    charge.total += change;
+    if (charge.amount === 0 && charge.date <= now) {
+      Object.assign(charge, { amount: change, date: now, order: ++this.#order });
+      return;
+    }
+    const { kind, interval } = this.rule;
+    const rewritesHistory =
+      kind === 'concurrency' ||
+      charge.date > now ||
+      (kind === 'tokenBucket' && change < 0) ||
+      (kind === 'slidingWindow' && now < charge.date + interval);
+    if (rewritesHistory) charge.amount += change;
+    else if (change !== 0) this.debts.push({ amount: change, date: now, order: ++this.#order, corrects: charge });
+  }
+
+  /** What is left, without the calls that are still on their way. */
+  #left(now) {
+    const { kind, interval, burst } = this.rule;
+    const dated = [...this.charges, ...this.debts].filter((charge) => charge.date <= now && charge.amount !== 0);
+    if (kind === 'slidingWindow') return this.limit - sum(dated.filter((c) => c.amount > 0 && now < c.date + interval));
+    const history = [...dated, ...this.limits.slice(1), { date: now, order: Infinity }];
+    history.sort((a, b) => a.date - b.date || a.order - b.order);
+    const replay = { tokenBucket: replayBucket, spacing: replaySpacing, fixedWindow: replayWindows }[kind];
+    return replay(history, this.limits[0].limit, interval, burst);
+  }
+
+  remaining(now) {
+    if (this.rule.kind === 'concurrency') return this.limit - sum(this.charges.filter((c) => c.freeAt > now));
+    const onTheirWay = sum(this.charges.filter((charge) => charge.date > now));
+    return this.rule.kind === 'spacing' && onTheirWay > 0 ? 0 : this.#left(now) - onTheirWay;
+  }
+
+  fits(cost, now) {
+    const amount = this.amountOf(cost);
+    return amount === 0 || (this.rule.kind === 'spacing' ? 1 : amount) <= this.remaining(now) + EPSILON;
+  }
+}
+
+function replayBucket(history, firstLimit, interval, burst) {
+  let [level, at, limit] = [burst, -Infinity, firstLimit];
+  for (const event of history) {
+    level = Math.min(burst, level + ((event.date - at) * limit) / interval) - (event.amount ?? 0);
+    [at, limit] = [event.date, event.limit ?? limit];
+  }
+  return level;
+}
+
+function replaySpacing(history, firstLimit, interval) {
+  let [from, owed, limit] = [-Infinity, 0, firstLimit];
+  const stillOwed = (at) => Math.max(0, owed - ((at - from) * limit) / interval);
+  for (const event of history) {
+    limit = event.limit ?? limit;
+    if (event.corrects?.date === from && stillOwed(event.date) > EPSILON) owed = Math.max(0, owed + event.amount);
+    else if (event.amount > 0) [owed, from] = [event.amount + stillOwed(event.date), event.date];
+  }
+  return stillOwed(history.at(-1).date) > EPSILON ? 0 : 1;
+}
+
+function replayWindows(history, firstLimit, interval) {
+  let [start, used, carriedIn, forgiven, limit] = [-Infinity, 0, 0, 0, firstLimit];
+  const debtOut = () => Math.max(0, used + carriedIn - allowed - forgiven);
+  const debtAt = (at) => Math.max(0, debtOut() - (Math.floor((at - start) / interval) - 1) * limit);
+  let allowed = limit;
+  for (const event of history) {
+    const isOpen = event.date < start + interval;
+    if (event.limit) {
+      const debt = debtOut();
+      limit = event.limit;
+      if (isOpen) allowed = limit;
+      forgiven = Math.max(0, used + carriedIn - allowed - debt);
+    } else if (event.corrects?.date >= start && (isOpen || debtOut() > 0)) used = Math.max(0, used + event.amount);
+    else if (event.amount > 0 && isOpen) used += event.amount;
+    else if (event.amount > 0) {
+      [carriedIn, start, used, forgiven, allowed] = [debtAt(event.date), event.date, event.amount, 0, limit];
+    }
+  }
+  const now = history.at(-1).date;
+  return now < start + interval ? allowed - carriedIn - used : limit - debtAt(now);
+}
