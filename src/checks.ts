@@ -80,3 +80,8 @@ export function readOptions<T, Into = Partial<T>>(
   }
   return into;
 }
+
+/** For an option that is a value, or a function that gives one. */
+export function orFunction<T>(check: Check<T>): Check<T | ((argument: unknown) => T | undefined)> {
+  return (value, name) => (typeof value === 'function' ? (value as () => T) : check(value, name));
+}

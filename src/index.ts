@@ -12,7 +12,7 @@ export type { RateOptions } from './policies/built-in.js';
 export { type ConcurrencyOptions, concurrency } from './policies/concurrency.js';
 export type { Cost } from './policies/cost.js';
 export { type FixedWindowOptions, fixedWindow } from './policies/fixed-window.js';
-export type { AdjustablePolicy, Outcome, Policy } from './policies/policy.js';
+export type { AdjustablePolicy, Outcome, Policy, PolicyTask } from './policies/policy.js';
 export { slidingWindow } from './policies/sliding-window.js';
 export { type SpacingOptions, spacing } from './policies/spacing.js';
 export { type TokenBucketOptions, tokenBucket } from './policies/token-bucket.js';

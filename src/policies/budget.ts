@@ -4,7 +4,7 @@ import { type Linked, List } from '../collections/list.js';
 import { processWide } from '../process-wide.js';
 import type { LocalCharge } from './charge.js';
 import { amountIn, slack } from './cost.js';
-import type { Amounts, Policy } from './policy.js';
+import type { Amounts, Policy, PolicyTask } from './policy.js';
 
 /** A queue in line for a budget, sorted by how long it has gone without a start. */
 export interface Waiter extends HeapItem {
@@ -73,13 +73,14 @@ export class Budget {
   }
 
   /** The policy's answer, with the held charges counted. */
-  waitFor(amount: number, now: number, cost: Amounts): number {
+  waitFor(amount: number, now: number, task: PolicyTask): number {
     this.settle(now);
     const total = amount + this.held;
     const capacity = this.capacity;
-    // Rounded up, because a fractional limit may have carried enough over for one more.
-    const askable = this.held === 0 || (capacity < Infinity && total <= Math.ceil(capacity) + slack(capacity));
-    const wait = askable ? this.policy.waitFor(total, now, cost) : Infinity;
+    // A fractional limit may have carried enough over for one more.
+    const most = Number.isInteger(capacity) ? capacity + slack(capacity) : capacity + 1;
+    const askable = this.held === 0 || (capacity < Infinity && total <= most);
+    const wait = askable ? this.policy.waitFor(total, now, task) : Infinity;
     if (typeof wait !== 'number' || Number.isNaN(wait)) throw invalid("A policy's waitFor()", 'a number of ms', wait);
     return wait === Infinity ? this.#nextDate() - now : Math.max(wait, 0);
   }

@@ -1,6 +1,6 @@
 import { HeapItem } from '../collections/heap.js';
 import type { Budget } from './budget.js';
-import type { Amounts } from './policy.js';
+import type { Amounts, PolicyTask } from './policy.js';
 
 /** What one attempt owes a limit, wherever that limit's state lives. */
 export interface Charge {
@@ -21,17 +21,19 @@ export interface Charge {
 /** A charge to a policy in this process. A rate policy's is held until it can be dated. */
 export class LocalCharge extends HeapItem implements Charge {
   readonly budget: Budget;
+  readonly #task: PolicyTask;
   #state: 'rate' | 'slot' | 'released';
   amount: number;
   datedAt: number | undefined;
 
-  constructor(budget: Budget, amount: number, now: number) {
+  constructor(budget: Budget, task: PolicyTask, now: number, amount = budget.amountOf(task.cost)) {
     super();
+    this.#task = task;
     this.budget = budget;
     this.amount = amount;
     this.#state = budget.policy.release ? 'slot' : 'rate';
     if (this.#state === 'rate') budget.hold(amount);
-    else if (amount > 0) budget.policy.charge(amount, now);
+    else if (amount > 0) budget.policy.charge(amount, now, task);
   }
 
   get isOpen(): boolean {
@@ -66,15 +68,15 @@ export class LocalCharge extends HeapItem implements Charge {
         budget.hold(after);
         budget.date(this, now);
       }
-    } else if (after > before) budget.policy.charge(after - before, now);
-    else budget.policy.release?.(before - after, now);
+    } else if (after > before) budget.policy.charge(after - before, now, this.#task);
+    else budget.policy.release?.(before - after, now, this.#task);
   }
 
   release(now: number): void {
     if (this.#state !== 'slot') return;
     this.#state = 'released';
     this.budget.wake();
-    if (this.amount > 0) this.budget.policy.release?.(this.amount, now);
+    if (this.amount > 0) this.budget.policy.release?.(this.amount, now, this.#task);
   }
 
   cancel(now: number): void {

@@ -1,6 +1,12 @@
 /** A task's cost in each unit. `calls` is always there. */
 export type Amounts = Readonly<Record<string, number>>;
 
+/** What a policy may read of the task that it is asked about. */
+export interface PolicyTask {
+  readonly cost: Amounts;
+  readonly data: unknown;
+}
+
 /** How one attempt ended, for policies that learn. */
 export interface Outcome {
   /** `overload` is a `RetryAfterError` or a run timeout. */
@@ -32,13 +38,13 @@ export interface Policy {
    * The ms until `amount` fits: 0 for now, or `Infinity` if only a release or a change can make it fit. Must change
    * nothing. Under `maxTransit`, `amount` includes the calls that are on their way and not yet charged.
    */
-  waitFor(amount: number, now: number, cost: Amounts): number;
-  /** Spends `amount` at time `at`, even if it does not fit. Times never go backwards. */
-  charge(amount: number, at: number): void;
+  waitFor(amount: number, now: number, task: PolicyTask): number;
+  /** Spends `amount` at time `at`, even if it does not fit. Times never go backwards. Has `task` if there is a `release`. */
+  charge(amount: number, at: number, task?: PolicyTask): void;
   /** Corrects the charge made at `chargedAt`. Without it, an increase is a new charge and a decrease is ignored. */
   adjust?(change: number, chargedAt: number, now: number): void;
   /** Gives a charge back when its attempt ends. A policy that has it limits what runs; `maxTransit` does not apply. */
-  release?(amount: number, now: number): void;
+  release?(amount: number, now: number, task: PolicyTask): void;
   /** When it will equal a new one if left alone. Without it, an idle key with this rate policy is never forgotten. */
   freshAt?(): number;
   /** An independent copy, on which `estimate` plays out the backlog. Without it, `estimate` asks about one task. */

@@ -70,7 +70,8 @@ export class Attempt {
     for (const budget of budgets) {
       const increase = budget.amountOf(this.cost) - budget.amountOf(before);
       const wasCharged = this.charges.some((charge) => (charge as LocalCharge).budget === budget);
-      if (increase > 0 && !wasCharged && !budget.policy.release) new LocalCharge(budget, increase, at).land(at);
+      if (increase > 0 && !wasCharged && !budget.policy.release)
+        new LocalCharge(budget, this.task.spec, at, increase).land(at);
     }
   }
 }

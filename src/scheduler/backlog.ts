@@ -144,8 +144,7 @@ export class Backlog {
     } catch (error) {
       owner.faultSoon(error);
     }
-    if (--lane.ready > 0) return;
-    owner.turnstile.withdraw(lane);
-    owner.remote?.withdraw(lane);
+    if (--lane.ready === 0 || lane.seatedFor === task) owner.turnstile.withdraw(lane);
+    if (lane.ready === 0) owner.remote?.withdraw(lane);
   }
 }

@@ -1,5 +1,5 @@
 import type { Budget } from '../policies/budget.js';
-import type { Amounts, Policy } from '../policies/policy.js';
+import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
 import { tooCostly } from './affordability.js';
 import type { Gate } from './gate.js';
 import type { Task } from './task.js';
@@ -14,10 +14,10 @@ class Rehearsal {
   }
 
   /** The first time from `from` at which the gate lets the cost through. */
-  earliest(gate: Gate, cost: Amounts, from: number): number {
+  earliest(gate: Gate, task: PolicyTask, from: number): number {
     let time = Math.max(from, gate.heldUntil);
-    for (const [budget, copy, amount] of this.#limitsOf(gate, cost)) {
-      const wait = (copy ?? budget.policy).waitFor(amount, time, cost);
+    for (const [budget, copy, amount] of this.#limitsOf(gate, task.cost)) {
+      const wait = (copy ?? budget.policy).waitFor(amount, time, task);
       if (wait > 0 && wait < Infinity) time += wait;
     }
     return time;
@@ -67,22 +67,22 @@ export function estimate(probe: Task): number {
   let time = now;
   const keyReady = (task: Task): number => {
     const afterGap = (lastStart.get(task.lane) ?? task.since) + task.spec.gap;
-    return rehearsal.earliest(task.lane, task.spec.cost, Math.max(time, afterGap));
+    return rehearsal.earliest(task.lane, task.spec, Math.max(time, afterGap));
   };
   const passedOver = new Set<Gate>();
   for (const task of tasksAhead(probe)) {
     if (passedOver.has(task.lane)) continue;
     const ready = keyReady(task);
     // A key that waits on its own limits when the queue could go on is not ahead.
-    if (task.lane !== lane && ready > rehearsal.earliest(gate, spec.cost, time)) {
+    if (task.lane !== lane && ready > rehearsal.earliest(gate, spec, time)) {
       passedOver.add(task.lane);
       continue;
     }
-    time = rehearsal.earliest(gate, task.spec.cost, ready);
+    time = rehearsal.earliest(gate, task.spec, ready);
     rehearsal.charge(gate, task.spec.cost, time);
     rehearsal.charge(task.lane, task.spec.cost, time);
     lastStart.set(task.lane, time);
   }
   time = Math.max(time, now + spec.delay);
-  return rehearsal.earliest(gate, spec.cost, keyReady(probe)) - now;
+  return rehearsal.earliest(gate, spec, keyReady(probe)) - now;
 }

@@ -36,8 +36,11 @@ export class Lane extends Gate implements Linked<Lane> {
   /** Why the store passes over it: a rate limit or hold (`throttle`), or a slot or gap (`other`). */
   blocked: 'throttle' | 'other' | undefined;
   seat: Seat | undefined;
-  /** The priority that it has in `seat`. */
+  /** The task for which it took the seat, and the priority that it had. */
+  seatedFor: Task | undefined;
   seatRank = 0;
+  /** Drawn when it took a seat, and kept if it changes seats. Lower is older. */
+  ticket = Infinity;
   /** When its last attempt ended. Undefined until a task with a `gap` needs to know. */
   lastFinish: number | undefined;
   /** Whether its policies have been let go of. */

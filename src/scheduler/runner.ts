@@ -118,8 +118,8 @@ export class Runner {
     if (!settings.enabled || (!grant && gate.local.length + lane.local.length === 0)) return NO_CHARGES;
     const charges = grant ? [grant] : [];
     try {
-      for (const budget of gate.local) charges.push(new LocalCharge(budget, budget.amountOf(spec.cost), at));
-      for (const budget of lane.local) charges.push(new LocalCharge(budget, budget.amountOf(spec.cost), at));
+      for (const budget of gate.local) charges.push(new LocalCharge(budget, spec, at));
+      for (const budget of lane.local) charges.push(new LocalCharge(budget, spec, at));
       return charges;
     } catch (error) {
       for (const charge of charges) {

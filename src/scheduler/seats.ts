@@ -4,6 +4,7 @@ import { SteadyMap } from '../collections/steady-map.js';
 import type { Budget, Waiter } from '../policies/budget.js';
 import { processWide } from '../process-wide.js';
 import type { Lane } from './lane.js';
+import type { Task } from './task.js';
 
 /** One queue's place in the line for one budget, with those of its keys that wait for that budget. */
 export class Seat extends HeapItem implements Waiter {
@@ -37,6 +38,7 @@ export class Seats {
   #count = 0;
   /** Drawn at the first refusal after a start. Lower is older. */
   #ticket = Infinity;
+  #lastLaneTicket = 0;
   #inDoubt: Seat[] = [];
   /** The queue's own limits that have refused it since its last start, and how often it went from one to another. */
   #refused: { by: Set<Budget>; last?: Budget; moves: number; since: number } | undefined;
@@ -55,18 +57,24 @@ export class Seats {
     const first = budget.line?.first;
     const seat = this.#count > 0 ? this.#byBudget.get(budget) : undefined;
     const firstLane = lane && seat?.lanes.first;
-    if (firstLane && firstLane !== lane && firstLane.seatRank >= priority) return true;
+    // Seniority holds across seats, or two keys that each need both of two budgets would defer to each other for ever.
+    if (firstLane && firstLane !== lane && (firstLane.seatRank - priority || lane.ticket - firstLane.ticket) > 0)
+      return true;
     return first !== undefined && first !== seat && first.sortKey < this.#ticket;
   }
 
-  takeForKey(budget: Budget, lane: Lane, priority: number): void {
+  takeForKey(budget: Budget, task: Task): void {
+    const { lane, priority } = task;
     const seat = this.#seatAt(budget);
     if (lane.seat !== seat || lane.seatRank !== priority) {
+      const ticket = lane.seat ? lane.ticket : ++this.#lastLaneTicket;
       this.leave(lane);
+      lane.ticket = ticket;
       seat.lanes.add(lane, priority);
       lane.seat = seat;
       lane.seatRank = priority;
     }
+    lane.seatedFor = task;
     // A key that waits behind another of this queue does not speak for the seat.
     if (seat.lanes.first === lane) this.#getInLine(seat);
   }
@@ -90,7 +98,8 @@ export class Seats {
     if (!seat) return;
     const wasFirst = seat.lanes.first === lane;
     seat.lanes.remove(lane, lane.seatRank);
-    lane.seat = undefined;
+    lane.seat = lane.seatedFor = undefined;
+    lane.ticket = Infinity;
     if (!wasFirst) return;
     this.doubt(seat);
     if (seat.lanes.first) this.#unblock(seat.lanes.first);

@@ -49,7 +49,7 @@ export class Turnstile {
     const wait = this.#laneWait(task, now);
     if (wait === 0) return true;
     const { lane } = task;
-    if (this.#blocker) this.#seats.takeForKey(this.#blocker, lane, task.priority);
+    if (this.#blocker) this.#seats.takeForKey(this.#blocker, task);
     else this.#seats.leave(lane);
     // Behind another key, it is woken by that key's leaving, not by the clock.
     const isBehind = lane.seat !== undefined && lane.seat.lanes.first !== lane;
@@ -87,7 +87,7 @@ export class Turnstile {
     if (lane.seat?.lanes.first === lane) this.#seats.doubt(lane.seat);
   }
 
-  /** The lane has no ready task left, or other policies. */
+  /** The lane no longer waits for what it waited for. */
   withdraw(lane: Lane): void {
     this.unblock(lane);
     this.#seats.leave(lane);
@@ -152,7 +152,7 @@ export class Turnstile {
     for (const budget of budgets) {
       const amount = budget.amountOf(cost);
       if (amount === 0) continue;
-      const wait = budget.waitFor(amount, now, cost);
+      const wait = budget.waitFor(amount, now, task.spec);
       if (wait === 0 && (budget.users === 1 || !this.#seats.isBehind(budget, lane, priority))) continue;
       budget.limiting = true;
       this.#throttling ||= !budget.policy.release || (wait > 0 && wait < Infinity);

@@ -142,6 +142,39 @@ describe('a policy that is shared', () => {
     expect(questions).toBeLessThan(2000);
   });
 
+  test('serves keys that each need two of them, and were first in line for different ones', async () => {
+    const policies = [perSecond(2), perSecond(2, 'tokens')];
+    const queue = createQueue({ perKey: () => policies });
+    const costs = [
+      { calls: 2, tokens: 2 },
+      { calls: 1, tokens: 0 },
+      { calls: 0, tokens: 1 },
+    ];
+    const turns = costs.map((cost, key) => track(queue.take({ key: `${key}`, cost })));
+    for (const key of ['1', '2']) {
+      turns.push(track(queue.take({ key, cost: { calls: 1, tokens: 1 } })));
+    }
+    queue.clear({ key: '0' });
+    await clock.runAllAsync();
+    expect(turns.map((turn) => turn.at)).toEqual([0, 1000, 1000, 1000, 2000]);
+  });
+
+  test('does not let a key keep the place of a task that was cancelled', async () => {
+    const parent = perSecond(1);
+    const queue = createQueue({
+      limits: [tokenBucket({ limit: 1, interval: '1h', initial: 0, unit: 'tokens' })],
+      perKey: () => [parent],
+    });
+    queue.take({ key: 'a' });
+    const cancelled = queue.take({ key: 'a' });
+    const next = track(queue.take({ key: 'b' }));
+    queue.take({ priority: -1, cost: { tokens: 1 } });
+    queue.take({ key: 'a', priority: -1 });
+    queue.cancel(cancelled);
+    await clock.runAllAsync();
+    expect(next.at).toBe(1000);
+  });
+
   test('is charged once where it is given twice', async () => {
     const policy = perSecond(5);
     await createQueue({ limits: [policy, policy], perKey: () => [policy] }).take({ key: 'a' });
