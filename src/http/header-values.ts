@@ -1,0 +1,90 @@
+import { isObject } from '../checks.js';
+import { duration } from '../time/duration.js';
+
+/** No single number or date is longer. Longer text is not even looked at. */
+const LONGEST_VALUE = 64;
+
+/** Header values by lower-case name, from `Headers`, a map, pairs or a plain object as Node's `http` gives. */
+export function readHeaders(headers: unknown): Map<string, string> {
+  const fields = new Map<string, string>();
+  if (!isObject(headers)) return fields;
+  const entries = Symbol.iterator in headers ? (headers as Iterable<unknown>) : Object.entries(headers);
+  for (const entry of entries) {
+    const [name, value]: unknown[] = Array.isArray(entry) ? entry : [];
+    const parts = [value].flat().filter((part) => typeof part === 'string' || typeof part === 'number');
+    if (typeof name !== 'string' || parts.length === 0) continue;
+    const before = fields.get(name.toLowerCase());
+    fields.set(name.toLowerCase(), (before === undefined ? parts : [before, ...parts]).join(', ').trim());
+  }
+  return fields;
+}
+
+/** A plain decimal of 0 or more. `Number` would also take '', hex and 'Infinity'. */
+export function decimal(text: string | undefined): number | undefined {
+  return text !== undefined && /^\d{1,16}(\.\d{1,24})?$/.test(text) ? Number(text) : undefined;
+}
+
+/** A repeated field arrives joined by commas. Of its values, `pick` chooses the most cautious. */
+export function cautious(
+  text: string | undefined,
+  pick: (a: number, b: number) => number,
+  read: (part: string) => number | undefined = decimal,
+): number | undefined {
+  let result: number | undefined;
+  // The comma after a weekday belongs to a date.
+  for (const part of text?.replace(/\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},/g, '$1').split(',') ?? []) {
+    const value = part.length <= LONGEST_VALUE ? read(part.trim()) : undefined;
+    if (value !== undefined) result = pick(result ?? value, value);
+  }
+  return result;
+}
+
+const MONTHS = ['Jan', 'Feb', 'Mar', 'Apr', 'May', 'Jun', 'Jul', 'Aug', 'Sep', 'Oct', 'Nov', 'Dec'];
+
+/** HTTP's three date forms, with the weekday's comma gone, and RFC 3339 with optional seconds. */
+const DATE_FORMS = [
+  /^[A-Z][a-z]{2} (?<d>\d\d?)[ -](?<mon>\w{3})[ -](?<y>\d{4}|\d\d) (?<h>\d\d):(?<m>\d\d):(?<s>\d\d) (GMT|UTC)$/,
+  /^[A-Z][a-z]{2} (?<mon>\w{3}) {1,2}(?<d>\d\d?) (?<h>\d\d):(?<m>\d\d):(?<s>\d\d) (?<y>\d{4})$/,
+  /^(?<y>\d{4})-(?<mon>\d\d)-(?<d>\d\d)[T ](?<h>\d\d):(?<m>\d\d)(:(?<s>\d\d(\.\d+)?))?(Z|(?<zh>[+-]\d\d):?(?<zm>\d\d))$/i,
+];
+
+/** Epoch ms. `Date.parse` reads asctime as local time, takes 'soon 5' and rolls 31 April over. */
+export function date(text: string): number | undefined {
+  const parts = DATE_FORMS.map((form) => form.exec(text)?.groups).find(Boolean);
+  if (!parts) return undefined;
+  const [day, hour, minute, second] = [parts.d, parts.h, parts.m, parts.s ?? 0].map(Number);
+  const month = MONTHS.includes(parts.mon) ? MONTHS.indexOf(parts.mon) : Number(parts.mon) - 1;
+  let year = Number(parts.y);
+  // RFC 9110: a two-digit year is at most 50 years ahead.
+  if (parts.y.length === 2) year += 100 * Math.floor((new Date().getUTCFullYear() + 50 - year) / 100);
+  const midnight = new Date(Date.UTC(year, month, day));
+  if (midnight.getUTCMonth() !== month || hour > 23 || minute > 59 || second >= 61) return undefined;
+  const zone = parts.zh ? Number(parts.zh) * 60 + Number(parts.zh[0] + parts.zm) : 0;
+  return midnight.getTime() + (hour * 60 + minute - zone) * 60_000 + Math.round(second * 1000);
+}
+
+export function seconds(text: string): number | undefined {
+  const value = decimal(text);
+  return value === undefined ? undefined : Math.round(value * 1e6) / 1000;
+}
+
+/** The ms from `now` to a date. */
+export function untilDate(text: string, now: number): number | undefined {
+  const time = date(text);
+  return time === undefined ? undefined : Math.max(0, time - now);
+}
+
+/** The ms until a reset: a duration like `6m0s`, a date, or a number that is told by its size. */
+export function untilReset(text: string, now: number): number | undefined {
+  const value = decimal(text);
+  if (value !== undefined) {
+    // 1e9 is 31 years as a wait and 2001 as an epoch; 1e12 is 2001 in ms.
+    return value < 1e9 ? seconds(text) : Math.max(0, Math.round(value < 1e12 ? value * 1000 : value) - now);
+  }
+  if (!/^\d[\d.hms]*[hms]$/.test(text)) return untilDate(text, now);
+  try {
+    return duration(text, 'reset');
+  } catch {
+    return undefined;
+  }
+}
