@@ -1,0 +1,86 @@
+import { show } from '../checks.js';
+import { BUDGET, type Budget } from '../policies/budget.js';
+import type { BuiltInPolicy } from '../policies/built-in.js';
+import type { Policy } from '../policies/policy.js';
+import type { Gate } from '../scheduler/gate.js';
+import type { Lane } from '../scheduler/lane.js';
+
+/** A policy, and where its state is kept. */
+export interface Limit {
+  readonly budget: Budget;
+  readonly policy: BuiltInPolicy;
+  /** Tells it from the other limits of its queue or key, in every process alike. */
+  readonly id: string;
+  readonly redisKey: string;
+}
+
+/** Leaves no brace or colon, and tells apart even texts that UTF-8 cannot. */
+function escaped(text: string): string {
+  return text.replace(/[^\w.-]/g, (unit) => `%${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+/** Names the Redis keys of one shared name. They all have one hash tag, so a script may use them in a Cluster. */
+export class Catalog {
+  readonly #prefix: string;
+  readonly #queueGate: Gate;
+  readonly #limits = new WeakMap<readonly Budget[], Limit[]>();
+  readonly #keyOf = new WeakMap<Policy, string>();
+
+  constructor(name: string, queueGate: Gate) {
+    this.#prefix = `paceline:{${escaped(name)}}`;
+    this.#queueGate = queueGate;
+  }
+
+  get receiptKeys(): string[] {
+    return [`${this.#prefix}:receipts`, `${this.#prefix}:receipts:expiry`];
+  }
+
+  /** The Redis key for the hold and the line of a task key, or of the queue. */
+  scopeKey(key: string | undefined): string {
+    return key === undefined ? `${this.#prefix}:queue` : `${this.#prefix}:key:${escaped(key)}`;
+  }
+
+  /** Throws if a policy's state cannot be kept in Redis. */
+  accept(policies: readonly Policy[], key: string | undefined): void {
+    for (const [index, policy] of policies.entries()) {
+      if (policy.local) continue;
+      const name = `${key === undefined ? 'limits' : 'perKey(key)'}[${index}]`;
+      if (!(BUDGET in policy)) {
+        throw new TypeError(
+          `${name} cannot be shared: Redis runs only the built-in policies. Give it local: true to keep it in the process`,
+        );
+      }
+      if (key === undefined || this.#queueGate.policies.includes(policy)) continue;
+      if ((this.#keyOf.get(policy) ?? key) !== key) {
+        throw new TypeError(
+          `${name} cannot be shared: the key ${show(key)} got the policy of another key, and Redis keeps one budget ` +
+            'for each key. Make a new policy for each key, or move it to limits',
+        );
+      }
+      this.#keyOf.set(policy, key);
+    }
+  }
+
+  /** The limits of the queue's gate, or of a key's. */
+  limitsOf(gate: Gate): Limit[] {
+    let limits = this.#limits.get(gate.budgets);
+    if (limits) return limits;
+    limits = [];
+    for (const budget of gate.budgets) {
+      if (budget.policy.local) continue;
+      const policy = budget.policy as BuiltInPolicy;
+      // Without `limit`, so that processes which disagree on it still count together. An update does not move it.
+      const { interval, align } = policy.original;
+      const base = `${policy.kind}${align ? '-utc' : ''}:${interval}:${budget.policy.perTask ? '' : escaped(policy.unit)}`;
+      const id = `${base}:${limits.filter((limit) => limit.id.startsWith(`${base}:`)).length}`;
+      limits.push({ budget, policy, id, redisKey: `${this.scopeKey((gate as Lane).key)}:${id}` });
+    }
+    this.#limits.set(gate.budgets, limits);
+    return limits;
+  }
+
+  /** All that apply to a lane's tasks: the queue's first. */
+  limitsOn(lane: Lane): Limit[] {
+    return [...this.limitsOf(this.#queueGate), ...this.limitsOf(lane)];
+  }
+}

@@ -1,0 +1,69 @@
+import { type Budget, budgetOf } from '../policies/budget.js';
+import type { BuiltInPolicy, Rule } from '../policies/built-in.js';
+import { type Charge, LocalCharge } from '../policies/charge.js';
+import { concurrency } from '../policies/concurrency.js';
+import { fixedWindow } from '../policies/fixed-window.js';
+import type { AdjustablePolicy, PolicyTask } from '../policies/policy.js';
+import { slidingWindow } from '../policies/sliding-window.js';
+import { spacing } from '../policies/spacing.js';
+import { tokenBucket } from '../policies/token-bucket.js';
+import type { Limit } from './catalog.js';
+
+const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket };
+
+/** The options of 1/n of a policy. One call always fits, so that a small limit does not stop altogether. */
+function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
+  const { interval, unit, align } = rule;
+  const limit = rule.limit / n;
+  if (kind === 'concurrency') return { limit: Math.max(1, unit === undefined ? Math.floor(limit) : limit), unit };
+  if (kind === 'slidingWindow' && limit < 1) return { limit: 1, interval: interval / limit, unit };
+  const burst = kind === 'tokenBucket' ? Math.max(1, (rule.burst ?? rule.limit) / n) : undefined;
+  return { limit, interval, unit, align, burst };
+}
+
+/** This process's part of each limit, for the time that Redis is down. */
+export class LocalShare {
+  readonly #parts: number;
+  readonly #byRedisKey = new Map<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
+  #sweepAtSize = 1024;
+
+  constructor(parts: number) {
+    this.#parts = parts;
+  }
+
+  /** `Infinity` also for a cost that is larger than the share: that one waits for Redis. */
+  waitFor(limits: Limit[], task: PolicyTask, now: number): number {
+    let longest = 0;
+    for (const limit of limits) {
+      const budget = this.#budgetOf(limit);
+      const amount = budget.amountOf(task.cost);
+      if (amount === 0) continue;
+      longest = Math.max(longest, budget.canEverFit(task.cost) ? budget.waitFor(amount, now, task) : Infinity);
+    }
+    return longest;
+  }
+
+  charge(limits: Limit[], task: PolicyTask, now: number): Charge[] {
+    const charges = limits.map((limit) => new LocalCharge(this.#budgetOf(limit), task, now));
+    if (this.#byRedisKey.size >= this.#sweepAtSize) this.#sweep(now);
+    return charges;
+  }
+
+  #budgetOf({ redisKey, policy: whole }: Limit): Budget {
+    let entry = this.#byRedisKey.get(redisKey);
+    if (!entry) {
+      entry = { policy: factories[whole.kind](shareOf(whole, this.#parts) as Rule), rule: whole.rule };
+      this.#byRedisKey.set(redisKey, entry);
+    } else if (entry.rule !== whole.rule) {
+      entry.rule = whole.rule;
+      entry.policy.update(shareOf(whole, this.#parts));
+    }
+    return budgetOf(entry.policy);
+  }
+
+  #sweep(now: number): void {
+    for (const [key, { policy }] of this.#byRedisKey)
+      if (budgetOf(policy).freshAt(now) <= now) this.#byRedisKey.delete(key);
+    this.#sweepAtSize = Math.max(1024, 2 * this.#byRedisKey.size);
+  }
+}

@@ -1,0 +1,134 @@
+/**
+ * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
+ * processes that it refused, oldest first. Whoever asks leaves room for those ahead, and gives way to those whose time
+ * has come, so a process with a slower link or a heavier task does not starve.
+ */
+export const ASKS = `
+-- How long after its time a process keeps its place.
+local GRACE = 100
+-- Where costs are being corrected, another process's refund may end any wait early.
+local RECHECK = 500
+
+local function loadScope(given, limits)
+  local scope = { key = KEYS[given.key], poll = given.poll, limits = {}, others = {} }
+  local stored = read(scope.key, { 'holdUntil', 'line' })
+  scope.holdUntil = math.max(stored and tonumber(stored[1]) or 0, given.hold and now + given.hold or 0)
+  for _, waiter in ipairs(stored and cjson.decode(stored[2]) or {}) do
+    if waiter.client == request.client then
+      if not given.leave then scope.mine, scope.ahead = waiter, #scope.others end
+    elseif waiter.due + GRACE > now then
+      table.insert(scope.others, waiter)
+    end
+  end
+  scope.ahead = scope.ahead or #scope.others
+  for n, index in ipairs(given.limits) do scope.limits[n] = limits[index] end
+  return scope
+end
+
+-- Gives nothing if the amounts fit, and otherwise how long to wait and why.
+local function check(scope, amounts, offset)
+  if waitUntil(scope.holdUntil) > 0 then return scope.holdUntil - now, 'hold' end
+  local longest, reason
+  for n, limit in ipairs(scope.limits) do
+    local amount = amounts[offset + n]
+    if amount > 0 then
+      local reserved, firstDue = 0, NEVER
+      for place = 1, scope.ahead do
+        local waiter = scope.others[place]
+        if (waiter.amounts[limit.id] or 0) > 0 then
+          reserved, firstDue = reserved + waiter.amounts[limit.id], math.min(firstDue, waiter.due)
+        end
+      end
+      local wait, isEstimate = waitFor(limit, amount, limit.s.held)
+      if reserved > 0 then
+        local behind, behindIsEstimate = waitFor(limit, amount, limit.s.held + reserved)
+        local hasTurn = limit.granted > 0 and limit.granted < limit.policy.capacity(limit.s) / (#scope.others + 1)
+        if behind > 0 or behindIsEstimate or firstDue <= now + 1 and not hasTurn then
+          -- Those ahead may leave, so it does not sleep past their time.
+          local latest = math.min(behind, firstDue - now)
+          isEstimate = isEstimate or wait == 0 and (latest <= 1 or behindIsEstimate)
+          wait = math.max(wait, latest)
+        end
+      end
+      if isEstimate then wait = math.max(wait, limit.granted > 0 and 1 or scope.poll) end
+      if wait > (longest or 0) then
+        longest, reason = wait, limit.policy.isSlot and 'slot' or isEstimate and 'estimate' or 'limit'
+      end
+    end
+  end
+  return longest, reason
+end
+
+local function standInLine(scope, amounts, offset, wait)
+  scope.mine = { client = request.client, due = math.ceil(now + wait), amounts = {} }
+  for n, limit in ipairs(scope.limits) do scope.mine.amounts[limit.id] = amounts[offset + n] end
+end
+
+local function grant(scope, id, amounts, offset)
+  for n, limit in ipairs(scope.limits) do
+    local amount = amounts[offset + n]
+    if amount > 0 then
+      hold(limit, id, amount, 0, now + (limit.policy.isSlot and request.slotHold or request.rateHold))
+      limit.granted = limit.granted + amount
+    end
+  end
+  scope.ahead = #scope.others
+end
+
+-- A client may send a script again after it has run.
+local function wasGranted(scope, id, amounts, offset)
+  for n, limit in ipairs(scope.limits) do
+    if amounts[offset + n] > 0 then return heldAmount(limit, id) ~= nil end
+  end
+end
+
+local function saveScope(scope)
+  if scope.mine then table.insert(scope.others, scope.ahead + 1, scope.mine) end
+  local keepUntil = scope.holdUntil
+  for _, waiter in ipairs(scope.others) do keepUntil = math.max(keepUntil, waiter.due + GRACE) end
+  if keepUntil <= now then return redis.call('DEL', scope.key) end
+  redis.call('HSET', scope.key, 'format', FORMAT, 'holdUntil', exact(scope.holdUntil), 'line', cjson.encode(scope.others))
+  expireAt(scope.key, keepUntil)
+end
+
+local limits, scopes = {}, {}
+for n, given in ipairs(request.limits) do limits[n] = loadLimit(given) end
+for n, given in ipairs(request.scopes) do scopes[n] = loadScope(given, limits) end
+
+for _, limit in ipairs(limits) do bringUpToDate(limit) end
+local dates = {}
+for n, item in ipairs(request.reports) do dates[n] = report(limits[item[2]], item[1], unpack(item, 3)) end
+for _, limit in ipairs(limits) do resetHeldIfNone(limit) end
+
+local queue, granted, refusals = scopes[1], {}, {}
+local function passes(scope, ask, amounts, offset)
+  if scope.isRefused then return false end
+  local wait, why = check(scope, amounts, offset)
+  scope.mine = nil
+  if not wait then return true end
+  scope.isRefused = true
+  wait = math.min(math.ceil(wait - NOISE), 1e13)
+  local askIn = why ~= 'hold' and wait > RECHECK and redis.call('EXISTS', KEYS[1]) == 1 and RECHECK or wait
+  standInLine(scope, amounts, offset, askIn)
+  table.insert(refusals, { ask = ask, byQueue = scope == queue, wait = wait, askIn = askIn, why = why })
+  return false
+end
+
+if #request.asks > 0 then queue.mine = nil end
+for n, ask in ipairs(request.asks) do
+  local id, key, amounts, offset = ask[1], ask[2] > 1 and scopes[ask[2]], ask[3], #queue.limits
+  if wasGranted(queue, id, amounts, 0) or key and wasGranted(key, id, amounts, offset) then
+    granted[n] = 1
+  elseif not queue.isRefused and (not key or passes(key, n, amounts, offset)) and passes(queue, n, amounts, 0) then
+    grant(queue, id, amounts, 0)
+    if key then grant(key, id, amounts, offset) end
+    granted[n] = 1
+  else
+    granted[n] = 0
+  end
+end
+
+for _, limit in ipairs(limits) do saveLimit(limit) end
+for _, scope in ipairs(scopes) do saveScope(scope) end
+return cjson.encode({ granted = table.concat(granted), dates = dates, refusals = refusals })
+`;

@@ -1,0 +1,205 @@
+import { LINGER } from '../../policies/token-bucket.js';
+
+/**
+ * The arithmetic of the built-in policies in Lua, twin to `src/policies`. In each, `s` holds the stored `fields`, with
+ * `limit`, `interval` and `burst` as the last writer had them. `soonest` is the least wait for an amount that cannot
+ * fit until the `pending` charges have been dated, and `freshAt` is when the state can be dropped.
+ */
+export const POLICIES = `
+local policies = {}
+
+-- Entry n of the log is the field 'e<n>': a date, and the running total up to it. 'expired' is the total before 'first'.
+local function entry(s, n)
+  local date, total = string.match(redis.call('HGET', s.key, 'e' .. n), '(%S+) (%S+)')
+  return tonumber(date), tonumber(total)
+end
+local function setEntry(s, n, date, total) redis.call('HSET', s.key, 'e' .. n, exact(date) .. ' ' .. exact(total)) end
+local function firstEntry(s, reaches)
+  local low, high = s.first, s.next
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if reaches(entry(s, middle)) then high = middle else low = middle + 1 end
+  end
+  return low
+end
+
+policies.slidingWindow = {
+  fields = { 'first', 'next', 'total', 'expired', 'lastAt' },
+  capacity = function(s) return s.limit end,
+  tidy = function(s)
+    -- Bounded, so that no one script pays for a whole long log.
+    for _ = 1, math.min(s.next - s.first, 1000) do
+      local date, total = entry(s, s.first)
+      if waitUntil(date + s.interval) > 0 then break end
+      redis.call('HDEL', s.key, 'e' .. s.first)
+      s.first, s.expired = s.first + 1, total
+    end
+    if s.first == s.next then s.first, s.next, s.total, s.expired = 0, 0, 0, 0 end
+    -- Restarts the totals before they are large enough to lose fractions.
+    if s.expired > 1000 * s.limit then
+      for n = s.first, s.next - 1 do
+        local date, total = entry(s, n)
+        setEntry(s, n, date, total - s.expired)
+      end
+      s.total, s.expired = s.total - s.expired, 0
+    end
+  end,
+  wait = function(s, amount)
+    local mustExpire = s.total + amount - s.limit - slack(s.limit)
+    if mustExpire <= s.expired then return 0 end
+    local n = firstEntry(s, function(_, total) return total >= mustExpire end)
+    return n < s.next and waitUntil(entry(s, n) + s.interval) or NEVER
+  end,
+  soonest = function(s) return s.interval end,
+  charge = function(s, amount, at)
+    if s.next == s.first or at > s.lastAt then s.next, s.lastAt = s.next + 1, at end
+    s.total = s.total + amount
+    setEntry(s, s.next - 1, s.lastAt, s.total)
+  end,
+  adjust = function(s, change, chargedAt)
+    local found = firstEntry(s, function(date) return date >= chargedAt end)
+    if found == s.next or entry(s, found) ~= chargedAt or waitUntil(chargedAt + s.interval) == 0 then return false end
+    local before = found > s.first and select(2, entry(s, found - 1)) or s.expired
+    change = math.max(change, before - select(2, entry(s, found)))
+    for n = found, s.next - 1 do
+      local date, total = entry(s, n)
+      setEntry(s, n, date, total + change)
+    end
+    s.total = s.total + change
+    return true
+  end,
+  freshAt = function(s) return s.lastAt + s.interval end,
+}
+
+local function windowStart(s, at) return s.align and math.floor((at + NOISE) / s.interval) * s.interval or at end
+local function windowEnd(s) return windowStart(s, s.start) + s.interval end
+local function skippedBy(s, at) return math.floor((at - windowEnd(s) + NOISE) / s.interval) end
+local function carry(s)
+  local left = s.allowance - s.used
+  if left < 0 then return math.min(0, left + s.forgiven) end
+  if s.limit % 1 == 0 then return 0 end
+  return math.min(left, math.max(0, s.allowance - math.floor(s.allowance + slack(s.limit))))
+end
+local function allowanceAfter(s, skipped)
+  local saved = carry(s) + skipped * s.limit
+  local keepsFraction = s.limit < 1 and saved < 1 - slack(s.limit) or s.limit >= 1 and skipped == 0
+  return keepsFraction and saved + s.limit or math.min(saved + s.limit, math.max(s.limit, 1))
+end
+local function leftInWindow(s, at)
+  local skipped = skippedBy(s, at)
+  return skipped < 0 and s.allowance - s.used or allowanceAfter(s, skipped)
+end
+
+policies.fixedWindow = {
+  fields = { 'start', 'used', 'allowance', 'forgiven' },
+  capacity = function(s) return math.max(s.limit, 1) end,
+  adopt = function(s, rule)
+    local debt = math.min(0, carry(s))
+    if skippedBy(s, now) < 0 then s.allowance = s.allowance + math.max(rule.limit, 1) - math.max(s.limit, 1) end
+    s.forgiven = math.max(0, s.used - s.allowance + debt)
+  end,
+  wait = function(s, amount)
+    local needed = amount - slack(s.limit)
+    if needed <= leftInWindow(s, now) then return 0 end
+    local skipped = math.max(0, skippedBy(s, now), math.ceil((needed - carry(s)) / s.limit) - 1)
+    return needed <= allowanceAfter(s, skipped) and waitUntil(windowEnd(s) + skipped * s.interval) or NEVER
+  end,
+  soonest = function(s) return (skippedBy(s, now) < 0 and windowEnd(s) or windowStart(s, now) + s.interval) - now end,
+  charge = function(s, amount, at)
+    if skippedBy(s, at) >= 0 then
+      s.allowance, s.used, s.forgiven, s.start = leftInWindow(s, at), 0, 0, windowStart(s, at)
+    end
+    s.used = s.used + amount
+  end,
+  adjust = function(s, change, chargedAt)
+    local stillCounts = skippedBy(s, now) < 0 or carry(s) < 0 or change < 0 and s.limit < 1
+    if chargedAt < s.start - NOISE or not stillCounts then return false end
+    s.used = math.max(0, s.used + change)
+    return true
+  end,
+  freshAt = function(s) return windowEnd(s) + math.ceil((math.max(s.limit, 1) - math.min(0, carry(s))) / s.limit) * s.interval end,
+}
+
+local function levelAt(s, at) return math.min(s.burst, s.level + math.max(0, at - s.levelAt) * s.limit / s.interval) end
+local function timeOfLevel(s, level) return s.levelAt + (level - s.level) * s.interval / s.limit end
+local function refill(s, at) s.level, s.levelAt = levelAt(s, at), at end
+-- 'peaks' is a flat list of times and of the room that the bucket had then.
+local function notePeak(s, at)
+  local peaks, room = s.peaks, s.burst - s.level
+  while #peaks > 0 and peaks[#peaks] >= room do
+    table.remove(peaks)
+    table.remove(peaks)
+  end
+  if peaks[#peaks - 1] == at or #peaks == 256 then
+    peaks[#peaks - 1] = at
+  else
+    table.insert(peaks, at)
+    table.insert(peaks, room)
+  end
+end
+
+policies.tokenBucket = {
+  fields = { 'level', 'levelAt' },
+  capacity = function(s) return s.burst end,
+  create = function(s, rule) s.level, s.levelAt = math.min(rule.initial, rule.burst), now end,
+  adopt = function(s, rule)
+    refill(s, now)
+    notePeak(s, now)
+    s.level = math.min(s.level, rule.burst)
+  end,
+  wait = function(s, amount)
+    local needed = amount - slack(s.burst)
+    if needed <= levelAt(s, now) then return 0 end
+    return needed > s.burst and NEVER or waitUntil(timeOfLevel(s, amount))
+  end,
+  soonest = function(s, amount, pending) return (amount + pending - levelAt(s, now)) * s.interval / s.limit end,
+  charge = function(s, amount, at)
+    refill(s, at)
+    notePeak(s, at)
+    s.level = s.level - amount
+  end,
+  adjust = function(s, change, chargedAt)
+    if change > 0 then return false end
+    refill(s, now)
+    local peaks, refund = s.peaks, math.min(-change, s.burst - s.level)
+    for n = 1, #peaks, 2 do
+      if peaks[n] > chargedAt then refund = math.min(refund, peaks[n + 1]) end
+    end
+    for n = 1, #peaks, 2 do
+      if peaks[n] > chargedAt then peaks[n + 1] = peaks[n + 1] - refund end
+    end
+    s.level = s.level + refund
+    return true
+  end,
+  freshAt = function(s, rule) return timeOfLevel(s, s.burst) + (rule.initial < rule.burst and ${LINGER} or 0) end,
+}
+
+local function pauseEnd(s) return s.lastAt + s.owed * s.interval / s.limit end
+
+policies.spacing = {
+  fields = { 'lastAt', 'owed' },
+  capacity = function() return NEVER end,
+  wait = function(s) return waitUntil(pauseEnd(s)) end,
+  soonest = function(s, _, pending) return waitUntil(pauseEnd(s)) + pending * s.interval / s.limit end,
+  charge = function(s, amount, at)
+    s.owed, s.lastAt = amount + math.max(0, pauseEnd(s) - at) * s.limit / s.interval, at
+  end,
+  adjust = function(s, change, chargedAt)
+    if chargedAt ~= s.lastAt or waitUntil(pauseEnd(s)) == 0 then return false end
+    s.owed = math.max(0, s.owed + change)
+    return true
+  end,
+  freshAt = pauseEnd,
+}
+
+-- A lease is a held charge that leaves nothing behind when it ends.
+policies.concurrency = {
+  fields = {},
+  isSlot = true,
+  capacity = function(s) return s.limit end,
+  wait = function(s, amount) return amount <= s.limit + slack(s.limit) and 0 or NEVER end,
+  soonest = function() return 0 end,
+  charge = function() end,
+  freshAt = function() return 0 end,
+}
+`;

@@ -1,0 +1,31 @@
+// One process of a fleet. It says when it is ready, starts its tasks on the word, and sends their start times.
+import { once } from 'node:events';
+import { Redis } from 'ioredis';
+import { concurrency, createQueue, slidingWindow } from 'paceline';
+import { sharedLimits } from 'paceline/redis';
+import { createClient } from 'redis';
+import { machineNow } from './windows.js';
+
+const { port, name, useNodeRedis, rate, tasks, lease, clockError = 0 } = JSON.parse(process.argv[2]);
+const realNow = Date.now;
+Date.now = () => realNow() + clockError;
+
+const address = { host: '127.0.0.1', port };
+const client = useNodeRedis ? await createClient({ socket: address }).connect() : new Redis(address);
+await client.ping();
+const queue = createQueue({
+  limits: [rate ? slidingWindow(rate) : concurrency(1)],
+  shared: sharedLimits({ client, name, lease }),
+});
+
+if (rate) {
+  process.send('ready');
+  await once(process, 'message');
+  const starts = await queue.pushAll(Array(tasks).fill(machineNow));
+  await queue.close();
+  await client.quit();
+  process.send(starts, () => process.disconnect());
+} else {
+  await queue.acquire();
+  process.send('holding');
+}
