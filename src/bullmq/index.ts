@@ -1,0 +1,1 @@
+export { type LimitProcessorOptions, limitProcessor } from './limit-processor.js';

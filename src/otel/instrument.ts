@@ -1,0 +1,99 @@
+import { type Attributes, type BatchObservableResult, type MeterProvider, metrics } from '@opentelemetry/api';
+import { flag, readOptions, withMethods } from '../checks.js';
+import type { Queue } from '../queue/types.js';
+import type { FinishEvent, QueueEvents, TaskEvent } from '../scheduler/events.js';
+import { now } from '../time/clock.js';
+
+/** The options of `instrument`. */
+export interface InstrumentOptions {
+  /** Default: the global one, which must be registered first. */
+  meterProvider?: MeterProvider | undefined;
+  /** Added to every measurement. */
+  attributes?: Attributes | undefined;
+  /** Label task metrics with the task's key. Each key is then a time series, so keep them few. Default false. */
+  keyLabel?: boolean | undefined;
+}
+
+const SECONDS = {
+  unit: 's',
+  advice: { explicitBucketBoundaries: [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 3600] },
+};
+
+/** Reports a queue's metrics to OpenTelemetry, labelled with its `name`. Returns a function that stops it. */
+export function instrument(queue: Queue, options?: InstrumentOptions): () => void {
+  withMethods('a paceline queue', 'on', 'off', 'stats')(queue, 'instrument queue');
+  const checks = {
+    meterProvider: withMethods<MeterProvider>('a MeterProvider', 'getMeter'),
+    attributes: withMethods<Attributes>('an object'),
+    keyLabel: flag,
+  };
+  const { meterProvider = metrics, attributes, keyLabel } = readOptions(options, checks, 'instrument ');
+  const meter = meterProvider.getMeter('paceline');
+  const labels: Attributes = { ...(queue.name !== undefined && { 'paceline.queue': queue.name }), ...attributes };
+  const labelsOf = ({ key }: TaskEvent): Attributes =>
+    keyLabel && key !== undefined ? { ...labels, 'paceline.key': key } : labels;
+
+  const depth = meter.createObservableGauge('paceline.queue.depth', { unit: '{task}', description: 'Tasks that wait' });
+  const running = meter.createObservableGauge('paceline.queue.running', {
+    unit: '{task}',
+    description: 'Tasks that run',
+  });
+  const throttled = meter.createObservableCounter('paceline.queue.throttled', {
+    unit: 's',
+    description: 'Time during which a rate limit or a hold kept tasks from starting',
+  });
+  const waitTime = meter.createHistogram('paceline.task.wait_time', {
+    ...SECONDS,
+    description: 'The wait of each attempt',
+  });
+  const runTime = meter.createHistogram('paceline.task.run_time', {
+    ...SECONDS,
+    description: 'The run of each attempt',
+  });
+  const retries = meter.createCounter('paceline.task.retries', {
+    unit: '{attempt}',
+    description: 'Attempts tried again',
+  });
+  const drops = meter.createCounter('paceline.task.drops', { unit: '{task}', description: 'Tasks that never ran' });
+
+  let throttledMs = 0;
+  let throttledSince: number | undefined;
+  const throttledSoFar = (): number => throttledMs + (throttledSince === undefined ? 0 : now() - throttledSince);
+  const ran = (event: FinishEvent, outcome: string): void =>
+    runTime.record(event.duration / 1000, { ...labelsOf(event), 'paceline.outcome': outcome });
+
+  const listeners: { [Name in keyof QueueEvents]?: (...args: QueueEvents[Name]) => void } = {
+    start: (event) => waitTime.record(event.waited / 1000, labelsOf(event)),
+    success: (event) => ran(event, 'success'),
+    failure: (event) => ran(event, 'failure'),
+    retry: (event) => {
+      ran(event, 'retry');
+      retries.add(1, labelsOf(event));
+    },
+    dropped: (event) => {
+      // An abort's reason can be any value, and would make a series of each.
+      const reason = event.error instanceof Error ? event.error.name : '_OTHER';
+      drops.add(1, { ...labelsOf(event), 'error.type': reason });
+    },
+    throttled: () => {
+      throttledSince = now();
+    },
+    unthrottled: () => {
+      throttledMs = throttledSoFar();
+      throttledSince = undefined;
+    },
+  };
+  const observe = (result: BatchObservableResult): void => {
+    result.observe(depth, queue.size, labels);
+    result.observe(running, queue.running, labels);
+    result.observe(throttled, throttledSoFar() / 1000, labels);
+  };
+
+  const entries = Object.entries(listeners) as [keyof QueueEvents, () => void][];
+  for (const [name, listener] of entries) queue.on(name, listener);
+  meter.addBatchObservableCallback(observe, [depth, running, throttled]);
+  return () => {
+    for (const [name, listener] of entries) queue.off(name, listener);
+    meter.removeBatchObservableCallback(observe, [depth, running, throttled]);
+  };
+}

@@ -1,0 +1,97 @@
+import { Queue, Worker } from 'bullmq';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { limitProcessor } from '../../src/bullmq/index.js';
+import { createQueue, RetryAfterError, slidingWindow } from '../../src/index.js';
+import { startChild } from '../support/children.js';
+import { eventually, isMissing, startRedis } from '../support/programs.js';
+import { busiestWindow } from '../support/windows.js';
+
+describe.skipIf(isMissing('redis-server'))('on a real BullMQ', () => {
+  let redis;
+  let connection;
+  beforeAll(async () => {
+    redis = await startRedis();
+    connection = { host: '127.0.0.1', port: redis.port };
+  });
+  afterAll(() => redis.stop());
+
+  async function jobsFor(name, items, processor = undefined) {
+    const jobs = new Queue(name, { connection });
+    const worker = processor && new Worker(name, processor, { connection, concurrency: 2 });
+    onTestFinished(() => Promise.all([worker?.close(), jobs.close()]));
+    await jobs.addBulk(items.map((data) => ({ name, data })));
+    return jobs;
+  }
+
+  test('a short wait stays in the worker, and a cost can be corrected', async () => {
+    const tokens = slidingWindow({ limit: 100, interval: '1h', unit: 'tokens' });
+    const queue = createQueue({ limits: [slidingWindow({ limit: 1, interval: 50 }), tokens] });
+    const processor = limitProcessor(queue, (job, _token, _signal, { setCost }) => setCost({ tokens: job.data.n }), {
+      cost: { tokens: 50 },
+      maxWait: '10s',
+    });
+    const jobs = await jobsFor('short', [{ n: 1 }, { n: 2 }, { n: 3 }], processor);
+    await eventually(async () => (await jobs.getCompletedCount()) === 3);
+    expect([(await jobs.getCompleted()).map((job) => job.attemptsStarted), tokens.remaining()]).toEqual([
+      [1, 1, 1],
+      94,
+    ]);
+  });
+
+  test('a long wait hands jobs back without using an attempt, to return one by one, and holds up no other tenant', async () => {
+    const queue = createQueue({ perKey: () => [slidingWindow({ limit: 1, interval: '10m' })] });
+    const processor = limitProcessor(queue, () => {}, { key: (job) => job.data.tenant, maxWait: '1m' });
+    const jobs = await jobsFor('long', [...Array(21).fill({ tenant: 'a' }), { tenant: 'b' }], processor);
+    await eventually(async () => (await jobs.getCompletedCount()) === 2 && (await jobs.getDelayedCount()) === 20);
+    const delayed = await jobs.getDelayed();
+    const minutes = delayed.map((job) => job.delay / 60_000);
+    expect(delayed.map((job) => job.attemptsMade)).toEqual(Array(20).fill(0));
+    expect(Math.min(...minutes)).toBeCloseTo(10, 0);
+    expect(Math.max(...minutes)).toBeLessThan(20);
+    expect(busiestWindow(minutes, 0.1)).toBeLessThanOrEqual(3);
+  });
+
+  test("a RetryAfterError hands the job back, while other errors are BullMQ's to count", async () => {
+    const runs = [];
+    const processor = limitProcessor(createQueue({ retry: 5 }), (job) => {
+      runs.push(job.data.kind);
+      if (job.data.kind === 'broken') throw new Error('broken');
+      if (job.attemptsStarted === 1) throw new RetryAfterError(100);
+    });
+    const jobs = await jobsFor('refused', [{ kind: 'broken' }, { kind: 'refused' }], processor);
+    await eventually(async () => (await jobs.getCompletedCount()) === 1);
+    const [[completed], [failed]] = await Promise.all([jobs.getCompleted(), jobs.getFailed()]);
+    expect([runs, completed.attemptsMade, failed.failedReason]).toEqual([
+      ['broken', 'refused', 'refused'],
+      1,
+      'broken',
+    ]);
+  });
+
+  test("two workers keep to each tenant's limit, and lose no job when one is killed", async () => {
+    const rate = { limit: 4, interval: 500 };
+    const workers = [1e6, 20].map((takes) =>
+      startChild(new URL('./worker.js', import.meta.url), { connection, rate, takes }),
+    );
+    for (const worker of workers) onTestFinished(worker.kill);
+    await eventually(() => workers.every(({ messages }) => messages.length > 0));
+    const tenants = ['a', 'b', 'c'];
+    const jobs = await jobsFor(
+      'tenants',
+      Array.from({ length: 48 }, (_, n) => ({ tenant: tenants[n % 3] })),
+    );
+    await eventually(() => workers[0].messages.length > 1);
+    workers[0].kill();
+    await eventually(async () => (await jobs.getCompletedCount()) === 48, 40_000);
+    const starts = workers.flatMap(({ messages }) => messages.slice(1));
+    expect(starts.length).toBeGreaterThan(48);
+    for (const tenant of tenants) {
+      expect(
+        busiestWindow(
+          starts.filter((start) => start.tenant === tenant).map(({ at }) => at),
+          500,
+        ),
+      ).toBeLessThanOrEqual(4);
+    }
+  });
+});

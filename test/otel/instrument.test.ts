@@ -1,0 +1,68 @@
+import {
+  AggregationTemporality,
+  InMemoryMetricExporter,
+  MeterProvider,
+  PeriodicExportingMetricReader,
+} from '@opentelemetry/sdk-metrics';
+import { expect, test } from 'vitest';
+import { createQueue, spacing } from '../../src/index.js';
+import { instrument } from '../../src/otel/index.js';
+import { clock, sleep, track, useFakeClock } from '../support/fake-clock.js';
+
+useFakeClock();
+
+function instrumented(queue, options = {}) {
+  const exporter = new InMemoryMetricExporter(AggregationTemporality.CUMULATIVE);
+  const reader = new PeriodicExportingMetricReader({ exporter, exportIntervalMillis: 1e9 });
+  const stop = instrument(queue, { meterProvider: new MeterProvider({ readers: [reader] }), ...options });
+  async function collect() {
+    const flushed = reader.forceFlush();
+    await clock.tickAsync(0);
+    await flushed;
+    const { metrics } = exporter.getMetrics().at(-1).scopeMetrics[0];
+    return Object.fromEntries(
+      metrics.map(({ descriptor, dataPoints }) => [descriptor.name.replace('paceline.', ''), dataPoints]),
+    );
+  }
+  return { stop, collect };
+}
+
+test('reports depth, running, wait and run time, retries, drops and time throttled', async () => {
+  const queue = createQueue({ name: 'api', limits: [spacing({ interval: '1s' })], maxQueued: 1, retry: { delay: 0 } });
+  const { collect } = instrumented(queue, { attributes: { region: 'eu' } });
+  queue.push(({ attempt }) => sleep(500).then(() => attempt === 1 && Promise.reject(new Error('once'))), {
+    key: 'tenant',
+  });
+  queue.push(() => sleep(250));
+  track(queue.push(() => {}));
+  await clock.tickAsync(400);
+  const attributes = { 'paceline.queue': 'api', region: 'eu' };
+  expect(await collect()).toMatchObject({
+    'queue.depth': [{ value: 1, attributes }],
+    'queue.running': [{ value: 1 }],
+    'queue.throttled': [{ value: 0.4 }],
+  });
+  await clock.tickAsync(5000);
+  const metrics = await collect();
+  expect(metrics).toMatchObject({
+    'queue.depth': [{ value: 0 }],
+    'queue.throttled': [{ value: 2 }],
+    'task.wait_time': [{ value: { count: 3, sum: 2.5 } }],
+    'task.run_time': [
+      { value: { count: 1, sum: 0.5 }, attributes: { 'paceline.outcome': 'retry' } },
+      { value: { count: 2, sum: 0.75 }, attributes: { 'paceline.outcome': 'success' } },
+    ],
+    'task.retries': [{ value: 1 }],
+    'task.drops': [{ value: 1, attributes: { 'error.type': 'QueueFullError' } }],
+  });
+  expect(JSON.stringify(metrics)).not.toContain('tenant');
+});
+
+test('labels with the key when asked, and stops', async () => {
+  const queue = createQueue();
+  const { collect, stop } = instrumented(queue, { keyLabel: true });
+  await queue.take({ key: 'a' });
+  stop();
+  await queue.take({ key: 'b' });
+  expect((await collect())['task.wait_time'].map((point) => point.attributes)).toEqual([{ 'paceline.key': 'a' }]);
+});
