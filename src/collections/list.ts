@@ -6,8 +6,8 @@ export interface Linked<T> {
 
 /** A doubly linked list. */
 export class List<T extends Linked<T>> {
-  first: T | undefined;
-  last: T | undefined;
+  first: T | undefined = undefined;
+  last: T | undefined = undefined;
 
   add(item: T, atFront = false): void {
     const previous = atFront ? undefined : this.last;

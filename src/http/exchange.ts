@@ -28,7 +28,7 @@ const classificationChecks = { refused: flag, retryAfter: duration, cost: namedA
 export class Exchange {
   readonly call: Call;
   /** The response for the caller. It is not the task's result, which listeners see. */
-  response: Response | undefined;
+  response: Response | undefined = undefined;
   readonly #outgoing: Outgoing;
   readonly #settings: ExchangeSettings;
   /** What is known of the latest attempt. Until it is answered, it may have been applied. */

@@ -17,6 +17,11 @@ export interface Watcher extends Linked<Watcher> {
   changed(shrunk: boolean): void;
 }
 
+/** A held charge, sorted by the latest date that it can get. */
+export interface Transit extends HeapItem {
+  readonly charge: LocalCharge;
+}
+
 /** Where a built-in policy keeps its budget: a weak map would slow down a queue with very many keys. */
 export const BUDGET: unique symbol = /* @__PURE__ */ Symbol.for('paceline.budget');
 
@@ -44,11 +49,10 @@ export class Budget {
   /** Whether it has made a task wait since the last outcome. */
   limiting = false;
   /** Only queues that wait are in here or among the watchers, so a policy keeps no finished queue alive. */
-  line: Heap<Waiter> | undefined;
+  line: Heap<Waiter> | undefined = undefined;
   readonly watchers = new List<Watcher>();
   #heldCount = 0;
-  /** Held charges by the latest date that they can get. */
-  #inTransit: Heap<LocalCharge> | undefined;
+  #inTransit: Heap<Transit> | undefined;
   #lastDate = -Infinity;
   #knownCapacity: number;
 
@@ -93,23 +97,24 @@ export class Budget {
   /** Dates a held charge at `deadline`, unless it is dated sooner. No timer is needed: asking settles what is due. */
   dateBy(charge: LocalCharge, deadline: number): void {
     this.#inTransit ??= new Heap();
-    this.#inTransit.set(charge, deadline);
+    charge.state = { sortKey: deadline, heapOrder: 0, heapIndex: -1, charge };
+    this.#inTransit.set(charge.state, deadline);
   }
 
   /** Ends a hold and charges the policy. */
   date(charge: LocalCharge, at: number, now = at): void {
-    this.#inTransit?.remove(charge);
+    if (typeof charge.state === 'object') this.#inTransit?.remove(charge.state);
     this.held = --this.#heldCount === 0 ? 0 : this.held - charge.amount;
     // A task started from inside another is dated first. A date past `now` is from a clock that was swapped for a fake.
     this.#lastDate = Math.max(at, Math.min(this.#lastDate, now));
-    charge.datedAt = this.#lastDate;
+    charge.state = this.#lastDate;
     if (charge.amount > 0) this.policy.charge(charge.amount, this.#lastDate);
   }
 
   /** Dates the held charges whose deadline has come. */
   settle(now: number): void {
     for (let due = this.#inTransit?.first; due && due.sortKey <= now; due = this.#inTransit?.first) {
-      this.date(due, due.sortKey, now);
+      this.date(due.charge, due.sortKey, now);
     }
   }
 

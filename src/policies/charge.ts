@@ -1,9 +1,10 @@
-import { HeapItem } from '../collections/heap.js';
-import type { Budget } from './budget.js';
+import type { Budget, Transit } from './budget.js';
 import type { Amounts, PolicyTask } from './policy.js';
 
 /** What one attempt owes a limit, wherever that limit's state lives. */
 export interface Charge {
+  /** An attempt's charges form a chain, which is smaller than an array. */
+  next: Charge | undefined;
   /** Whether `land` or `release` has anything left to do. */
   readonly isOpen: boolean;
   /** The call left at `at`, and reaches the server within `maxTransit`. */
@@ -19,29 +20,29 @@ export interface Charge {
 }
 
 /** A charge to a policy in this process. A rate policy's is held until it can be dated. */
-export class LocalCharge extends HeapItem implements Charge {
+export class LocalCharge implements Charge {
+  next: Charge | undefined = undefined;
   readonly budget: Budget;
-  readonly #task: PolicyTask;
-  #state: 'rate' | 'slot' | 'released';
+  private readonly task: PolicyTask;
   amount: number;
-  datedAt: number | undefined;
+  /** A slot's charge is `running` and then `released`. A rate's is held, in `Transit` or not yet, and then a date. */
+  state: 'running' | 'released' | 'held' | Transit | number;
 
   constructor(budget: Budget, task: PolicyTask, now: number, amount = budget.amountOf(task.cost)) {
-    super();
-    this.#task = task;
     this.budget = budget;
+    this.task = task;
     this.amount = amount;
-    this.#state = budget.policy.release ? 'slot' : 'rate';
-    if (this.#state === 'rate') budget.hold(amount);
+    this.state = budget.policy.release ? 'running' : 'held';
+    if (this.state === 'held') budget.hold(amount);
     else if (amount > 0) budget.policy.charge(amount, now, task);
   }
 
   get isOpen(): boolean {
-    return this.#state === 'slot' || (this.#state === 'rate' && this.datedAt === undefined);
+    return typeof this.state !== 'number' && this.state !== 'released';
   }
 
   depart(at: number, maxTransit: number, now: number): void {
-    if (!this.#isHeld(now)) return;
+    if (!this.isHeld(now)) return;
     this.budget.wake();
     if (at + maxTransit > now) this.budget.dateBy(this, at + maxTransit);
     else this.budget.date(this, at + maxTransit, now);
@@ -55,41 +56,40 @@ export class LocalCharge extends HeapItem implements Charge {
     const { budget } = this;
     const before = this.amount;
     const after = budget.amountOf(cost);
-    if (after === before || this.#state === 'released') return;
-    const isHeld = this.#isHeld(now);
+    if (after === before || this.state === 'released') return;
+    const isHeld = this.isHeld(now);
     this.amount = after;
     budget.wake();
     if (isHeld) budget.held += after - before;
-    else if (this.datedAt !== undefined) {
+    else if (typeof this.state === 'number') {
       budget.settle(now);
-      if (before > 0) budget.correct(after - before, this.datedAt, now);
+      if (before > 0) budget.correct(after - before, this.state, now);
       else {
         // The policy has no charge to correct, so this is a new one.
         budget.hold(after);
         budget.date(this, now);
       }
-    } else if (after > before) budget.policy.charge(after - before, now, this.#task);
-    else budget.policy.release?.(before - after, now, this.#task);
+    } else if (after > before) budget.policy.charge(after - before, now, this.task);
+    else budget.policy.release?.(before - after, now, this.task);
   }
 
   release(now: number): void {
-    if (this.#state !== 'slot') return;
-    this.#state = 'released';
+    if (this.state !== 'running') return;
+    this.state = 'released';
     this.budget.wake();
-    if (this.amount > 0) this.budget.policy.release?.(this.amount, now, this.#task);
+    if (this.amount > 0) this.budget.policy.release?.(this.amount, now, this.task);
   }
 
   cancel(now: number): void {
     this.release(now);
-    if (!this.#isHeld(now)) return;
+    if (!this.isHeld(now)) return;
     this.budget.held -= this.amount;
     this.amount = 0;
     this.land(now);
   }
 
-  #isHeld(now: number): boolean {
-    if (this.#state !== 'rate' || this.datedAt !== undefined) return false;
-    this.budget.settle(now);
-    return this.datedAt === undefined;
+  private isHeld(now: number): boolean {
+    if (typeof this.state === 'object') this.budget.settle(now);
+    return this.state === 'held' || typeof this.state === 'object';
   }
 }

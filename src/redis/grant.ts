@@ -21,6 +21,7 @@ export type OnGrantChange = (grant: Grant, freesRoom: boolean) => void;
  * report gives the whole state, which makes it safe to send twice.
  */
 export class Grant implements Charge {
+  next: Charge | undefined = undefined;
   readonly id: string;
   readonly key: string | undefined;
   readonly cost: Amounts;
@@ -28,7 +29,7 @@ export class Grant implements Charge {
   /** After this local time, no task may start on it. */
   validUntil = 0;
   /** The local time by which the call has reached the server. Undefined until it has left. */
-  arrivesBy: number | undefined;
+  arrivesBy: number | undefined = undefined;
   holdsSlot = true;
   isCancelled = false;
   /** False for a start on the local share, until Redis has been told of its slots. */

@@ -11,18 +11,17 @@ import type { Task, TaskContext } from './task.js';
 export class Attempt {
   readonly task: Task;
   readonly number: number;
-  readonly charges: readonly Charge[];
+  readonly charges: Charge | undefined;
   readonly waited: number;
   startedAt: number;
   cost: Amounts;
   holdsSlot = true;
   /** Ends the timeout, and after that the grace. */
-  alarm: Alarm | undefined;
-  /** A controller is costly, so it is made when the signal is first read. */
-  #controller: AbortController | undefined;
-  #aborted: { reason: unknown } | undefined;
+  alarm: Alarm | undefined = undefined;
+  /** A controller is costly, so it is made when the signal is first read. Until then, an abort is only noted. */
+  private abortion: AbortController | { reason: unknown } | undefined = undefined;
 
-  constructor(task: Task, charges: readonly Charge[], startedAt: number) {
+  constructor(task: Task, charges: Charge | undefined, startedAt: number) {
     this.task = task;
     this.number = task.failures + 1;
     this.charges = charges;
@@ -37,14 +36,17 @@ export class Attempt {
   }
 
   get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.#aborted) this.#controller.abort(this.#aborted.reason);
-    return this.#controller.signal;
+    const noted = this.abortion;
+    if (noted && 'signal' in noted) return noted.signal;
+    const controller = new AbortController();
+    if (noted) controller.abort(noted.reason);
+    this.abortion = controller;
+    return controller.signal;
   }
 
   abort(reason: unknown): void {
-    this.#aborted ??= { reason };
-    this.#controller?.abort(reason);
+    this.abortion ??= { reason };
+    if ('signal' in this.abortion) this.abortion.abort(reason);
   }
 
   setCost(actual: Cost): void {
@@ -58,7 +60,7 @@ export class Attempt {
       const before = this.cost;
       this.cost = { ...before, ...named };
       owner.runner.settleCharges(this, 'correct');
-      if (!this.holdsSlot && this.charges.length > 0) this.#chargeNewcomers(lane.local, before, at);
+      if (!this.holdsSlot && this.charges) this.chargeNewcomers(lane.local, before, at);
     } finally {
       owner.lanes.rest(lane);
       owner.pump();
@@ -66,11 +68,12 @@ export class Attempt {
   }
 
   /** Puts an increase on the rate limits that were made after the attempt was charged. */
-  #chargeNewcomers(budgets: readonly Budget[], before: Amounts, at: number): void {
+  private chargeNewcomers(budgets: readonly Budget[], before: Amounts, at: number): void {
+    const charged = new Set<Budget>();
+    for (let charge = this.charges; charge; charge = charge.next) charged.add((charge as LocalCharge).budget);
     for (const budget of budgets) {
       const increase = budget.amountOf(this.cost) - budget.amountOf(before);
-      const wasCharged = this.charges.some((charge) => (charge as LocalCharge).budget === budget);
-      if (increase > 0 && !wasCharged && !budget.policy.release)
+      if (increase > 0 && !charged.has(budget) && !budget.policy.release)
         new LocalCharge(budget, this.task.spec, at, increase).land(at);
     }
   }

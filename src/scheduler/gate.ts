@@ -18,7 +18,7 @@ export class Gate extends HeapItem {
   /** 0 when not held, so that no clock is needed to tell. */
   heldUntil = 0;
   /** Rings when it is worth asking again. */
-  alarm: Alarm | undefined;
+  alarm: Alarm | undefined = undefined;
   #watchers: readonly Watcher[] | undefined;
 
   constructor(owner: Scheduler) {

@@ -26,23 +26,23 @@ export function noStats(): QueueStats {
 /** All that a queue knows of one key. The tasks without a key share a lane too. */
 export class Lane extends Gate implements Linked<Lane> {
   /** Links in a seat while it waits for a budget, or in the list of spent lanes once it is idle. */
-  previous: Lane | undefined;
-  next: Lane | undefined;
+  previous: Lane | undefined = undefined;
+  next: Lane | undefined = undefined;
   readonly key: string | undefined;
   readonly stats = noStats();
   /** How many of its waiting tasks are in the store. The others are in `delayed`. */
   ready = 0;
-  delayed: Set<Task> | undefined;
+  delayed: Set<Task> | undefined = undefined;
   /** Why the store passes over it: a rate limit or hold (`throttle`), or a slot or gap (`other`). */
-  blocked: 'throttle' | 'other' | undefined;
-  seat: Seat | undefined;
+  blocked: 'throttle' | 'other' | undefined = undefined;
+  seat: Seat | undefined = undefined;
   /** The task for which it took the seat, and the priority that it had. */
-  seatedFor: Task | undefined;
+  seatedFor: Task | undefined = undefined;
   seatRank = 0;
   /** Drawn when it took a seat, and kept if it changes seats. Lower is older. */
   ticket = Infinity;
   /** When its last attempt ended. Undefined until a task with a `gap` needs to know. */
-  lastFinish: number | undefined;
+  lastFinish: number | undefined = undefined;
   /** Whether its policies have been let go of. */
   spent = false;
 

@@ -46,12 +46,13 @@ export class Outcomes {
   rejected(task: Task, error: unknown, attempt?: Attempt): void {
     const { emitter, stats } = this.#owner;
     const hasRun = attempt !== undefined || task.failures > 0;
-    const cancelled = error instanceof CancelledError && !attempt;
+    const cancelled = !attempt && error instanceof CancelledError;
     const submitted = task.spec.kind === 'submit';
     // With no promise to reject, a submitted task that is dropped must be heard of somewhere.
     const event = hasRun || (submitted && !cancelled && !emitter.heard.dropped) ? 'failure' : 'dropped';
     if (cancelled || (submitted && emitter.heard[event])) task.promise.catch(ignore);
-    this.#settle(task, Promise.reject(error));
+    // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
+    this.#settle(task, { then: (_: unknown, reject: (error: unknown) => void) => reject(error) });
     stats[hasRun ? 'failed' : 'dropped']++;
     task.lane.stats[hasRun ? 'failed' : 'dropped']++;
     if (emitter.heard[event]) emitter.emit(event, { ...finishEventOf(task, attempt), error });

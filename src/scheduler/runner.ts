@@ -11,18 +11,24 @@ import { backoff, retryRuleOf } from './retry.js';
 import type { Scheduler } from './scheduler.js';
 import type { Task } from './task.js';
 
-const NO_CHARGES: readonly Charge[] = [];
-
 /**
  * The runtime may pause between the clock reading and a function's first line, so a charge is dated when the function
  * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
  */
 const LONGEST_PAUSE = 5;
 
+// These are bound to their attempt: two closures and their scope would take twice the memory.
+function onResult(this: Attempt, result: unknown): void {
+  this.task.lane.owner.runner.returned(this, result);
+}
+
+function onError(this: Attempt, error: unknown): void {
+  this.task.lane.owner.runner.threw(this, error);
+}
+
 function invoke(attempt: Attempt): void {
   const { task } = attempt;
   const { fn } = task;
-  const { runner } = task.lane.owner;
   let result: unknown;
   try {
     result = fn(new Context(attempt));
@@ -32,10 +38,7 @@ function invoke(attempt: Attempt): void {
   if (task.spec.kind === 'take' || task.spec.kind === 'permit') task.resolve(result);
   // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
   else {
-    Promise.resolve(result).then(
-      (value) => runner.returned(attempt, value),
-      (error) => runner.threw(attempt, error),
-    );
+    Promise.resolve(result).then(onResult.bind(attempt), onError.bind(attempt));
   }
 }
 
@@ -55,7 +58,7 @@ export class Runner {
   start(task: Task, at: number, grant?: Charge): void {
     const owner = this.#owner;
     const charges = this.#charge(task, at, grant);
-    if (!charges) return;
+    if (task.state === 'settled') return;
     const attempt = new Attempt(task, charges, at);
     task.state = attempt;
     this.running.add(task);
@@ -92,9 +95,10 @@ export class Runner {
 
   /** One policy that throws must not keep the others from hearing. */
   settleCharges(attempt: Attempt, step: 'depart' | 'land' | 'correct' | 'release'): void {
-    if (attempt.charges.length === 0) return;
-    const at = now();
-    for (const charge of attempt.charges) {
+    let at: number | undefined;
+    for (let charge = attempt.charges; charge; charge = charge.next) {
+      if (!charge.isOpen && step !== 'correct') continue;
+      at ??= now();
       try {
         if (step === 'correct') charge.correct(attempt.cost, at);
         else if (step !== 'depart') charge[step](at);
@@ -112,17 +116,20 @@ export class Runner {
   }
 
   /** Charges all of the task's limits. If a policy throws, undoes the others and rejects the task. */
-  #charge(task: Task, at: number, grant: Charge | undefined): readonly Charge[] | undefined {
+  #charge(task: Task, at: number, grant: Charge | undefined): Charge | undefined {
     const { gate, settings } = this.#owner;
-    const { lane, spec } = task;
-    if (!settings.enabled || (!grant && gate.local.length + lane.local.length === 0)) return NO_CHARGES;
-    const charges = grant ? [grant] : [];
+    const count = settings.enabled ? gate.local.length + task.lane.local.length : 0;
+    let chain = grant;
     try {
-      for (const budget of gate.local) charges.push(new LocalCharge(budget, spec, at));
-      for (const budget of lane.local) charges.push(new LocalCharge(budget, spec, at));
-      return charges;
+      for (let index = 0; index < count; index++) {
+        const budget = index < gate.local.length ? gate.local[index] : task.lane.local[index - gate.local.length];
+        const charge = new LocalCharge(budget, task.spec, at);
+        charge.next = chain;
+        chain = charge;
+      }
+      return chain;
     } catch (error) {
-      for (const charge of charges) {
+      for (let charge = chain; charge; charge = charge.next) {
         try {
           charge.cancel(at);
         } catch (fault) {
@@ -220,7 +227,7 @@ export class Runner {
     this.running.remove(task);
     task.state = 'new';
     this.#owner.agenda.cancel(attempt.alarm);
-    if (attempt.charges.length === 0) return;
+    if (!attempt.charges) return;
     this.#observe(this.#owner.gate.budgets, attempt, result);
     this.#observe(task.lane.budgets, attempt, result);
   }
@@ -252,7 +259,7 @@ export class Runner {
 
   /** The function is no longer running. */
   #ended(attempt: Attempt): void {
-    if (attempt.charges.some(isOpen)) this.settleCharges(attempt, 'land');
+    this.settleCharges(attempt, 'land');
     this.#release(attempt);
   }
 
@@ -262,7 +269,7 @@ export class Runner {
     const { lane } = attempt.task;
     attempt.holdsSlot = false;
     owner.agenda.cancel(attempt.alarm);
-    if (attempt.charges.some(isOpen)) this.settleCharges(attempt, 'release');
+    this.settleCharges(attempt, 'release');
     owner.stats.running--;
     lane.stats.running--;
     if (lane.lastFinish !== undefined) {
@@ -271,8 +278,4 @@ export class Runner {
     }
     owner.lanes.rest(lane);
   }
-}
-
-function isOpen(charge: Charge): boolean {
-  return charge.isOpen;
 }

@@ -39,7 +39,7 @@ export class Scheduler {
   readonly outcomes: Outcomes = new Outcomes(this);
   readonly status: Status = new Status(this);
   readonly store: TaskStore<Task>;
-  remote: Remote | undefined;
+  remote: Remote | undefined = undefined;
   #pumping = false;
   #changed = false;
   #pumpIsDue = false;

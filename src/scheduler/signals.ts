@@ -7,8 +7,9 @@ export interface Abortable {
 class Listener {
   readonly #signal: AbortSignal;
   /** Most signals have one watcher, which needs no set. */
-  first: Abortable | undefined;
-  others: Set<Abortable> | undefined;
+  first: Abortable | undefined = undefined;
+  others: Set<Abortable> | undefined = undefined;
+  wasCalled = false;
 
   constructor(signal: AbortSignal, first: Abortable) {
     this.#signal = signal;
@@ -16,12 +17,14 @@ class Listener {
   }
 
   handleEvent(): void {
+    this.wasCalled = true;
     const reason = this.#signal.reason;
     this.first?.abort(reason);
     if (this.others) for (const watcher of this.others) watcher.abort(reason);
   }
 }
 
+const ONCE = { once: true };
 const listeners = /* @__PURE__ */ new WeakMap<AbortSignal, Listener>();
 
 export function watch(signal: AbortSignal, watcher: Abortable): void {
@@ -33,7 +36,7 @@ export function watch(signal: AbortSignal, watcher: Abortable): void {
   }
   listener = new Listener(signal, watcher);
   listeners.set(signal, listener);
-  signal.addEventListener('abort', listener);
+  signal.addEventListener('abort', listener, ONCE);
 }
 
 export function unwatch(signal: AbortSignal, watcher: Abortable): void {
@@ -42,6 +45,8 @@ export function unwatch(signal: AbortSignal, watcher: Abortable): void {
   if (listener.first === watcher) listener.first = undefined;
   else listener.others?.delete(watcher);
   if (listener.first || listener.others?.size) return;
+  // A listener that has been called is gone, and nobody watches an aborted signal again.
+  if (listener.wasCalled) return;
   listeners.delete(signal);
   signal.removeEventListener('abort', listener);
 }

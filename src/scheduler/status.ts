@@ -13,9 +13,9 @@ export class Status implements Abortable {
   #wasThrottled = false;
   closed = false;
   /** Made by the first `whenRoom`. */
-  room: Room | undefined;
+  room: Room | undefined = undefined;
   readonly #owner: Scheduler;
-  readonly #pending: { empty?: Deferred | undefined; drain?: Deferred | undefined } = {};
+  readonly #pending: Record<'empty' | 'drain', Deferred | undefined> = { empty: undefined, drain: undefined };
 
   constructor(owner: Scheduler) {
     this.#owner = owner;
@@ -38,8 +38,8 @@ export class Status implements Abortable {
     const { size, running } = this.#owner.stats;
     if (size === 0 && (name === 'empty' || running === 0)) return Promise.resolve();
     this.#pending[name] ??= defer();
-    // A task's rejection takes two more turns than its result, and its handlers should still have run by then.
-    return this.#pending[name].promise.then().then();
+    // A task's rejection takes one more turn than its result, and its handlers should still have run by then.
+    return this.#pending[name].promise.then();
   }
 
   whenRoom(): Promise<void> {
@@ -80,7 +80,7 @@ export class Status implements Abortable {
     }
     this.room?.offer();
     if (stats.size > 0) return;
-    this.#resolve('empty');
+    if (this.#pending.empty) this.#resolve('empty');
     if (this.isBusy && stats.running === 0) this.#becomeIdle();
   }
 

@@ -33,13 +33,13 @@ export class Spec {
   kind: TaskKind = 'call';
   priority = 0;
   cost: Amounts = ONE_CALL;
-  key: string | undefined;
-  id: string | number | undefined;
-  data: unknown;
-  signal: AbortSignal | undefined;
-  retry: RetryRule | undefined;
-  timeout: number | undefined;
-  maxWait: number | undefined;
+  key: string | undefined = undefined;
+  id: string | number | undefined = undefined;
+  data: unknown = undefined;
+  signal: AbortSignal | undefined = undefined;
+  retry: RetryRule | undefined = undefined;
+  timeout: number | undefined = undefined;
+  maxWait: number | undefined = undefined;
   delay = 0;
   gap = 0;
 
@@ -66,10 +66,10 @@ export class Extras {
   /** How many attempts have failed. */
   failures = 0;
   /** Ends a delay or a backoff. */
-  due: Alarm | undefined;
+  due: Alarm | undefined = undefined;
   /** Ends `maxWait`. */
-  deadline: Alarm | undefined;
-  generatedId: string | undefined;
+  deadline: Alarm | undefined = undefined;
+  generatedId: string | undefined = undefined;
 }
 
 let lastId = 0;
@@ -81,8 +81,8 @@ function keepResolve(resolve: (value: unknown) => void): void {
 
 export class Task implements StoredTask, Linked<Task>, Abortable {
   /** Links in the store while it is ready, and in the list of running tasks while it runs. */
-  previous: Task | undefined;
-  next: Task | undefined;
+  previous: Task | undefined = undefined;
+  next: Task | undefined = undefined;
   /** An attempt while it runs. `new` also covers the moment between two places. */
   state: 'new' | 'delayed' | 'ready' | Attempt | 'settled' = 'new';
   readonly fn: (context: TaskContext) => unknown;
@@ -90,10 +90,10 @@ export class Task implements StoredTask, Linked<Task>, Abortable {
   readonly lane: Lane;
   /** When it was pushed, or when its last attempt failed. */
   since: number;
-  caller: Caller | undefined;
-  extras: Extras | undefined;
+  caller: Caller | undefined = undefined;
+  extras: Extras | undefined = undefined;
   readonly promise: Promise<unknown> = new Promise(keepResolve);
-  /** It rejects by resolving to a rejected promise: keeping `reject` too would add a closure to every task. */
+  /** It rejects by resolving to a thenable: keeping `reject` too would add a closure to every task. */
   readonly resolve = resolveOfLast;
 
   constructor(fn: (context: TaskContext) => unknown, spec: Spec, lane: Lane, since: number) {

@@ -5,12 +5,12 @@ import type { StoredTask, TaskStore } from './task-store.js';
 
 /** The ready tasks of one key. */
 class Line<T extends Linked<T>> implements Linked<Line<T>> {
-  previous: Line<T> | undefined;
-  next: Line<T> | undefined;
+  previous: Line<T> | undefined = undefined;
+  next: Line<T> | undefined = undefined;
   readonly tasks = new Ranked<T>();
   blocked = false;
   /** The priority at which it waits for a turn: that of its first task. Undefined while empty or blocked. */
-  rank: number | undefined;
+  rank: number | undefined = undefined;
 }
 
 /** The default store: higher priority first, keys in turn at equal priority, and arrival order within a key. */
