@@ -134,6 +134,21 @@ export type Results<Entries> = {
 
 type ResultOf<Entry> = Awaited<Entry extends (context: TaskContext) => infer Result ? Result : Entry>;
 
+// biome-ignore lint/complexity/noBannedTypes: any narrower type makes `(a, b = 1) => …` lose the type of `b`
+export type SomeFunction = Function;
+
+export type ArgumentsOf<Fn> = Fn extends (...args: infer Args) => unknown ? Args : never;
+
+type ReturnOf<Fn> = Fn extends (...args: never) => infer Result ? Result : never;
+
+/** Sends the other functions to the next overload. On `this`, it does not disturb the inference of `Fn`. */
+type IfResultIsKnown<Fn> = unknown extends ReturnOf<Fn> ? never : unknown;
+
+/** A function, made to return a promise. One that already does keeps its very type, generics and overloads included. */
+export type Wrapped<Fn> = [ReturnOf<Fn>] extends [Promise<unknown>]
+  ? Fn
+  : (this: ThisParameterType<Fn>, ...args: ArgumentsOf<Fn>) => Promise<Awaited<ReturnOf<Fn>>>;
+
 /** A turn that holds its slot until it is released. */
 export interface Permit extends Disposable {
   /** The ms that it waited. */
@@ -173,7 +188,8 @@ export interface Queue extends AsyncDisposable {
   /** Fire and forget. A failure goes to `failure` listeners, or is an unhandled rejection if there are none. */
   submit(fn: TaskFunction<unknown>, options?: TaskOptions): void;
   /** A function that pushes each call of `fn`, with its `this` and arguments. */
-  wrap<Fn extends (...args: never[]) => Promise<unknown>>(fn: Fn, options?: WrapOptions<Parameters<Fn>>): Fn;
+  wrap<Fn extends SomeFunction>(this: IfResultIsKnown<Fn>, fn: Fn, options?: WrapOptions<ArgumentsOf<Fn>>): Wrapped<Fn>;
+  /** The same, for a synchronous function whose result is generic. */
   wrap<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
     options?: WrapOptions<NoInfer<Args>>,

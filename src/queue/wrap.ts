@@ -1,20 +1,16 @@
 import { invalid, isObject } from '../checks.js';
 import { queueChecks, taskChecks } from './options.js';
 import { createQueue } from './queue.js';
-import type { Queue, QueueOptions, WrapOptions } from './types.js';
+import type { ArgumentsOf, Queue, QueueOptions, SomeFunction, WrapOptions, Wrapped } from './types.js';
 
 /** The options of a queue and of its wrapped calls, together. */
 export type StandaloneOptions<Args extends unknown[]> = Omit<QueueOptions, 'signal'> & WrapOptions<Args>;
 
 /** Limits one function with a queue of its own, which is at `.queue`. Keeps `this`, arguments and generics. */
-export function wrap<Fn extends (...args: never[]) => Promise<unknown>>(
+export function wrap<Fn extends SomeFunction>(
   fn: Fn,
-  options?: StandaloneOptions<Parameters<Fn>>,
-): Fn & { readonly queue: Queue };
-export function wrap<This, Args extends unknown[], Result>(
-  fn: (this: This, ...args: Args) => Result,
-  options?: StandaloneOptions<NoInfer<Args>>,
-): ((this: This, ...args: Args) => Promise<Awaited<Result>>) & { readonly queue: Queue };
+  options?: StandaloneOptions<ArgumentsOf<Fn>>,
+): Wrapped<Fn> & { readonly queue: Queue };
 export function wrap(fn: (...args: never[]) => unknown, options: unknown = {}): unknown {
   if (!isObject(options)) throw invalid('options', 'an object', options);
   // What both take goes to the queue, where `configure` can change it.

@@ -2,7 +2,7 @@ import { WaitTimeoutError } from '../errors.js';
 import { Alarm } from '../time/agenda.js';
 import { now } from '../time/clock.js';
 import { checkUnits } from './affordability.js';
-import { captureCaller } from './caller.js';
+import { keepCaller } from './caller.js';
 import { eventOf } from './outcomes.js';
 import { enforceBounds } from './overflow.js';
 import type { Scheduler } from './scheduler.js';
@@ -57,7 +57,7 @@ export class Admission {
     const owner = this.#owner;
     const { settings, emitter } = owner;
     if (!task.isWaiting || task.failures > 0) return;
-    if (settings.keepContext) task.caller = captureCaller();
+    keepCaller(task);
     const maxWait = task.spec.maxWait ?? settings.maxWait;
     if (maxWait < Infinity && !this.#limitWait(task, maxWait)) return;
     enforceBounds(owner, task);

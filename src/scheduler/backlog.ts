@@ -138,8 +138,8 @@ export class Backlog {
   #takeFromStore(task: Task, tookTurn: boolean): void {
     const { lane } = task;
     const owner = this.#owner;
+    owner.turnstile.unblock(lane);
     try {
-      owner.turnstile.unblock(lane);
       owner.store.remove(task, tookTurn);
     } catch (error) {
       owner.faultSoon(error);

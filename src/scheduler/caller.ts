@@ -1,3 +1,7 @@
+import { IS_REQUEST_BOUND } from '../time/request-bound.js';
+import { RequestCaller } from './request-caller.js';
+import type { Task } from './task.js';
+
 /** The async context of whoever pushed a task. */
 export interface Caller {
   runInAsyncScope<A>(fn: (argument: A) => void, thisArg: undefined, argument: A): void;
@@ -10,7 +14,8 @@ interface Host {
 // Not an import, so that bundlers for browsers see nothing to resolve.
 const AsyncResource = (globalThis as Host).process?.getBuiltinModule?.('node:async_hooks')?.AsyncResource;
 
-/** Undefined where the runtime has no async context. */
-export function captureCaller(): Caller | undefined {
-  return AsyncResource && new AsyncResource('paceline');
+/** Notes the present context as the task's, unless it has one, `keepContext` is off or the runtime has none. */
+export function keepCaller(task: Task): void {
+  if (IS_REQUEST_BOUND) task.caller ??= new RequestCaller(task);
+  else if (AsyncResource && task.lane.owner.settings.keepContext) task.caller ??= new AsyncResource('paceline');
 }

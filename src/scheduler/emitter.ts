@@ -5,6 +5,9 @@ import type { QueueEvents } from './events.js';
 type Name = keyof QueueEvents;
 type Listener = (...args: unknown[]) => unknown;
 
+/** How deep listeners may cause events. Deeper ones wait for the outermost to end, which spares the stack. */
+const MAX_NESTING = 64;
+
 function raise(error: unknown): void {
   queueMicrotask(() => {
     throw error;
@@ -30,6 +33,8 @@ export class Emitter {
     error: false,
   };
   readonly #emitter = new EventEmitter();
+  #nesting = 0;
+  readonly #putOff: (() => void)[] = [];
 
   /** What is registered is this guard, with the user's listener as its `this`, so `off` needs no map of wrappers. */
   static #guard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
@@ -56,7 +61,14 @@ export class Emitter {
 
   emit<N extends Name>(name: N, ...args: QueueEvents[N]): void {
     if (!this.heard[name]) return;
+    if (this.#nesting >= MAX_NESTING) {
+      this.#putOff.push(() => this.emit(name, ...args));
+      return;
+    }
+    this.#nesting++;
     this.#emitter.emit(name, name === 'error' ? raise : this.fault, args);
     this.heard[name] = this.#emitter.listenerCount(name) > 0;
+    while (this.#nesting === 1 && this.#putOff.length > 0) for (const emit of this.#putOff.splice(0)) emit();
+    this.#nesting--;
   }
 }

@@ -1,3 +1,5 @@
+import { IS_REQUEST_BOUND } from '../time/request-bound.js';
+
 type Port = MessagePort & { ref?(): void; unref?(): void };
 
 let channel: { port1: Port } | undefined;
@@ -9,7 +11,7 @@ let holders = 0;
  */
 export function keepAlive(hold: boolean): void {
   holders += hold ? 1 : -1;
-  if (!('process' in globalThis) || typeof MessageChannel !== 'function') return;
+  if (IS_REQUEST_BOUND || !('process' in globalThis) || typeof MessageChannel !== 'function') return;
   channel ??= new MessageChannel();
   if (holders > 0) channel.port1.ref?.();
   else channel.port1.unref?.();

@@ -4,8 +4,9 @@ import { type Charge, LocalCharge } from '../policies/charge.js';
 import type { Outcome } from '../policies/policy.js';
 import { Alarm } from '../time/agenda.js';
 import { now } from '../time/clock.js';
+import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Attempt, Context } from './attempt.js';
-import { captureCaller } from './caller.js';
+import { keepCaller } from './caller.js';
 import { eventOf } from './outcomes.js';
 import { backoff, retryRuleOf } from './retry.js';
 import type { Scheduler } from './scheduler.js';
@@ -35,7 +36,7 @@ function invoke(attempt: Attempt): void {
   } catch (error) {
     result = Promise.reject(error);
   }
-  if (task.spec.kind === 'take' || task.spec.kind === 'permit') task.resolve(result);
+  if (task.isTurn) task.resolve(result);
   // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
   else {
     Promise.resolve(result).then(onResult.bind(attempt), onError.bind(attempt));
@@ -87,7 +88,7 @@ export class Runner {
   /** Rejects a running task now. A turn or permit that has been handed out cannot be taken back. */
   abort(attempt: Attempt, reason: unknown): void {
     const { task } = attempt;
-    if (task.spec.kind === 'take' || task.spec.kind === 'permit') return;
+    if (task.isTurn) return;
     this.#conclude(attempt, 'failure');
     this.#abandon(attempt, reason);
     this.#owner.outcomes.rejected(task, reason, attempt);
@@ -158,10 +159,10 @@ export class Runner {
     const { caller, spec } = task;
     const timeout = spec.timeout ?? settings.timeout;
     if (timeout < Infinity) this.#setTimeout(attempt, timeout);
-    // Without a caller, this is inside the task's own push. A retry will not be.
-    if (caller) caller.runInAsyncScope(invoke, undefined, attempt);
+    // Without a caller, this is inside the task's own push. A retry or an abort will not be.
+    if (caller && !task.isTurn) caller.runInAsyncScope(invoke, undefined, attempt);
     else {
-      if (settings.keepContext && (spec.retry ?? settings.retry)) task.caller = captureCaller();
+      if (IS_REQUEST_BOUND || (spec.retry ?? settings.retry)) keepCaller(task);
       invoke(attempt);
     }
     this.settleCharges(attempt, 'depart');
@@ -203,7 +204,7 @@ export class Runner {
     if (retry && this.mayRetry) {
       task.extend().failures++;
       task.since = at;
-      if (owner.settings.keepContext) task.caller ??= captureCaller();
+      keepCaller(task);
       try {
         owner.backlog.add(task, refusal ? at : at + delay);
       } catch (fault) {
@@ -253,7 +254,9 @@ export class Runner {
     // A function that never returns must not hold a charge for good.
     const giveUp = (): void => (settings.maxTransit === Infinity ? this.#ended(attempt) : this.#release(attempt));
     if (settings.abortGrace > 0) attempt.alarm = agenda.set(new Alarm(giveUp), now() + settings.abortGrace);
-    attempt.abort(reason);
+    const { caller } = attempt.task;
+    if (caller) caller.runInAsyncScope((why) => attempt.abort(why), undefined, reason);
+    else attempt.abort(reason);
     if (settings.abortGrace === 0) giveUp();
   }
 

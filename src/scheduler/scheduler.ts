@@ -193,7 +193,9 @@ export class Scheduler {
 
   /** False if the task keeps its turn but must wait. */
   #offerTurn(task: Task): boolean {
-    if (task.state !== 'ready') throw new TypeError("The store's peek() gave a task that is not waiting");
+    if (task.state !== 'ready' || task.lane.blocked) {
+      throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
+    }
     // Another listener of the same signal may have got here before ours.
     if ((task.spec.signal?.aborted || this.settings.signal?.aborted) && this.dropIfDoomed(task)) return true;
     const at = now();

@@ -128,6 +128,11 @@ export class Task implements StoredTask, Linked<Task>, Abortable {
     return this.state === 'ready' || this.state === 'delayed';
   }
 
+  /** Whether it is a `take` or a permit, whose work is done by the caller. */
+  get isTurn(): boolean {
+    return this.spec.kind === 'take' || this.spec.kind === 'permit';
+  }
+
   get failures(): number {
     return this.extras?.failures ?? 0;
   }

@@ -117,8 +117,11 @@ export class Turnstile {
   #setBlocked(lane: Lane, blocked: Lane['blocked']): void {
     this.#throttledLanes += Number(blocked === 'throttle') - Number(lane.blocked === 'throttle');
     lane.blocked = blocked;
-    if (blocked) this.#owner.store.block(lane.key);
-    else this.#owner.store.unblock(lane.key);
+    try {
+      this.#owner.store[blocked ? 'block' : 'unblock'](lane.key);
+    } catch (error) {
+      this.#owner.faultSoon(error);
+    }
   }
 
   #laneWait(task: Task, now: number): number {

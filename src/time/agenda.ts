@@ -1,8 +1,9 @@
 import { Heap, HeapItem } from '../collections/heap.js';
 import { now, TIME_NOISE } from './clock.js';
+import { HEARTBEAT, IS_REQUEST_BOUND } from './request-bound.js';
 
-/** `setTimeout` turns anything longer into 1 ms. */
-const LONGEST_TIMER = 2 ** 31 - 1;
+/** `setTimeout` turns anything past 2^31 - 1 into 1 ms. Timers that cannot be cleared are kept short. */
+const LONGEST_TIMER = IS_REQUEST_BOUND ? HEARTBEAT : 2 ** 31 - 1;
 
 /** Something to do at a time. */
 export class Alarm extends HeapItem {
@@ -17,14 +18,17 @@ export class Alarm extends HeapItem {
 /** All of a queue's alarms, behind one timer. */
 export class Agenda {
   readonly #alarms = new Heap<Alarm>();
-  readonly #onTimer: () => void;
+  /** Forgets the timer, as if it had fired. */
+  readonly onTimer: () => void;
   #timer: ReturnType<typeof setTimeout> | undefined;
   /** The alarm time that the timer is set for; `Infinity` without a timer. */
   #timerFor = Infinity;
+  /** Tells the present timer from one that was replaced but could not be cleared. */
+  #generation = 0;
 
   /** `onTimer` is to call `ringDue` and then `arm`. */
   constructor(onTimer: () => void) {
-    this.#onTimer = () => {
+    this.onTimer = () => {
       this.#timer = undefined;
       this.#timerFor = Infinity;
       onTimer();
@@ -67,10 +71,12 @@ export class Agenda {
   arm(): void {
     const at = this.#alarms.first?.sortKey ?? Infinity;
     if (at === Infinity ? this.#timer === undefined : at >= this.#timerFor) return;
-    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    if (this.#timer !== undefined && !IS_REQUEST_BOUND) clearTimeout(this.#timer);
     this.#timerFor = at;
     this.#timer = undefined;
+    const generation = ++this.#generation;
     if (at === Infinity) return;
-    this.#timer = setTimeout(this.#onTimer, Math.min(Math.max(1, Math.ceil(at - now() - TIME_NOISE)), LONGEST_TIMER));
+    const delay = Math.min(Math.max(1, Math.ceil(at - now() - TIME_NOISE)), LONGEST_TIMER);
+    this.#timer = setTimeout(() => generation === this.#generation && this.onTimer(), delay);
   }
 }

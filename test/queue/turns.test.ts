@@ -102,3 +102,19 @@ test("a user's policy wakes the queue through onChange", async () => {
   }, 70);
   expect(await finish(createQueue({ limits: [Object.freeze(gate)] }).take())).toBe(70);
 });
+
+test("a user's store that ignores block is reported, and loses no task", async () => {
+  const [tasks, errors] = [[], []];
+  const store = {
+    add: (task) => tasks.push(task),
+    remove: (task) => tasks.splice(tasks.indexOf(task), 1),
+    peek: () => tasks[0],
+    block() {},
+    unblock() {},
+    list: () => tasks,
+  };
+  const queue = createQueue({ store, perKey: () => [spacing({ interval: 100 })] });
+  queue.on('error', (error) => errors.push(error.message));
+  expect(await finish(Promise.all([1, 2].map(() => queue.take({ key: 'a' }))))).toEqual([0, 100]);
+  expect(errors[0]).toMatch(/peek.*blocked/);
+});

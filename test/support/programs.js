@@ -97,7 +97,7 @@ export function startNginx(burst) {
       http {
         access_log off; ${paths.join(' ')}
         limit_req_zone $binary_remote_addr zone=calls:1m rate=20r/s;
-        server { listen 127.0.0.1:${port}; location / { limit_req zone=calls burst=${burst} nodelay; empty_gif; } }
+        server { listen 127.0.0.1:${port}; location / { limit_req zone=calls ${burst ? `burst=${burst} nodelay` : ''}; empty_gif; } }
       }`;
     writeFileSync(join(folder, 'nginx.conf'), config);
     return ['-p', folder, '-c', 'nginx.conf', '-e', 'stderr'];

@@ -1,0 +1,169 @@
+import { spawnSync } from 'node:child_process';
+import FakeTimers from '@sinonjs/fake-timers';
+import { describe, expect, test, vi } from 'vitest';
+import { createQueue, spacing } from '../../src/index.js';
+
+const PRELUDE = `
+  import { createRequire } from 'node:module';
+  import * as esm from 'paceline';
+  const { concurrency, createQueue, slidingWindow, spacing } = esm;
+  const require = createRequire(process.cwd() + '/');
+  const tick = () => new Promise((resolve) => setTimeout(resolve, 5));
+  const heap = async () => { await tick(); gc(); await tick(); gc(); return process.memoryUsage().heapUsed / 1e6; };
+`;
+
+/** Runs a script against the built package, in a process of its own. */
+function run(script, timeout = 50_000) {
+  const args = ['--expose-gc', '--input-type=module', '-e', PRELUDE + script];
+  const { stdout, stderr, status } = spawnSync(process.execPath, args, { encoding: 'utf8', timeout });
+  return { printed: stdout.trim(), stderr, status };
+}
+
+const printsAndExits = (printed) => ({ printed, stderr: '', status: 0 });
+
+describe('the process', () => {
+  test('exits when the queue is idle, whatever its windows, holds and timeouts', () => {
+    const outcome = run(`
+      const limits = () => [slidingWindow({ limit: 2, interval: '1d' })];
+      const queue = createQueue({ limits: limits(), perKey: limits, concurrency: 1, timeout: '1h', maxWait: '1h', maxTransit: '1h' });
+      await queue.pushAll([1, 2], { key: 'a' });
+      queue.cancel(queue.take());
+      queue.holdFor('1h');
+      console.log(queue.size, process.getActiveResourcesInfo().filter((name) => /Timeout|Port/.test(name)));`);
+    expect(outcome).toEqual(printsAndExits('0 []'));
+  });
+
+  test.each([
+    ['a limit', `const queue = createQueue({ limits: [spacing({ interval: 300 })] }); queue.take();`],
+    ['a pause', `const queue = createQueue({ paused: true }); setTimeout(() => queue.resume(), 300).unref();`],
+  ])('is kept alive by a task that waits on %s', (_name, setUp) => {
+    expect(run(`${setUp} queue.push(() => console.log('ran'));`)).toEqual(printsAndExits('ran'));
+  });
+
+  test.each([
+    ['a submitted task that fails', `createQueue().submit(() => { throw new Error('unheard'); });`],
+    ['a listener that throws', `createQueue().on('start', () => { throw new Error('unheard'); }).take();`],
+  ])('hears of %s, if no listener does', (_name, script) => {
+    expect(run(script)).toMatchObject({ status: 1, stderr: expect.stringContaining('unheard') });
+  });
+
+  test('hears nothing of cancelled tasks', () => {
+    const script = `const queue = createQueue({ paused: true }); queue.take(); queue.submit(() => {}); queue.clear();`;
+    expect(run(script)).toEqual(printsAndExits(''));
+  });
+});
+
+test.each([
+  ['return', `const all = times(() => queue.push(() => 1));`],
+  ['throw', `const all = times(() => queue.push(() => { throw 0; }));`],
+  [
+    'are aborted',
+    `const stop = new AbortController(); const all = times(() => queue.take({ signal: stop.signal })); stop.abort();`,
+  ],
+  [
+    'abort the next',
+    `const stops = times(() => new AbortController()); const all = stops.map(({ signal }, n) => queue.push(() => stops[n + 1]?.abort(), { signal }));`,
+  ],
+  [
+    'push the next',
+    `let pushed = 1; const all = []; const next = () => { if (pushed++ < 50000) all.push(queue.push(next)); }; queue.configure({ concurrency: Infinity }); queue.submit(next);`,
+  ],
+  [
+    'are cancelled by a listener',
+    `const all = times((n) => queue.take({ id: n })); queue.on('dropped', ({ id }) => queue.cancel(id + 1)).cancel(0);`,
+  ],
+])('50,000 tasks that %s synchronously overflow no stack', (name, pushes) => {
+  const outcome = run(`
+    const queue = createQueue({ concurrency: 1, paused: true });
+    const times = (make) => Array.from({ length: 50000 }, (_, n) => make(n));
+    ${pushes}
+    const settled = Promise.allSettled(all);
+    queue.resume();
+    await queue.whenDrained();
+    const { succeeded, failed, dropped } = queue.stats();
+    console.log(succeeded + failed + dropped, (await settled).some(({ reason }) => reason instanceof RangeError));`);
+  expect(outcome, name).toEqual(printsAndExits('50000 false'));
+});
+
+describe('the heap stays flat', () => {
+  test.each([
+    ['tasks', 'undefined'],
+    ['one-off keys', "{ key: 'key ' + (batch * 1000 + n) }"],
+  ])('over a million %s', (_name, options) => {
+    const { printed } = run(`
+      const limits = () => [slidingWindow({ limit: 1e6, interval: 5 })];
+      const queue = createQueue({ concurrency: 10, timeout: '1h', limits: limits(), perKey: limits });
+      let before;
+      for (let batch = 0; batch < 1000; batch++) {
+        await Promise.all(Array.from({ length: 1000 }, (_, n) => queue.push(async () => n, ${options})));
+        if (batch === 50) before = await heap();
+      }
+      console.log(queue.stats().succeeded, (await heap()) - before < 3);`);
+    expect(printed).toBe('1000000 true');
+  });
+
+  test('over an endless map', () => {
+    const { printed } = run(`
+      async function* naturals() { for (let n = 0; ; n++) yield n; }
+      let before;
+      for await (const n of createQueue({ concurrency: 4 }).map(naturals(), (item) => item)) {
+        if (n === 10000) before = await heap();
+        if (n === 300000) { console.log((await heap()) - before < 3); break; }
+      }`);
+    expect(printed).toBe('true');
+  });
+});
+
+test('neither a policy nor a signal keeps a finished queue, and a queue keeps no finished task', () => {
+  const outcome = run(`
+    const limits = [spacing({ interval: 2 }), concurrency(1)];
+    const { signal } = new AbortController();
+    const lasting = createQueue({ limits, maxTransit: '1h' });
+    async function use() {
+      const [listener, data] = [() => {}, {}];
+      await createQueue({ limits, signal }).on('drain', listener).pushAll([1, 2, 3], { signal });
+      await lasting.pushAll([() => data, () => data], { data, key: 'a' });
+      return [new WeakRef(listener), new WeakRef(data)];
+    }
+    const references = await use();
+    await heap();
+    console.log(references.map((reference) => reference.deref()), lasting.size, signal.aborted);`);
+  expect(outcome).toEqual(printsAndExits('[ undefined, undefined ] 0 false'));
+});
+
+test('the ESM and CJS copies share named queues and budgets, and know each other’s errors', () => {
+  const outcome = run(`
+    const cjs = require('paceline');
+    const limits = [cjs.slidingWindow({ limit: 1, interval: '1h' })];
+    const refused = await createQueue({ retry: 1 }).push(({ attempt, waited }) => {
+      if (attempt === 1) throw new cjs.RetryAfterError(400);
+      return waited >= 400;
+    });
+    console.log(
+      cjs.createQueue !== createQueue,
+      cjs.queues.get('one') === esm.queues.get('one'),
+      new cjs.TimeoutError() instanceof esm.TimeoutError,
+      createQueue({ limits, maxTransit: '1s' }).tryTake() && !cjs.createQueue({ limits }).tryTake(),
+      refused,
+    );`);
+  expect(outcome).toEqual(printsAndExits('true true true true true'));
+});
+
+test.each([
+  ['vitest', () => vi.useFakeTimers() && { tick: vi.advanceTimersByTimeAsync, uninstall: vi.useRealTimers }],
+  ['sinon', () => ((clock) => ({ tick: clock.tickAsync, uninstall: clock.uninstall }))(FakeTimers.install())],
+])("%s's fake timers drive a queue that was made before they were installed", async (_name, install) => {
+  const queue = createQueue({ limits: [spacing({ interval: '1h' })] });
+  const { tick, uninstall } = install();
+  const counts = [];
+  try {
+    queue.pushAll([1, 2]);
+    for (const ms of [3_599_999, 1]) {
+      await tick(ms);
+      counts.push(queue.stats().succeeded);
+    }
+  } finally {
+    uninstall();
+  }
+  expect(counts).toEqual([1, 2]);
+});
