@@ -15,8 +15,6 @@ export default defineConfig({
   // `Queue` and `Permit` work with `using`, whose types a user's tsconfig may not include.
   dts: { banner: '/// <reference lib="esnext.disposable" />' },
   clean: true,
-  // Drops the empty imports between chunks, which bundlers warn of.
-  treeshake: true,
   // Built into paceline/http, so that it needs no second install and users of the core do not get it.
   noExternal: ['structured-headers'],
   onSuccess: () => copyFile('node_modules/structured-headers/LICENSE', 'dist/structured-headers.LICENSE'),

@@ -15,6 +15,15 @@ import { liveChecks, queueChecks, readKey, readSpec } from './options.js';
 import { estimateWait, permitFor, timeWaited, tryTake } from './turns.js';
 import type { Queue, QueueOptions } from './types.js';
 
+/** `Promise.all`, but as with one task, a cancellation is marked as handled. */
+function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
+  const all: Promise<unknown[]> = Promise.all(promises).catch((error) => {
+    if (error instanceof CancelledError) all.catch(() => {});
+    throw error;
+  });
+  return all;
+}
+
 /** Checks arguments and hands them to the scheduler. The documented, precisely typed face of this class is `Queue`. */
 export class QueueFacade implements Record<keyof Queue, unknown> {
   readonly #scheduler: Scheduler;
@@ -52,11 +61,9 @@ export class QueueFacade implements Record<keyof Queue, unknown> {
     return this.#push(fn, options, 'call');
   }
 
-  async pushAll(entries: unknown, options?: unknown): Promise<unknown[]> {
-    if (!Array.isArray(entries)) throw invalid('entries', 'an array', entries);
-    return Promise.all(
-      Array.from(entries, (entry) => this.push(typeof entry === 'function' ? entry : () => entry, options)),
-    );
+  pushAll(entries: unknown, options?: unknown): Promise<unknown[]> {
+    if (!Array.isArray(entries)) return Promise.reject(invalid('entries', 'an array', entries));
+    return allOf(Array.from(entries, (entry) => this.push(typeof entry === 'function' ? entry : () => entry, options)));
   }
 
   submit(fn: unknown, options?: unknown): void {

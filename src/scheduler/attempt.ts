@@ -5,6 +5,7 @@ import type { Amounts } from '../policies/policy.js';
 import type { Alarm } from '../time/agenda.js';
 import { now } from '../time/clock.js';
 import { checkUnits } from './affordability.js';
+import { advanceCharges } from './charging.js';
 import type { Task, TaskContext } from './task.js';
 
 /** One run of a task's function. It outlives its task if the function goes on after a timeout or an abort. */
@@ -59,7 +60,7 @@ export class Attempt {
       checkUnits(lane, named);
       const before = this.cost;
       this.cost = { ...before, ...named };
-      owner.runner.settleCharges(this, 'correct');
+      advanceCharges(this, 'correct');
       if (!this.holdsSlot && this.charges) this.chargeNewcomers(lane.local, before, at);
     } finally {
       owner.lanes.rest(lane);

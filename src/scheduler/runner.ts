@@ -1,22 +1,17 @@
 import { List } from '../collections/list.js';
 import { RetryAfterError, TimeoutError } from '../errors.js';
-import { type Charge, LocalCharge } from '../policies/charge.js';
+import type { Charge } from '../policies/charge.js';
 import type { Outcome } from '../policies/policy.js';
 import { Alarm } from '../time/agenda.js';
 import { now } from '../time/clock.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Attempt, Context } from './attempt.js';
 import { keepCaller } from './caller.js';
+import { advanceCharges, chargeAll, reportOutcome } from './charging.js';
 import { eventOf } from './outcomes.js';
 import { backoff, retryRuleOf } from './retry.js';
 import type { Scheduler } from './scheduler.js';
 import type { Task } from './task.js';
-
-/**
- * The runtime may pause between the clock reading and a function's first line, so a charge is dated when the function
- * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
- */
-const LONGEST_PAUSE = 5;
 
 // These are bound to their attempt: two closures and their scope would take twice the memory.
 function onResult(this: Attempt, result: unknown): void {
@@ -58,8 +53,13 @@ export class Runner {
   /** Runs a task that is out of the backlog and has passed its limits. `grant` is its charge to the shared ones. */
   start(task: Task, at: number, grant?: Charge): void {
     const owner = this.#owner;
-    const charges = this.#charge(task, at, grant);
-    if (task.state === 'settled') return;
+    let charges: Charge | undefined;
+    try {
+      charges = chargeAll(task, at, grant);
+    } catch (error) {
+      owner.abort([task], error);
+      return;
+    }
     const attempt = new Attempt(task, charges, at);
     task.state = attempt;
     this.running.add(task);
@@ -94,54 +94,6 @@ export class Runner {
     this.#owner.outcomes.rejected(task, reason, attempt);
   }
 
-  /** One policy that throws must not keep the others from hearing. */
-  settleCharges(attempt: Attempt, step: 'depart' | 'land' | 'correct' | 'release'): void {
-    let at: number | undefined;
-    for (let charge = attempt.charges; charge; charge = charge.next) {
-      if (!charge.isOpen && step !== 'correct') continue;
-      at ??= now();
-      try {
-        if (step === 'correct') charge.correct(attempt.cost, at);
-        else if (step !== 'depart') charge[step](at);
-        else charge.depart(at - attempt.startedAt < LONGEST_PAUSE ? at : attempt.startedAt, this.#transit(attempt), at);
-      } catch (error) {
-        this.#owner.faultSoon(error);
-      }
-    }
-  }
-
-  /** A `take` has no finish to bound its transit by, so an endless one would hold its charge for good. */
-  #transit({ task }: Attempt): number {
-    const { maxTransit } = this.#owner.settings;
-    return maxTransit === Infinity && task.spec.kind === 'take' ? 0 : maxTransit;
-  }
-
-  /** Charges all of the task's limits. If a policy throws, undoes the others and rejects the task. */
-  #charge(task: Task, at: number, grant: Charge | undefined): Charge | undefined {
-    const { gate, settings } = this.#owner;
-    const count = settings.enabled ? gate.local.length + task.lane.local.length : 0;
-    let chain = grant;
-    try {
-      for (let index = 0; index < count; index++) {
-        const budget = index < gate.local.length ? gate.local[index] : task.lane.local[index - gate.local.length];
-        const charge = new LocalCharge(budget, task.spec, at);
-        charge.next = chain;
-        chain = charge;
-      }
-      return chain;
-    } catch (error) {
-      for (let charge = chain; charge; charge = charge.next) {
-        try {
-          charge.cancel(at);
-        } catch (fault) {
-          this.#owner.faultSoon(fault);
-        }
-      }
-      this.#owner.abort([task], error);
-      return undefined;
-    }
-  }
-
   #announce(attempt: Attempt): void {
     const { emitter, status } = this.#owner;
     const heard = emitter.heard.start || emitter.heard.busy;
@@ -165,7 +117,7 @@ export class Runner {
       if (IS_REQUEST_BOUND || (spec.retry ?? settings.retry)) keepCaller(task);
       invoke(attempt);
     }
-    this.settleCharges(attempt, 'depart');
+    advanceCharges(attempt, 'depart');
     if (spec.kind !== 'take') return;
     // The call that a turn is taken for is still to come, so its charge is left to the end of `maxTransit`.
     this.#conclude(attempt, 'success');
@@ -222,30 +174,16 @@ export class Runner {
     else owner.dropIfDoomed(task);
   }
 
-  /** The attempt's outcome is decided. */
+  /** The attempt's outcome is decided. A retry puts the task back in the backlog afterwards. */
   #conclude(attempt: Attempt, result: Outcome['result']): void {
     const { task } = attempt;
     this.running.remove(task);
-    task.state = 'new';
+    // Already, so that user code which runs before the promise is settled cannot end the task a second time.
+    task.state = 'settled';
     this.#owner.agenda.cancel(attempt.alarm);
     if (!attempt.charges) return;
-    this.#observe(this.#owner.gate.budgets, attempt, result);
-    this.#observe(task.lane.budgets, attempt, result);
-  }
-
-  #observe(budgets: Task['lane']['budgets'], { cost, startedAt }: Attempt, result: Outcome['result']): void {
-    for (const budget of budgets) {
-      const { policy, limiting } = budget;
-      if (!policy.observe) continue;
-      budget.limiting = false;
-      this.#owner.freeze();
-      try {
-        policy.observe({ result, amount: budget.amountOf(cost), startedAt, limiting }, now());
-      } catch (error) {
-        this.#owner.faultSoon(error);
-      }
-      this.#owner.thaw();
-    }
+    reportOutcome(this.#owner.gate, attempt, result);
+    reportOutcome(task.lane, attempt, result);
   }
 
   /** The function is told to stop, and keeps its slot until it does or the grace is over. */
@@ -262,7 +200,7 @@ export class Runner {
 
   /** The function is no longer running. */
   #ended(attempt: Attempt): void {
-    this.settleCharges(attempt, 'land');
+    advanceCharges(attempt, 'land');
     this.#release(attempt);
   }
 
@@ -272,7 +210,7 @@ export class Runner {
     const { lane } = attempt.task;
     attempt.holdsSlot = false;
     owner.agenda.cancel(attempt.alarm);
-    this.settleCharges(attempt, 'release');
+    advanceCharges(attempt, 'release');
     owner.stats.running--;
     lane.stats.running--;
     if (lane.lastFinish !== undefined) {

@@ -57,7 +57,9 @@ export class Status implements Abortable {
     if (this.isBusy) return;
     const { settings, emitter } = this.#owner;
     this.isBusy = true;
-    if (settings.signal) watch(settings.signal, this);
+    if (settings.signal?.aborted === false) watch(settings.signal, this);
+    // A listener pushed and then aborted, before there was anyone to hear the signal.
+    else if (settings.signal) this.abort(settings.signal.reason);
     emitter.emit('busy');
   }
 

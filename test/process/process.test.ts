@@ -48,7 +48,7 @@ describe('the process', () => {
   });
 
   test('hears nothing of cancelled tasks', () => {
-    const script = `const queue = createQueue({ paused: true }); queue.take(); queue.submit(() => {}); queue.clear();`;
+    const script = `const queue = createQueue({ paused: true }); queue.take(); queue.pushAll([1, 2]); queue.submit(() => {}); queue.clear();`;
     expect(run(script)).toEqual(printsAndExits(''));
   });
 });

@@ -155,6 +155,28 @@ describe('timeout and abort', () => {
     expect(late).toBeInstanceOf(TimeoutError);
   });
 
+  test("ends a task once when its attempt's abort aborts its own signal too", async () => {
+    const controller = new AbortController();
+    const queue = createQueue({ timeout: 10 });
+    const log = eventLog(queue, 'failure', 'dropped');
+    const work = ({ signal }) => new Promise(() => signal.addEventListener('abort', () => controller.abort()));
+    await expect(finish(queue.push(work, { signal: controller.signal }))).rejects.toThrow(TimeoutError);
+    expect(log).toEqual(['failure@10']);
+  });
+
+  test("rejects a task that a drain listener pushes just before it aborts the queue's signal", async () => {
+    const controller = new AbortController();
+    const queue = createQueue({ signal: controller.signal });
+    const pushed = new Promise((resolve) => {
+      queue.once('drain', () => {
+        resolve(queue.take({ delay: '1h' }));
+        controller.abort('stop');
+      });
+    });
+    queue.take();
+    await expect(pushed).rejects.toBe('stop');
+  });
+
   test('puts one listener on a signal for 10,000 tasks in many queues, and leaves none', async () => {
     const { signal } = new AbortController();
     const queues = Array.from({ length: 20 }, () => createQueue({ concurrency: 1, signal }));

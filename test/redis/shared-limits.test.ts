@@ -143,6 +143,26 @@ describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
       expect(await tryTake(join({}), { key: 'http://127.0.0.1' })).toBe(false);
     });
 
+    test('limitFetch follows what it learns and the shared limits together, and is charged only for what it sends', async () => {
+      const { join, client, name } = await fleet();
+      let sent = 0;
+      const answer = async () => new Response('', { headers: { ratelimit: `"all";r=${4 - ++sent};t=3600` } });
+      const fetch = limitFetch({
+        fetch: answer,
+        limits: [concurrency(1)],
+        maxRetryAfter: '2h',
+        perKey: () => [perHour(10)],
+        shared: sharedLimits({ client, name }),
+      });
+      const calls = Promise.allSettled(Array.from({ length: 9 }, () => fetch('http://127.0.0.1/')));
+      await eventually(() => fetch.queue.stats().succeeded === 4);
+      await sleep(50);
+      await Promise.all([fetch.queue.close({ cancel: true }), calls]);
+      expect([sent, await countFree(join({ perKey: () => [perHour(10)] }), { key: 'http://127.0.0.1' })]).toEqual([
+        4, 6,
+      ]);
+    });
+
     test('starts many tasks per round trip, by priority and in turn, and does not poll during a known wait', async () => {
       let trips = 0;
       const order = [];

@@ -17,7 +17,7 @@ const faults = [
   [
     'All or none',
     'a failed charge is not undone',
-    'scheduler/runner.ts',
+    'scheduler/charging.ts',
     'charge.cancel(at)',
     'charge.land(at), charge.release(at)',
   ],
