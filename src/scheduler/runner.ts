@@ -25,9 +25,12 @@ function onError(this: Attempt, error: unknown): void {
 function invoke(attempt: Attempt): void {
   const { task } = attempt;
   const { fn } = task;
+  const context = new Context(attempt);
   let result: unknown;
+  // Read last, so that no garbage collection for the bookkeeping falls between the charge's date and the call.
+  if (attempt.charges) attempt.startedAt = now();
   try {
-    result = fn(new Context(attempt));
+    result = fn(context);
   } catch (error) {
     result = Promise.reject(error);
   }

@@ -83,14 +83,15 @@ export class Status implements Abortable {
     this.room?.offer();
     if (stats.size > 0) return;
     if (this.#pending.empty) this.#resolve('empty');
-    if (this.isBusy && stats.running === 0) this.#becomeIdle();
+    if (stats.running > 0) return;
+    if (this.#pending.drain) this.#resolve('drain');
+    if (this.isBusy) this.#becomeIdle();
   }
 
   #becomeIdle(): void {
     const { settings, emitter } = this.#owner;
     this.isBusy = false;
     if (settings.signal) unwatch(settings.signal, this);
-    this.#resolve('drain');
     emitter.emit('drain');
   }
 

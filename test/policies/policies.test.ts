@@ -98,6 +98,13 @@ describe('setCost', () => {
     expect(queue.estimate()).toBe(1000);
   });
 
+  test('dates a correction from 0 when it is made, whatever else was charged at its start', async () => {
+    const queue = createQueue({ limits: [slidingWindow({ limit: 2, interval: 1000 })] });
+    queue.take();
+    await finish(queue.push(costing(1, 300), { cost: 0 }));
+    expect(queue.estimate({ cost: 2 })).toBe(1000);
+  });
+
   test('changes only the units that it names, and the summed cost of running tasks', async () => {
     const [calls, memory] = [slidingWindow({ limit: 5, interval: 1000 }), concurrency({ limit: 100, unit: 'mb' })];
     const seen = await createQueue({ limits: [calls, memory] }).push(

@@ -145,18 +145,12 @@ describe('a policy that is shared', () => {
   test('serves keys that each need two of them, and were first in line for different ones', async () => {
     const policies = [perSecond(2), perSecond(2, 'tokens')];
     const queue = createQueue({ perKey: () => policies });
-    const costs = [
-      { calls: 2, tokens: 2 },
-      { calls: 1, tokens: 0 },
-      { calls: 0, tokens: 1 },
-    ];
-    const turns = costs.map((cost, key) => track(queue.take({ key: `${key}`, cost })));
-    for (const key of ['1', '2']) {
-      turns.push(track(queue.take({ key, cost: { calls: 1, tokens: 1 } })));
-    }
-    queue.clear({ key: '0' });
-    await clock.runAllAsync();
-    expect(turns.map((turn) => turn.at)).toEqual([0, 1000, 1000, 1000, 2000]);
+    const needBoth = (...keys) => keys.map((key) => queue.take({ key, cost: { calls: 1, tokens: 1 } }));
+    queue.take({ key: 'uses up the tokens', cost: { calls: 0, tokens: 2 } });
+    const inLineForTokens = needBoth('a', 'b');
+    queue.take({ key: 'uses up the calls', cost: 2 });
+    const inLineForCalls = needBoth('c', 'd');
+    expect(await finish(Promise.all([...inLineForTokens, ...inLineForCalls]))).toEqual([1000, 1000, 2000, 2000]);
   });
 
   test('does not let a key keep the place of a task that was cancelled', async () => {
@@ -173,6 +167,15 @@ describe('a policy that is shared', () => {
     queue.cancel(cancelled);
     await clock.runAllAsync();
     expect(next.at).toBe(1000);
+  });
+
+  test('is not kept by a queue that goes back and forth between it and a limit of its own', async () => {
+    const [parent, own] = [perSecond(1), spacing({ interval: 900 })];
+    createQueue({ limits: [parent, own] }).pushAll([1, 2], { cost: 0.5 });
+    await clock.tickAsync(400);
+    for (const limit of [0.5, 2, 0.5, 2]) parent.update({ limit });
+    await clock.tickAsync(0);
+    expect(createQueue({ limits: [parent] }).tryTake()).toBe(true);
   });
 
   test('is charged once where it is given twice', async () => {

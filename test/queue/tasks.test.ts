@@ -274,6 +274,21 @@ describe('events', () => {
     expect(heard).toEqual(['sync', 'other', 'sync', 'other', 'async']);
   });
 
+  test('resolves whenDrained for work that came and went inside one listener', async () => {
+    const queue = createQueue();
+    const drained = new Promise((resolve) => {
+      queue.once('drain', () => {
+        const turn = queue.take({ delay: 10 });
+        resolve(queue.whenDrained());
+        queue.cancel(turn);
+      });
+    });
+    queue.take();
+    const outcome = track(drained);
+    await clock.tickAsync(0);
+    expect(outcome.at).toBe(0);
+  });
+
   test("resolves whenDrained after the handlers of the last task's rejection", async () => {
     const queue = createQueue();
     const outcome = track(queue.push(() => Promise.reject('last')));
