@@ -6,10 +6,10 @@ import type { Gate } from './gate.js';
 import type { Task } from './task.js';
 
 /**
- * The runtime may pause between the clock reading and a function's first line, so a charge is dated when the function
+ * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
  * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
  */
-const LONGEST_PAUSE = 5;
+const LONGEST_PAUSE = 25;
 
 /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
 export function chargeAll(task: Task, at: number, grant: Charge | undefined): Charge | undefined {

@@ -148,7 +148,7 @@ describe('a policy that is shared', () => {
     const needBoth = (...keys) => keys.map((key) => queue.take({ key, cost: { calls: 1, tokens: 1 } }));
     queue.take({ key: 'uses up the tokens', cost: { calls: 0, tokens: 2 } });
     const inLineForTokens = needBoth('a', 'b');
-    queue.take({ key: 'uses up the calls', cost: 2 });
+    createQueue({ limits: [policies[0]] }).take({ cost: 2 });
     const inLineForCalls = needBoth('c', 'd');
     expect(await finish(Promise.all([...inLineForTokens, ...inLineForCalls]))).toEqual([1000, 1000, 2000, 2000]);
   });
