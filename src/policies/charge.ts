@@ -89,7 +89,8 @@ export class LocalCharge implements Charge {
   }
 
   private isHeld(now: number): boolean {
-    if (typeof this.state === 'object') this.budget.settle(now);
+    // Also when it has no deadline itself: earlier charges must be dated before it is.
+    this.budget.settle(now);
     return this.state === 'held' || typeof this.state === 'object';
   }
 }

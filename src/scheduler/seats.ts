@@ -3,6 +3,7 @@ import { Ranked } from '../collections/ranked.js';
 import { SteadyMap } from '../collections/steady-map.js';
 import type { Budget, Waiter } from '../policies/budget.js';
 import { processWide } from '../process-wide.js';
+import { until } from '../time/clock.js';
 import type { Lane } from './lane.js';
 import type { Task } from './task.js';
 
@@ -41,7 +42,7 @@ export class Seats {
   #lastLaneTicket = 0;
   #inDoubt: Seat[] = [];
   /** The queue's own limits that have refused it since its last start, and how often it went from one to another. */
-  #refused: { by: Set<Budget>; last?: Budget; moves: number; since: number } | undefined;
+  #refused: { by: Set<Budget>; last?: Budget; moves: number; since: number; keepsUntil: number } | undefined;
 
   constructor(unblock: (lane: Lane) => void, pumpSoon: () => void) {
     this.#unblock = unblock;
@@ -79,17 +80,22 @@ export class Seats {
     if (seat.lanes.first === lane) this.#getInLine(seat);
   }
 
-  takeForQueue(budget: Budget, wait: number, now: number): void {
-    this.#refused ??= { by: new Set(), moves: 0, since: now };
+  /** Gives the time at which to ask again. */
+  takeForQueue(budget: Budget, wait: number, now: number): number {
+    this.#refused ??= { by: new Set(), moves: 0, since: now, keepsUntil: now };
     const refused = this.#refused;
-    refused.by.add(budget);
     const isShared = budget.users > 1;
-    if (isShared && refused.last !== budget) refused.moves++;
-    if (isShared) refused.last = budget;
+    refused.by.add(budget);
     // Sent back and forth between budgets that other queues keep busy, it would starve. So it keeps its other places,
-    // unless that would leave them unused for longer than it has waited itself.
-    const keepsAll = isShared && refused.moves > 2 && (wait === Infinity || wait <= now - refused.since);
+    // but leaves them unused for no longer than it has waited itself.
+    if (isShared && refused.last !== budget) {
+      refused.last = budget;
+      if (++refused.moves > 2) refused.keepsUntil = 2 * now - refused.since;
+    }
+    const keepsFor = isShared ? until(refused.keepsUntil, now) : 0;
+    const keepsAll = keepsFor > 0 && (wait === Infinity || wait <= keepsFor);
     for (const each of keepsAll ? refused.by : [budget]) this.#getInLine(this.#seatAt(each));
+    return now + (keepsAll ? Math.min(wait, keepsFor) : wait);
   }
 
   /** The lane no longer waits for its budget; the next one is asked. */

@@ -61,8 +61,7 @@ export class Turnstile {
   passesQueue(task: Task, now: number): boolean {
     const wait = this.#gateWait(this.#owner.gate, undefined, task, now);
     if (wait === 0) return true;
-    if (this.#blocker) this.#seats.takeForQueue(this.#blocker, wait, now);
-    this.stall(now + wait, this.#throttling);
+    this.stall(this.#blocker ? this.#seats.takeForQueue(this.#blocker, wait, now) : now + wait, this.#throttling);
     return false;
   }
 

@@ -178,6 +178,23 @@ describe('a policy that is shared', () => {
     expect(createQueue({ limits: [parent] }).tryTake()).toBe(true);
   });
 
+  test('is kept only briefly by a queue that is stuck at another', async () => {
+    const [first, second] = [concurrency(1), concurrency(1)];
+    createQueue({ limits: [first] }).pushAll([70, 70, 70, 1e6].map((ms) => () => sleep(ms)));
+    const stream = track(createQueue({ limits: [second] }).pushAll(recorder().tasks(30, 101)));
+    createQueue({ limits: [first, second] }).take();
+    await clock.runAllAsync();
+    expect(stream.at).toBeLessThan(30 * 101 + 500);
+  });
+
+  test("dates a call in transit by its own deadline, though another queue's free task is charged first", async () => {
+    const policy = perSecond(1, 'tokens');
+    createQueue({ limits: [policy], maxTransit: 10 }).take({ cost: { tokens: 1 } });
+    clock.jump(1010);
+    await createQueue({ limits: [policy] }).take();
+    expect(policy.remaining()).toBe(1);
+  });
+
   test('is charged once where it is given twice', async () => {
     const policy = perSecond(5);
     await createQueue({ limits: [policy, policy], perKey: () => [policy] }).take({ key: 'a' });

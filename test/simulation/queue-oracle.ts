@@ -80,6 +80,9 @@ export class QueueOracle {
   observe(now) {
     const contenders = this.#contenders(now);
     for (const [key, { priority }] of this.#passedBy) if (contenders.get(key) !== priority) this.#passedBy.delete(key);
+    // Nor is one whose delayed tasks may not have joined the line yet.
+    for (const [key, heads] of this.heads(now))
+      if (heads.every((task) => task.joinedBy === Infinity)) this.#passedBy.delete(key);
     return contenders;
   }
 

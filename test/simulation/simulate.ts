@@ -364,21 +364,24 @@ class Simulation {
     this.observe();
   }
 
-  /** Whether another queue or key waits with a cost that some shared limit has no room for, and so may have the turn. */
-  isReserved(limit, task) {
-    if (!limit.isShared) return false;
-    return this.queues.some(({ oracle }) => {
+  /** The first tasks of the other queues and keys that use a shared limit. */
+  rivalsFor(limit, task) {
+    return this.queues.flatMap(({ oracle }) => {
       const isRival = (other) =>
         other.queue !== task.queue || (other.key !== task.key && !oracle.limits.includes(limit));
-      const rivals = [...oracle.heads(this.now).values()].flat().filter(isRival);
-      return (
-        !oracle.isStopped(this.now) &&
-        rivals.some((other) => {
-          const limits = oracle.limitsOn(other);
-          return limits.includes(limit) && limits.some((each) => each.isShared && !each.fits(other.cost, this.now));
-        })
-      );
+      const heads = oracle.isStopped(this.now) ? [] : [...oracle.heads(this.now).values()].flat();
+      return heads.filter((other) => isRival(other) && oracle.limitsOn(other).includes(limit));
     });
+  }
+
+  /** Whether a rival may have the turn: one that a shared limit has no room for, or that stands behind such a one. */
+  isReserved(limit, task) {
+    const lacksRoom = (each, other) => !each.fits(other.cost, this.now);
+    const isStuck = (each, rival) =>
+      lacksRoom(each, rival) || (each !== limit && this.rivalsFor(each, rival).some((third) => lacksRoom(each, third)));
+    const waitsOnShared = (rival) =>
+      rival.queue.oracle.limitsOn(rival).some((each) => each.isShared && isStuck(each, rival));
+    return limit.isShared && this.rivalsFor(limit, task).some(waitsOnShared);
   }
 
   /** Called when no timer is overdue and no callback is pending. */
