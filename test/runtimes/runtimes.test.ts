@@ -1,0 +1,143 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { json } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { build } from 'esbuild';
+import express from 'express';
+import { rateLimit } from 'express-rate-limit';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { serve, startExpress } from '../support/http-servers.js';
+import { findProgram, isMissing, startServer } from '../support/programs.js';
+
+const here = fileURLToPath(new URL('.', import.meta.url));
+const root = join(here, '../..');
+const tool = (name) => join(here, 'node_modules/.bin', name);
+const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
+const env = { ...process.env, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' };
+const run = async (program, args, cwd = folder) => (await promisify(execFile)(program, args, { cwd, env })).stdout;
+const ALL_OK = Array(200).fill(200);
+const LIMIT = { windowMs: 500, limit: 20, legacyHeaders: false };
+let tarball;
+
+beforeAll(async () => {
+  await run('npm', ['pack', '--pack-destination', folder], root);
+  tarball = join(folder, readdirSync(folder)[0]);
+  cpSync(join(here, 'app'), folder, { recursive: true });
+  writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
+  await run('npm', ['install', '--prefer-offline', tarball]);
+}, 180_000);
+afterAll(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 }));
+
+async function limitedServer() {
+  const { url, stop } = await startExpress(LIMIT);
+  onTestFinished(stop);
+  return url;
+}
+
+/** For a browser, so an import of anything from Node fails the build. */
+async function bundle(entry) {
+  const options = {
+    entryPoints: [join(folder, entry)],
+    bundle: true,
+    format: 'esm',
+    platform: 'browser',
+    write: false,
+  };
+  return (await build(options)).outputFiles[0].text;
+}
+
+test('the tarball installs eventemitter3 alone, and passes publint and the check of its types', async () => {
+  expect(readdirSync(join(folder, 'node_modules')).filter((name) => !/^[.@]/.test(name))).toEqual([
+    'eventemitter3',
+    'paceline',
+  ]);
+  expect(await run(tool('publint'), ['--strict', tarball])).toContain('All good');
+  expect(await run(tool('attw'), [tarball])).toContain('No problems found');
+});
+
+test('the last commit installs from a git URL', { timeout: 300_000 }, async () => {
+  const project = mkdtempSync(join(folder, 'from-git-'));
+  writeFileSync(join(project, 'package.json'), '{}');
+  await run('npm', ['install', '--prefer-offline', `git+file://${root}`], project);
+  const script =
+    "require('paceline').createQueue().push(() => 42).then(console.log); console.log(require.resolve('paceline'))";
+  expect(await run(process.execPath, ['-e', script], project)).toMatch(/from-git-.*\n.*42/);
+});
+
+test.each([
+  ['the Node that runs the tests, ESM', process.execPath, 'esm.js'],
+  ['the Node that runs the tests, CJS', process.execPath, 'cjs.cjs'],
+  ['Node 22, ESM', tool('node'), 'esm.js'],
+  ['Node 22, CJS', tool('node'), 'cjs.cjs'],
+  ['Bun', tool('bun'), 'esm.js'],
+  ['Deno', tool('deno'), 'run --allow-net=127.0.0.1 esm.js'],
+])('the main job in %s', async (_name, program, args) => {
+  expect(JSON.parse(await run(program, [...args.split(' '), await limitedServer()]))).toEqual(ALL_OK);
+});
+
+async function startWorker() {
+  const url = await limitedServer();
+  const worker = await startServer(tool('workerd'), async (port, workerFolder) => {
+    writeFileSync(join(workerFolder, 'worker.js'), await bundle('worker.js'));
+    const config = `using Workerd = import "/workerd/workerd.capnp";
+      const config :Workerd.Config = (
+        services = [
+          (name = "main", worker = (
+            modules = [(name = "worker.js", esModule = embed "worker.js")],
+            compatibilityDate = "2025-09-01",
+            globalOutbound = "api",
+          )),
+          (name = "api", external = (address = "${new URL(url).host}", http = ())),
+        ],
+        sockets = [(name = "http", address = "127.0.0.1:${port}", http = (), service = "main")],
+      );`;
+    writeFileSync(join(workerFolder, 'config.capnp'), config);
+    return ['serve', 'config.capnp'];
+  });
+  onTestFinished(worker.stop);
+  return (query) => fetch(`http://127.0.0.1:${worker.port}/?url=${url}&${query}`).then((response) => response.text());
+}
+
+test('the main job in workerd, by two requests of which the first ends while the second waits', async () => {
+  const request = await startWorker();
+  const replies = await Promise.all([request('calls=50'), sleep(100).then(() => request('calls=150'))]);
+  expect(replies.join('').replace('][', ',')).toBe(JSON.stringify(ALL_OK));
+});
+
+test('in workerd, a task that waits for another request runs, times out and is retried as part of its own', async () => {
+  const request = await startWorker();
+  expect(await Promise.all([0, 50, 100].map((ms) => sleep(ms).then(request)))).toEqual(['ok', 'ok', 'ok']);
+});
+
+test.skipIf(isMissing('chromium'))('the main job in Chromium, bundled with no polyfill', async () => {
+  const script = await bundle('page.js');
+  const app = express()
+    .get('/', (_request, response) => response.send('<script type="module" src="/page.js"></script>'))
+    .get('/page.js', (_request, response) => response.type('js').send(script))
+    .get('/calls', rateLimit(LIMIT), (_request, response) => response.set('cache-control', 'no-store').end('ok'))
+    .post('/outcome', async (request, response) => response.end(void app.emit('outcome', await json(request))));
+  const { url, stop } = await serve(app);
+  const flags = [
+    '--headless --disable-gpu --disable-quic --no-first-run --disable-sync',
+    '--disable-background-networking --disable-component-update',
+    // Chromium does not start as root with its sandbox on.
+    ...(process.getuid?.() === 0 ? ['--no-sandbox'] : []),
+  ].flatMap((line) => line.split(' '));
+  const loopbackOnly = '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1';
+  const browser = spawn(
+    findProgram('chromium'),
+    [...flags, loopbackOnly, `--user-data-dir=${join(folder, 'profile')}`, url],
+    { stdio: 'ignore' },
+  );
+  onTestFinished(async () => {
+    browser.kill();
+    await once(browser, 'exit');
+    stop();
+  });
+  expect(await once(app, 'outcome')).toEqual([ALL_OK]);
+});

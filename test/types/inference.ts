@@ -1,0 +1,93 @@
+// Never run: test/types/types.test.ts compiles this against the built package.
+import { Octokit } from '@octokit/core';
+import { type Job, Worker } from 'bullmq';
+import { Cluster, Redis } from 'ioredis';
+import OpenAI from 'openai';
+import {
+  adaptive,
+  createQueue,
+  fromCallback,
+  type Policy,
+  type Queue,
+  slidingWindow,
+  type TaskStore,
+  wrap,
+} from 'paceline';
+import { limitProcessor } from 'paceline/bullmq';
+import { limitFetch, parseRateLimit } from 'paceline/http';
+import { sharedLimits } from 'paceline/redis';
+import { createClient, createCluster } from 'redis';
+import { expectTypeOf } from 'vitest';
+
+const queue = createQueue({ concurrency: undefined, timeout: '1s', retry: { when: (_error, attempt) => attempt < 2 } });
+
+expectTypeOf(queue.push(() => 1)).toEqualTypeOf<Promise<number>>();
+expectTypeOf(queue.push(async ({ attempt }) => `${attempt}`, { timeout: 5 })).toEqualTypeOf<Promise<string>>();
+expectTypeOf(queue.pushAll([() => 1, async ({ signal }) => signal, 'plain'])).toExtend<
+  Promise<[number, AbortSignal, 'plain']>
+>();
+expectTypeOf(queue.pushAll([1, 2].map((n) => async () => n))).toEqualTypeOf<Promise<number[]>>();
+expectTypeOf(queue.map(['a'], async (item) => item.length, { key: (item) => item })).toExtend<AsyncIterable<number>>();
+
+const identity = queue.wrap(async <T>(value: T) => value);
+expectTypeOf(identity(new Date())).toEqualTypeOf<Promise<Date>>();
+const first = queue.wrap(<T>(values: T[]) => values[0] as T);
+expectTypeOf(first([new Date()])).toEqualTypeOf<Promise<Date>>();
+declare function overloaded(id: number): Promise<Date>;
+declare function overloaded(name: string): Promise<URL>;
+expectTypeOf(queue.wrap(overloaded)(1)).toEqualTypeOf<Promise<Date>>();
+expectTypeOf(wrap((n: number) => n + 1, { key: (n) => n.toFixed() })(1)).toEqualTypeOf<Promise<number>>();
+expectTypeOf(queue.wrap(async (n: number, unit = 'ms') => n + unit, { cost: (n) => n })(1)).toEqualTypeOf<
+  Promise<string>
+>();
+expectTypeOf(wrap(<T>(values: T[]) => values[0])([1])).toExtend<Promise<unknown>>();
+const standalone = wrap(async <T>(value: T) => value, { concurrency: 1 });
+expectTypeOf(standalone(new Date())).toEqualTypeOf<Promise<Date>>();
+expectTypeOf(standalone.queue).toEqualTypeOf<Queue>();
+
+const method = queue.wrap(
+  function (this: { base: number }, n: number) {
+    return this.base + n;
+  },
+  { cost: (n) => n },
+);
+expectTypeOf(method.call({ base: 1 }, 2)).toEqualTypeOf<Promise<number>>();
+// @ts-expect-error `this` is missing
+method(2);
+// @ts-expect-error the option's argument is a string
+wrap(async (name: string) => name, { cost: (name: number) => name });
+// @ts-expect-error no such option
+createQueue({ concurency: 1 });
+
+const divide = fromCallback((a: number, b: number, done: (error: Error | null, result?: number) => void) =>
+  done(null, a / b),
+);
+expectTypeOf(wrap(divide)(1, 2)).toEqualTypeOf<Promise<number>>();
+const read = fromCallback((path: string, done: (error: Error | null, text: string) => void) => done(null, path));
+expectTypeOf(read('a')).toEqualTypeOf<Promise<string>>();
+
+queue.on('retry', (event) => expectTypeOf(event.delay).toEqualTypeOf<number>());
+queue.on('success', (event) => expectTypeOf(event.result).toEqualTypeOf<unknown>());
+// @ts-expect-error `start` has no error
+queue.on('start', (event) => event.error);
+// @ts-expect-error no such event
+queue.on('idle', () => {});
+
+declare const store: TaskStore;
+const own: Policy = { waitFor: () => 0, charge() {} };
+const moving = adaptive(slidingWindow({ limit: 1, interval: 1 }), { min: 1, max: 2 });
+createQueue({ store, limits: [own, moving] });
+expectTypeOf(moving.remaining()).toEqualTypeOf<number>();
+
+new OpenAI({ fetch: limitFetch({ key: (request) => request.url }) });
+new Octokit({ request: { fetch: limitFetch() } });
+expectTypeOf(limitFetch()).toExtend<typeof fetch>();
+parseRateLimit(new Response());
+
+for (const client of [new Redis(), new Cluster([]), createClient(), createCluster({ rootNodes: [] })]) {
+  createQueue({ shared: sharedLimits({ client, name: 'api' }) });
+}
+const processor = limitProcessor(queue, async (job: Job<{ tenant: string }>) => job.data.tenant, {
+  key: (job) => job.data.tenant,
+});
+new Worker<{ tenant: string }, string>('jobs', processor);
