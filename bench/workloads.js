@@ -1,0 +1,78 @@
+// `run(push, count)` gives the cost of one task: microseconds, unless the workload says otherwise.
+const work = async () => 1;
+const never = () => new Promise(() => {});
+
+const pushAtOnce = (optionsOf) => async (push, count) => {
+  const promises = new Array(count);
+  const began = performance.now();
+  for (let n = 0; n < count; n++) promises[n] = push(work, optionsOf?.(n));
+  await Promise.all(promises);
+  return ((performance.now() - began) * 1000) / count;
+};
+
+function fillSlots(push) {
+  for (let n = 0; n < 10; n++) push(never);
+}
+
+const overPriorities = (levels) => ({ run: pushAtOnce((n) => ({ priority: (n * 7919) % levels })) });
+
+function overKeys(count) {
+  const keys = Array.from({ length: count }, (_, n) => `key ${n}`);
+  return {
+    paceline: ({ slidingWindow }) => ({ perKey: () => [slidingWindow({ limit: 1e7, interval: 1000 })] }),
+    run: pushAtOnce((n) => ({ key: keys[n % count] })),
+  };
+}
+
+const besideBlockedKeys = (blocked) => ({
+  paceline: ({ tokenBucket }) => ({
+    perKey: (key) => (key === 'free' ? [] : [tokenBucket({ limit: 1, interval: '1d', initial: 0 })]),
+  }),
+  run(push, count) {
+    for (let n = 0; n < blocked; n++) push(work, { key: `blocked ${n}` });
+    return pushAtOnce(() => ({ key: 'free' }))(push, count);
+  },
+});
+
+const abortEach = (inOrder) => ({
+  async run(push, count) {
+    fillSlots(push);
+    const controllers = Array.from({ length: count }, () => new AbortController());
+    const promises = controllers.map(({ signal }) => push(work, { signal }).catch(() => {}));
+    const began = performance.now();
+    for (const controller of inOrder(controllers)) controller.abort();
+    await Promise.all(promises);
+    return ((performance.now() - began) * 1000) / count;
+  },
+});
+
+export const workloads = {
+  plain: { run: pushAtOnce() },
+  window: {
+    paceline: ({ slidingWindow }) => ({
+      concurrency: Infinity,
+      limits: [slidingWindow({ limit: 1e7, interval: 1000 })],
+    }),
+    run: pushAtOnce(),
+  },
+  '100 priorities': overPriorities(100),
+  '1,000 priorities': overPriorities(1000),
+  '100 keys': overKeys(100),
+  '1,000 keys': overKeys(1000),
+  '10 blocked keys': besideBlockedKeys(10),
+  '100,000 blocked keys': besideBlockedKeys(100_000),
+  'abort oldest first': abortEach((controllers) => controllers),
+  'abort newest first': abortEach((controllers) => controllers.toReversed()),
+  heap: {
+    run(push, count) {
+      fillSlots(push);
+      const used = () => {
+        globalThis.gc();
+        return process.memoryUsage().heapUsed;
+      };
+      const before = used();
+      const promises = Array.from({ length: count }, () => push(async () => 1));
+      return (used() - before) / promises.length;
+    },
+  },
+};
