@@ -252,11 +252,8 @@ export class RedisRemote implements Remote {
     this.#outage = isUnreadable ? undefined : { pause, tryAt: now() + pause };
     this.#wantsGrants = false;
     if (isNews && this.#outage) this.#enterShare();
-    if (doomed)
-      this.#owner.abort(
-        backlog.tasks().filter((task) => task.state === 'ready'),
-        error,
-      );
+    const ready = doomed ? backlog.tasks().filter((task) => task.state === 'ready') : [];
+    if (ready.length > 0) this.#owner.abort(ready, error);
     if (!isNews) return;
     // An outage is survived, so it must not end the process as an unheard `error` would.
     if (emitter.heard.error) emitter.emit('error', error);

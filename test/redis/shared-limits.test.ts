@@ -215,7 +215,7 @@ describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
       for (let client = 0; client < 20; client++) {
         const queue = join({ limits: everyPolicy(), perKey: everyPolicy });
         queue.holdFor('1m', { key: 'held' });
-        await queue.push(({ setCost }) => setCost(2), { key: 'a', maxWait: 20 }).catch(() => {});
+        await queue.push(({ setCost }) => setCost(2), { key: 'a', maxWait: 0 }).catch(() => {});
         await queue.close();
         const stored = await keys();
         for (const key of stored) expect(await admin.pttl(key)).not.toBe(-1);
