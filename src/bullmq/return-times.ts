@@ -1,9 +1,10 @@
+import { SweptMap } from '../collections/swept-map.js';
+
 const LEAST_STEP = 20;
 
 /** Picks when jobs that are handed back return: the first of a key as soon as it may, and the others one by one. */
 export class ReturnTimes {
-  readonly #lastOf = new Map<string | undefined, number>();
-  #sweepAtSize = 1024;
+  readonly #lastOf = new SweptMap<string | undefined, number>();
 
   /** An epoch in ms, between one and two waits from now, give or take a second. */
   next(key: string | undefined, wait: number): number {
@@ -14,10 +15,7 @@ export class ReturnTimes {
     // A long backlog would otherwise be put off ever further, past the time that it could run.
     if (inTurn > soonest + Math.max(wait, 1000)) return Math.ceil(soonest + Math.random() * Math.max(wait, 1000));
     this.#lastOf.set(key, inTurn);
-    if (this.#lastOf.size >= this.#sweepAtSize) {
-      for (const [other, time] of this.#lastOf) if (time < now) this.#lastOf.delete(other);
-      this.#sweepAtSize = Math.max(1024, 2 * this.#lastOf.size);
-    }
+    this.#lastOf.sweepIfGrown((time) => time < now);
     return Math.ceil(inTurn);
   }
 }

@@ -80,9 +80,11 @@ export class Exchange {
       throw error;
     }
 
-    if (verdict.refused) flight?.learner.distrust();
-    if (verdict.refused && exhausted(readings).length === 0) flight?.learner.pace.refused(flight.sentAt, now());
-    else if (!verdict.refused) flight?.learner.pace.accepted(flight.sentAt, now());
+    if (verdict.refused) {
+      flight?.learner.distrust();
+      // An empty quota explains the refusal, and is no reason to guess at a pace.
+      if (exhausted(readings).length === 0) flight?.learner.pace.refused(flight.sentAt, now());
+    } else flight?.learner.pace.accepted(flight.sentAt, now());
 
     if (!(verdict.refused || verdict.retry) || (verdict.wait ?? 0) > this.#settings.maxRetryAfter) {
       this.response = response;

@@ -74,7 +74,7 @@ export class Learner implements Policy {
     const scope = this.#scopes.get(data.route);
     let longest = this.pace.waitFor(now);
     for (const quota of this.#quotas.values()) {
-      if (quota.scoped && scope && scope !== quota) continue;
+      if (!quota.appliesTo(scope)) continue;
       const wait = quota.waitFor(cost, this.#inFlight, now);
       // One request goes to find out: after a reset, instead of a very long wait, or if the quota may not be its own.
       const probes = wait > this.#longestWait || wait === Infinity || (wait > 0 && quota.scoped && !scope);
@@ -131,7 +131,7 @@ export class Learner implements Policy {
     }
     const scope = this.#scopes.get(flight.route);
     for (const [name, quota] of unread) {
-      if (quota.scoped && scope && scope !== quota) continue;
+      if (!quota.appliesTo(scope)) continue;
       // Not reported well after its reset: it no longer applies, and must not keep requests going one by one.
       if (readings && flight.sentAt >= quota.resetAt + SILENCE) this.#quotas.delete(name);
       else quota.spend(flight.cost);

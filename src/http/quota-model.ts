@@ -20,6 +20,11 @@ export class QuotaModel {
     return this.#reading.scoped === true;
   }
 
+  /** Whether it may count a route that was last seen to draw on `scope`. */
+  appliesTo(scope: QuotaModel | undefined): boolean {
+    return !this.scoped || !scope || scope === this;
+  }
+
   amountOf(cost: Amounts): number {
     const { name = '', unit } = this.#reading;
     if (Object.hasOwn(cost, name)) return cost[name];

@@ -62,7 +62,6 @@ export class LocalCharge implements Charge {
     budget.wake();
     if (isHeld) budget.held += after - before;
     else if (typeof this.state === 'number') {
-      budget.settle(now);
       if (before > 0) budget.correct(after - before, this.state, now);
       else {
         // The policy has no charge to correct, so this is a new one.

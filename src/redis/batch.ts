@@ -1,3 +1,4 @@
+import type { Gate } from '../scheduler/gate.js';
 import type { Lane } from '../scheduler/lane.js';
 import type { Catalog, Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
@@ -75,7 +76,7 @@ export class Batch {
     const transit = Math.max(0, (grant.arrivesBy ?? Infinity) - now);
     for (const part of grant.parts) {
       const amount = grant.isCancelled ? 0 : part.amount;
-      const isLeased = isSlot(part.limit) ? grant.holdsSlot : transit === Infinity;
+      const isLeased = grant.isLeasedOn(part.limit);
       const holdFor = isLeased ? lease : isSlot(part.limit) ? 0 : transit;
       // A cancelled grant may never have been made, so it is taken back only if it is still held.
       const confirmed = grant.isCancelled ? 0 : part.confirmed;
@@ -94,8 +95,7 @@ export class Batch {
 
   /** `polls` are the least waits of a key and of the queue, where the true wait is not known. */
   ask(grant: Grant, lane: Lane, keyPoll: number, queuePoll: number): void {
-    const limitsOf = (gate: Lane['owner']['gate']): number[] =>
-      this.#catalog.limitsOf(gate).map((limit) => this.#indexOf(limit));
+    const limitsOf = (gate: Gate): number[] => this.#catalog.limitsOf(gate).map((limit) => this.#indexOf(limit));
     if (this.asks.length === 0)
       Object.assign(this.scope(undefined), { limits: limitsOf(lane.owner.gate), poll: queuePoll });
     if (lane.key !== undefined) Object.assign(this.scope(lane.key), { limits: limitsOf(lane), poll: keyPoll });

@@ -53,9 +53,13 @@ export class Grant implements Charge {
     return this.holdsSlot || this.arrivesBy !== -Infinity;
   }
 
-  /** Whether Redis would let go of it if it were not renewed. */
   get isLeased(): boolean {
-    return this.parts.some((part) => (isSlot(part.limit) ? this.holdsSlot : this.arrivesBy === Infinity));
+    return this.parts.some((part) => this.isLeasedOn(part.limit));
+  }
+
+  /** Whether Redis would let go of its hold on this limit if it were not renewed. */
+  isLeasedOn(limit: Limit): boolean {
+    return isSlot(limit) ? this.holdsSlot : this.arrivesBy === Infinity;
   }
 
   depart(at: number, maxTransit: number, now: number): void {

@@ -1,3 +1,4 @@
+import { SweptMap } from '../collections/swept-map.js';
 import { type Budget, budgetOf } from '../policies/budget.js';
 import type { BuiltInPolicy, Rule } from '../policies/built-in.js';
 import { type Charge, LocalCharge } from '../policies/charge.js';
@@ -24,8 +25,7 @@ function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
 /** This process's part of each limit, for the time that Redis is down. */
 export class LocalShare {
   readonly #parts: number;
-  readonly #byRedisKey = new Map<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
-  #sweepAtSize = 1024;
+  readonly #byRedisKey = new SweptMap<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
 
   constructor(parts: number) {
     this.#parts = parts;
@@ -45,7 +45,7 @@ export class LocalShare {
 
   charge(limits: Limit[], task: PolicyTask, now: number): Charge[] {
     const charges = limits.map((limit) => new LocalCharge(this.#budgetOf(limit), task, now));
-    if (this.#byRedisKey.size >= this.#sweepAtSize) this.#sweep(now);
+    this.#byRedisKey.sweepIfGrown(({ policy }) => budgetOf(policy).freshAt(now) <= now);
     return charges;
   }
 
@@ -59,11 +59,5 @@ export class LocalShare {
       entry.policy.update(shareOf(whole, this.#parts));
     }
     return budgetOf(entry.policy);
-  }
-
-  #sweep(now: number): void {
-    for (const [key, { policy }] of this.#byRedisKey)
-      if (budgetOf(policy).freshAt(now) <= now) this.#byRedisKey.delete(key);
-    this.#sweepAtSize = Math.max(1024, 2 * this.#byRedisKey.size);
   }
 }

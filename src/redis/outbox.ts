@@ -24,7 +24,8 @@ export class Outbox {
   emptyInto(batch: Batch, now: number, lease: number): () => void {
     const grants: Grant[] = [];
     for (const grant of this.grants) {
-      if (grants.push(grant) > MOST_REPORTS) break;
+      if (grants.length === MOST_REPORTS) break;
+      grants.push(grant);
       this.grants.delete(grant);
       grant.isKnown = true;
       batch.report(grant, now, lease);
