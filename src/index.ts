@@ -16,6 +16,7 @@ export type { AdjustablePolicy, Outcome, Policy, PolicyTask } from './policies/p
 export { slidingWindow } from './policies/sliding-window.js';
 export { type SpacingOptions, spacing } from './policies/spacing.js';
 export { type TokenBucketOptions, tokenBucket } from './policies/token-bucket.js';
+export { weightedWindow } from './policies/weighted-window.js';
 export { fromCallback } from './queue/from-callback.js';
 export { queues } from './queue/named-queues.js';
 export { createQueue } from './queue/queue.js';

@@ -86,7 +86,8 @@ export class Budget {
     const askable = this.held === 0 || (capacity < Infinity && total <= most);
     const wait = askable ? this.policy.waitFor(total, now, task) : Infinity;
     if (typeof wait !== 'number' || Number.isNaN(wait)) throw invalid("A policy's waitFor()", 'a number of ms', wait);
-    return wait === Infinity ? this.#nextDate() - now : Math.max(wait, 0);
+    if (wait <= 0) return 0;
+    return wait === Infinity || 'fades' in this.policy ? Math.min(wait, this.#nextDate() - now) : wait;
   }
 
   hold(amount: number): void {

@@ -24,7 +24,7 @@ export interface Rule {
   align?: 'clock';
 }
 
-export type Kind = 'slidingWindow' | 'fixedWindow' | 'tokenBucket' | 'spacing' | 'concurrency';
+export type Kind = 'slidingWindow' | 'weightedWindow' | 'fixedWindow' | 'tokenBucket' | 'spacing' | 'concurrency';
 
 export const rateChecks = { limit: positive, interval: positiveDuration, unit: text };
 

@@ -8,16 +8,18 @@ import type { AdjustablePolicy, PolicyTask } from '../policies/policy.js';
 import { slidingWindow } from '../policies/sliding-window.js';
 import { spacing } from '../policies/spacing.js';
 import { tokenBucket } from '../policies/token-bucket.js';
+import { weightedWindow } from '../policies/weighted-window.js';
 import type { Limit } from './catalog.js';
 
-const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket };
+const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
 
 /** The options of 1/n of a policy. One call always fits, so that a small limit does not stop altogether. */
 function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
   const { interval, unit, align } = rule;
   const limit = rule.limit / n;
   if (kind === 'concurrency') return { limit: Math.max(1, unit === undefined ? Math.floor(limit) : limit), unit };
-  if (kind === 'slidingWindow' && limit < 1) return { limit: 1, interval: interval / limit, unit };
+  const carriesFractions = kind !== 'slidingWindow' && kind !== 'weightedWindow';
+  if (!carriesFractions && limit < 1) return { limit: 1, interval: interval / limit, unit };
   const burst = kind === 'tokenBucket' ? Math.max(1, (rule.burst ?? rule.limit) / n) : undefined;
   return { limit, interval, unit, align, burst };
 }

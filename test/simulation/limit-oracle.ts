@@ -57,33 +57,52 @@ export class LimitOracle {
     const rewritesHistory =
       kind === 'concurrency' ||
       charge.date > now ||
-      (kind === 'tokenBucket' && change < 0) ||
-      (kind === 'slidingWindow' && now < charge.date + interval);
+      (['tokenBucket', 'weightedWindow'].includes(kind) && change < 0) ||
+      (['slidingWindow', 'weightedWindow'].includes(kind) && now < charge.date + interval);
     if (rewritesHistory) charge.amount += change;
     else if (change !== 0) this.debts.push({ amount: change, date: now, order: ++this.#order, corrects: charge });
   }
 
   /** What is left, without the calls that are still on their way. */
-  #left(now) {
+  #left(now, exactly) {
     const { kind, interval, burst } = this.rule;
     const dated = [...this.charges, ...this.debts].filter((charge) => charge.date <= now && charge.amount !== 0);
-    if (kind === 'slidingWindow') return this.limit - sum(dated.filter((c) => c.amount > 0 && now < c.date + interval));
+    const spent = dated.filter((charge) => charge.amount > 0);
+    const inWindow = this.limit - sum(spent.filter((charge) => now < charge.date + interval));
+    if (kind === 'slidingWindow') return inWindow;
+    if (kind === 'weightedWindow') {
+      const room = roomAtWorstPhase(spent, this.limit, interval, now);
+      return Math.min(inWindow, exactly ? room : Math.floor(room + EPSILON));
+    }
     const history = [...dated, ...this.limits.slice(1), { date: now, order: Infinity }];
     history.sort((a, b) => a.date - b.date || a.order - b.order);
     const replay = { tokenBucket: replayBucket, spacing: replaySpacing, fixedWindow: replayWindows }[kind];
     return replay(history, this.limits[0].limit, interval, burst);
   }
 
-  remaining(now) {
+  /** A weighted window states a whole number, unless asked `exactly`. */
+  remaining(now, exactly = false) {
     if (this.rule.kind === 'concurrency') return this.limit - sum(this.charges.filter((c) => c.freeAt > now));
     const onTheirWay = sum(this.charges.filter((charge) => charge.date > now));
-    return this.rule.kind === 'spacing' && onTheirWay > 0 ? 0 : this.#left(now) - onTheirWay;
+    return this.rule.kind === 'spacing' && onTheirWay > 0 ? 0 : this.#left(now, exactly) - onTheirWay;
   }
 
   fits(cost, now) {
     const amount = this.amountOf(cost);
-    return amount === 0 || (this.rule.kind === 'spacing' ? 1 : amount) <= this.remaining(now) + EPSILON;
+    return amount === 0 || (this.rule.kind === 'spacing' ? 1 : amount) <= this.remaining(now, true) + EPSILON;
   }
+}
+
+/** What the strictest weighted server would take, judged 1 ms ago, with a sum that is falling counted as just below. */
+function roomAtWorstPhase(charges, limit, interval, now) {
+  const since = (time) => sum(charges.filter((charge) => charge.date >= time));
+  const starts = charges.flatMap(({ date }) => [date, date + interval]).filter((start) => start + interval >= now);
+  const lefts = starts.map((start) => {
+    const [current, before] = [since(start), since(start - interval) - since(start)];
+    const used = current + before * Math.min(1, (start + interval - now + 1) / interval);
+    return before > 0 && start < now ? limit + 1 - used : limit + 1 - used - 10 * EPSILON;
+  });
+  return Math.min(limit, ...lefts);
 }
 
 function replayBucket(history, firstLimit, interval, burst) {

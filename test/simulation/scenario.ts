@@ -15,7 +15,7 @@ const retry = record({ retries: nat(2), delay: oneOf(0, 10, 70), factor: fc.cons
 const overflow = oneOf('reject', 'drop-oldest', 'drop-lowest');
 
 const policy = record({
-  kind: oneOf('slidingWindow', 'fixedWindow', 'tokenBucket', 'spacing', 'concurrency'),
+  kind: oneOf('slidingWindow', 'weightedWindow', 'fixedWindow', 'tokenBucket', 'spacing', 'concurrency'),
   limit,
   interval: oneOf(30, 100, 240),
   burst: limit,

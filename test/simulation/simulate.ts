@@ -7,6 +7,7 @@ import {
   slidingWindow,
   spacing,
   tokenBucket,
+  weightedWindow,
 } from '../../src/index.js';
 import { installClock, settle } from './clock.js';
 import { LimitOracle } from './limit-oracle.js';
@@ -14,7 +15,7 @@ import { ensure, QueueOracle } from './queue-oracle.js';
 import { POISON } from './scenario.js';
 
 const given = (options) => Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
-const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket };
+const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
 const PLANNED = new Error('a planned fault');
 const SETTLES = 'Every promise settles once';
 const TIDY = 'Nothing left behind';

@@ -1,5 +1,13 @@
 import fc from 'fast-check';
-import { adaptive, concurrency, fixedWindow, slidingWindow, spacing, tokenBucket } from '../../src/index.js';
+import {
+  adaptive,
+  concurrency,
+  fixedWindow,
+  slidingWindow,
+  spacing,
+  tokenBucket,
+  weightedWindow,
+} from '../../src/index.js';
 
 const sum = (charges) => charges.reduce((total, charge) => total + charge.amount, 0);
 const spans = (charges) =>
@@ -19,12 +27,28 @@ function inEachWindow(charges, limit, startOf, interval) {
   });
 }
 
+/** No weighted server refuses one of them, at any of 23 phases of its windows. */
+const atEveryPhase = (charges, { limit, interval }) =>
+  Array.from({ length: 23 }, (_, n) => (n * interval) / 23).every((phase) =>
+    charges.every(({ at, amount }, index) => {
+      const start = Math.floor((at - phase) / interval) * interval + phase;
+      const since = (time) => sum(charges.slice(0, index).filter((charge) => charge.at >= time));
+      const carried = ((since(start - interval) - since(start)) * (start + interval - at)) / interval;
+      return carried + since(start) + amount < limit + 1;
+    }),
+  );
+
 const withinRate = (charges, burst, { limit, interval }) =>
   spans(charges).every((span) => sum(span) <= burst(span) + (length(span) * limit) / interval + NOISE);
 
 /** Every rate policy, with what "never over" means for a list of `{ at, amount }`. */
 export const ratePolicies = [
   { name: 'slidingWindow', make: slidingWindow, holds: inEveryWindow },
+  {
+    name: 'weightedWindow',
+    make: weightedWindow,
+    holds: (charges, rate) => inEveryWindow(charges, rate) && atEveryPhase(charges, rate),
+  },
   {
     name: 'fixedWindow',
     make: fixedWindow,

@@ -6,10 +6,10 @@ export const LIMITS = `
 local function loadLimit(given)
   local policy, rule = policies[given.kind], given.rule
   local names = { 'limit', 'interval', 'burst', 'held', 'clock', unpack(policy.fields) }
-  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], align = rule.align, peaks = {} }
-  local stored = read(s.key, { 'peaks', unpack(names) })
+  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], align = rule.align, list = {} }
+  local stored = read(s.key, { policy.listField or 'peaks', unpack(names) })
   for n, name in ipairs(names) do s[name] = stored and tonumber(stored[n + 1]) or rule[name] or 0 end
-  for number in string.gmatch(stored and stored[1] or '', '%S+') do table.insert(s.peaks, tonumber(number)) end
+  for number in string.gmatch(stored and stored[1] or '', '%S+') do table.insert(s.list, tonumber(number)) end
   -- After a failover the clock may be behind the state.
   now = math.max(now, s.clock)
   return { id = given.id, policy = policy, rule = rule, s = s, names = names, isNew = not stored, granted = 0 }
@@ -97,16 +97,16 @@ local function waitFor(limit, amount, pending)
   local policy, s = limit.policy, limit.s
   local askable = pending == 0 or policy.capacity(s) < NEVER
   local wait = askable and policy.wait(s, amount + pending) or NEVER
-  if wait < NEVER then return wait, false end
+  if wait == 0 or wait < NEVER and not (policy.fades and pending > 0) then return wait, false end
   return policy.soonest(s, amount, pending), true
 end
 
 local function saveLimit(limit)
   local policy, s = limit.policy, limit.s
   s.clock = now
-  local peaks = {}
-  for n, number in ipairs(s.peaks) do peaks[n] = exact(number) end
-  local values = { 'format', FORMAT, 'peaks', table.concat(peaks, ' ') }
+  local list = {}
+  for n, number in ipairs(s.list) do list[n] = exact(number) end
+  local values = { 'format', FORMAT, policy.listField or 'peaks', table.concat(list, ' ') }
   for _, name in ipairs(limit.names) do
     table.insert(values, name)
     table.insert(values, exact(s[name]))
@@ -115,7 +115,7 @@ local function saveLimit(limit)
   local keepUntil = policy.freshAt(s, limit.rule)
   local lastDeadline = tonumber(redis.call('ZRANGE', s.heldKey, -1, -1, 'WITHSCORES')[2])
   if lastDeadline then
-    keepUntil = math.max(keepUntil, lastDeadline) + s.interval * (1 + s.held / s.limit)
+    keepUntil = math.max(keepUntil, lastDeadline) + s.interval * (2 + s.held / s.limit)
     expireAt(s.heldKey, keepUntil)
   end
   expireAt(s.key, keepUntil)

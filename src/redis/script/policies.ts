@@ -1,8 +1,10 @@
 import { LINGER } from '../../policies/token-bucket.js';
+import { EXACT_ENTRIES, MARGIN, SLICES } from '../../policies/weighted-window.js';
 
 /**
  * The arithmetic of the built-in policies in Lua, twin to `src/policies`. In each, `s` holds the stored `fields`, with
- * `limit`, `interval` and `burst` as the last writer had them. `soonest` is the least wait for an amount that cannot
+ * `limit`, `interval` and `burst` as the last writer had them, and `list`, a flat list of numbers.
+ * `soonest` is the least wait for an amount that cannot
  * fit until the `pending` charges have been dated, and `freshAt` is when the state can be dropped.
  */
 export const POLICIES = `
@@ -71,6 +73,83 @@ policies.slidingWindow = {
   freshAt = function(s) return s.lastAt + s.interval end,
 }
 
+-- The list has the date and the amount of each charge.
+local function memory(s) return 2 * s.interval + ${MARGIN} end
+local function weightedFrom(s, amount)
+  local log, latest = s.list, 0
+  local bound = s.limit + 1 - amount
+  local least = bound - slack(s.limit)
+  for _, offset in ipairs({ 0, s.interval }) do
+    local current, both, inCurrent, inBoth = s.total, s.total, 1, 1
+    for n = 1, #log, 2 do
+      local start = log[n] + offset
+      while log[inBoth] and log[inBoth] < log[n] + (offset - s.interval) do both, inBoth = both - log[inBoth + 1], inBoth + 2 end
+      if both < least then break end
+      while log[inCurrent] and log[inCurrent] < start do current, inCurrent = current - log[inCurrent + 1], inCurrent + 2 end
+      local passed = current >= least and 1 or math.max(0, both - bound) / (both - current)
+      latest = math.max(latest, start + passed * s.interval)
+    end
+  end
+  return latest + ${MARGIN}
+end
+
+policies.weightedWindow = {
+  fields = { 'total' },
+  listField = 'log',
+  capacity = function(s) return s.limit end,
+  wait = function(s, amount)
+    local log, left, room = s.list, s.total, s.limit + slack(s.limit) - amount
+    if left <= room then return 0 end
+    if room < 0 then return NEVER end
+    local n = -1
+    repeat
+      n = n + 2
+      left = left - log[n + 1]
+    until left <= room or n + 1 == #log
+    return waitUntil(math.max(log[n] + s.interval, weightedFrom(s, amount)))
+  end,
+  fades = true,
+  soonest = function(s, amount, pending)
+    local dated = { list = { unpack(s.list) }, total = s.total + pending, limit = s.limit, interval = s.interval }
+    table.insert(dated.list, now)
+    table.insert(dated.list, pending)
+    return math.min(policies.weightedWindow.wait(dated, amount), memory(s))
+  end,
+  charge = function(s, amount, at)
+    local log, slice = s.list, s.interval / ${SLICES}
+    if #log > 0 and log[1] + memory(s) <= at then
+      s.list, s.total = {}, 0
+      for n = 1, #log, 2 do
+        if log[n] + memory(s) > at then
+          table.insert(s.list, log[n])
+          table.insert(s.list, log[n + 1])
+          s.total = s.total + log[n + 1]
+        end
+      end
+      log = s.list
+    end
+    local last = log[#log - 1]
+    if last and (last >= at or #log >= 2 * ${EXACT_ENTRIES} and math.floor(last / slice) == math.floor(at / slice)) then
+      log[#log - 1], log[#log] = math.max(last, at), log[#log] + amount
+    else
+      table.insert(log, at)
+      table.insert(log, amount)
+    end
+    s.total = s.total + amount
+  end,
+  adjust = function(s, change, chargedAt)
+    if waitUntil(chargedAt + (change > 0 and s.interval or memory(s))) == 0 then return false end
+    for n = 1, #s.list, 2 do
+      if s.list[n] >= chargedAt then
+        change = math.max(change, -s.list[n + 1])
+        s.list[n + 1], s.total = s.list[n + 1] + change, s.total + change
+        return true
+      end
+    end
+  end,
+  freshAt = function(s) return (s.list[#s.list - 1] or 0) + memory(s) end,
+}
+
 local function windowStart(s, at) return s.align and math.floor((at + NOISE) / s.interval) * s.interval or at end
 local function windowEnd(s) return windowStart(s, s.start) + s.interval end
 local function skippedBy(s, at) return math.floor((at - windowEnd(s) + NOISE) / s.interval) end
@@ -123,9 +202,9 @@ policies.fixedWindow = {
 local function levelAt(s, at) return math.min(s.burst, s.level + math.max(0, at - s.levelAt) * s.limit / s.interval) end
 local function timeOfLevel(s, level) return s.levelAt + (level - s.level) * s.interval / s.limit end
 local function refill(s, at) s.level, s.levelAt = levelAt(s, at), at end
--- 'peaks' is a flat list of times and of the room that the bucket had then.
+-- The list has the peaks: times, and of the room that the bucket had then.
 local function notePeak(s, at)
-  local peaks, room = s.peaks, s.burst - s.level
+  local peaks, room = s.list, s.burst - s.level
   while #peaks > 0 and peaks[#peaks] >= room do
     table.remove(peaks)
     table.remove(peaks)
@@ -161,7 +240,7 @@ policies.tokenBucket = {
   adjust = function(s, change, chargedAt)
     if change > 0 then return false end
     refill(s, now)
-    local peaks, refund = s.peaks, math.min(-change, s.burst - s.level)
+    local peaks, refund = s.list, math.min(-change, s.burst - s.level)
     for n = 1, #peaks, 2 do
       if peaks[n] > chargedAt then refund = math.min(refund, peaks[n + 1]) end
     end
