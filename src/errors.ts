@@ -89,3 +89,16 @@ export class RetryAfterError extends PacelineError {
     this.retryAfterMs = ms;
   }
 }
+
+/** A refusal that paceline/http has judged. */
+export class Refusal extends RetryAfterError {
+  /** False if a policy sees to the wait, for only some of the key's tasks. */
+  readonly holds: boolean;
+  /** It does not use up a retry. */
+  readonly isSpared: boolean;
+  constructor(wait: number | undefined, cause: Error, holds: boolean, isSpared: boolean) {
+    super(wait, { cause });
+    this.holds = holds;
+    this.isSpared = isSpared;
+  }
+}

@@ -1,4 +1,4 @@
-import { type Abortable, unwatch, watch } from '../scheduler/signals.js';
+import { isNodeStream, keepWith, type NodeStream } from './streams.js';
 
 /** An error body that is longer or slower than this is not worth holding a slot for. */
 const PEEK_LENGTH = 16_384;
@@ -6,29 +6,53 @@ const PEEK_TIME = 1000;
 
 function ignore(): void {}
 
-/** What must live as long as a response's body does. */
-const companions = /* @__PURE__ */ new WeakMap<object, unknown[]>();
-
-function keepWith(owner: object, companion: unknown): void {
-  companions.set(owner, [...(companions.get(owner) ?? []), companion]);
-}
-
 /** Frees the socket. Not awaited: cancelling one half of a cloned body resolves only when the other half ends. */
-export function discard(response: Response): void {
-  if (response.body && !response.body.locked) response.body.cancel?.().catch(ignore);
+export function discard({ body }: Response): void {
+  if (isNodeStream(body)) body.on('error', ignore).destroy();
+  else if (body && !body.locked) body.cancel?.().catch(ignore);
 }
 
-export function copyOf(response: Response): Response {
+/** A copy whose body may be read or not, and a function that ends its use. */
+export function copyOf(response: Response): [copy: Response, done: () => void] {
+  const source: unknown = response.body;
   const copy = response.clone();
   // Some Node versions cancel the original's body when its clone is collected.
   keepWith(response, copy);
-  return copy;
+  const [kept, copied]: unknown[] = [response.body, copy.body];
+  if (!isNodeStream(source) || !isNodeStream(kept) || !isNodeStream(copied)) return [copy, () => discard(copy)];
+  // node-fetch clones with two pipes: the slower one stalls the other, and neither passes on a failure or an end.
+  // Asking for this much makes a stream buffer as much.
+  kept.read(2 ** 30);
+  for (const half of [kept, copied]) source.on('error', (error) => half.on('error', ignore).destroy(error));
+  kept.on('close', () => source.destroy());
+  return [copy, () => copied.resume()];
+}
+
+function peekNodeStream(body: NodeStream): Promise<string> {
+  return new Promise((resolve) => {
+    const end = (chunk?: Uint8Array): void => {
+      clearTimeout(timer);
+      body.off('readable', read).off('close', stop);
+      if (chunk) body.unshift(chunk);
+      resolve(chunk ? new TextDecoder().decode(chunk) : '');
+    };
+    const stop = (): void => end();
+    const read = (): void => {
+      // Reading an empty stream would end it before the caller has seen it. Until it ends, there is all or nothing.
+      const chunk = body.readableLength > 0 ? body.read(PEEK_LENGTH) : undefined;
+      if (chunk !== null) end(chunk);
+    };
+    const timer = setTimeout(stop, PEEK_TIME);
+    body.on('error', ignore).on('close', stop).on('readable', read);
+  });
 }
 
 /** The start of the body, which stays unread for the caller. */
 export async function peek(response: Response): Promise<string> {
-  if (typeof response.body?.getReader !== 'function') return '';
-  const reader = (copyOf(response).body as ReadableStream<Uint8Array>).getReader();
+  const body: unknown = response.body;
+  if (isNodeStream(body)) return peekNodeStream(body);
+  if (typeof response.body?.getReader !== 'function' || response.bodyUsed || response.body.locked) return '';
+  const reader = (copyOf(response)[0].body as ReadableStream<Uint8Array>).getReader();
   const stop = (): void => void reader.cancel().catch(ignore);
   const timer = setTimeout(stop, PEEK_TIME);
   const decoder = new TextDecoder();
@@ -45,24 +69,4 @@ export async function peek(response: Response): Promise<string> {
   clearTimeout(timer);
   stop();
   return text;
-}
-
-let collected: FinalizationRegistry<[AbortSignal, Abortable]> | undefined;
-
-/** In a function of its own, so that its closure holds nothing else. */
-function weakly(controller: WeakRef<AbortController>): Abortable {
-  return { abort: (reason) => controller.deref()?.abort(reason) };
-}
-
-/**
- * Lets the caller's signal abort the reading of the body, after the task has ended. `AbortSignal.any` would do, but it
- * piles up memory on a long-lived signal.
- */
-export function abortBodyOn(signal: AbortSignal, controller: AbortController, response: Response): void {
-  if (!response.body) return;
-  const watcher = weakly(new WeakRef(controller));
-  keepWith(response.body, controller);
-  watch(signal, watcher);
-  collected ??= new FinalizationRegistry((watching) => unwatch(...watching));
-  collected.register(response.body, [signal, watcher]);
 }

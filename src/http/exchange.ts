@@ -1,18 +1,34 @@
 import { flag, readOptions } from '../checks.js';
-import { RetryAfterError } from '../errors.js';
-import { namedAmounts } from '../policies/cost.js';
+import { type Cost, namedAmounts } from '../policies/cost.js';
 import type { TaskContext } from '../scheduler/task.js';
-import { now } from '../time/clock.js';
-import { duration } from '../time/duration.js';
-import { abortBodyOn, copyOf, discard } from './bodies.js';
-import { Call } from './learner.js';
-import type { LimitFetchOptions } from './limit-fetch.js';
+import { type Duration, duration } from '../time/duration.js';
+import { copyOf, discard, peek } from './bodies.js';
+import { Call, type CallSettings } from './call.js';
+import { failedToConnect, watchRedirects } from './never-sent.js';
 import type { Outgoing } from './outgoing.js';
 import { readRateLimit } from './parse-rate-limit.js';
-import { exhausted, judge, type Verdict, wasNeverSent } from './verdict.js';
+import { routeOf } from './routes.js';
+import { abortBodyOn } from './streams.js';
+import { judge, needsBody, usableReadings, type Verdict } from './verdict.js';
 
-export interface ExchangeSettings extends Pick<LimitFetchOptions, 'fetch' | 'classify'> {
-  maxRetryAfter: number;
+/** Your own judgement of a response. What you leave out is judged as usual. */
+export interface Classification {
+  /** True holds the key and retries, whatever the method; false hands the response to the caller. */
+  refused?: boolean | undefined;
+  /** How long to hold the key. Implies `refused`. */
+  retryAfter?: Duration | undefined;
+  /** What the request really cost. */
+  cost?: Cost | undefined;
+}
+
+export type Classify = (
+  response: Response,
+  request: Request,
+) => Classification | undefined | Promise<Classification | undefined>;
+
+export interface ExchangeSettings extends CallSettings {
+  fetch: typeof fetch | undefined;
+  classify: Classify | undefined;
 }
 
 /** The response behind each error that stands for one. It is not on the error, which listeners see. */
@@ -31,19 +47,21 @@ export class Exchange {
   response: Response | undefined = undefined;
   readonly #outgoing: Outgoing;
   readonly #settings: ExchangeSettings;
-  /** What is known of the latest attempt. Until it is answered, it may have been applied. */
-  #retry: Verdict['retry'] = false;
   #controller: AbortController | undefined;
+  /** A server that redirects a write may have applied it, whatever becomes of the request that follows. */
+  #wasRedirected = false;
 
   constructor(outgoing: Outgoing, settings: ExchangeSettings) {
-    this.call = new Call(outgoing.method, outgoing.url);
+    this.call = new Call(routeOf(outgoing.method, outgoing.url.pathname), settings);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }
 
   mayRetry(error: unknown): boolean {
-    const { canResend, isIdempotent } = this.#outgoing;
-    return canResend && (this.#retry === 'if idempotent' ? isIdempotent || wasNeverSent(error) : this.#retry);
+    const { canResend, isIdempotent, url } = this.#outgoing;
+    const { retry } = this.call;
+    if (!canResend || !retry) return false;
+    return isIdempotent || (!this.#wasRedirected && (retry === true || failedToConnect(error, url)));
   }
 
   /** Gives the response to the caller, whose signal from now on aborts the reading of its body. */
@@ -59,46 +77,51 @@ export class Exchange {
 
   async attempt(context: TaskContext): Promise<void> {
     const { signal } = context;
-    const flight = this.call.flights.at(-1);
-    const controller = new AbortController();
-    signal.addEventListener('abort', () => controller.abort(signal.reason));
-    this.#controller = controller;
-    this.#retry = 'if idempotent';
-    const response = await this.#outgoing.send(this.#settings.fetch ?? globalThis.fetch, controller.signal);
-
-    const { retryAfterMs, readings } = readRateLimit(response.headers);
-    flight?.learner.answered(flight, readings, now());
+    const { url } = this.#outgoing;
+    const flight = this.call.depart();
+    const response = await this.#send(signal);
+    const { status } = response;
+    const report = readRateLimit(response.headers);
     let verdict: Verdict;
     try {
       signal.throwIfAborted();
-      verdict = await judge(response, retryAfterMs, readings);
+      verdict = judge(status, report, needsBody(status, report, url.pathname) ? await peek(response) : '');
       if (this.#settings.classify) verdict = await this.#askUser(response, verdict, context);
       signal.throwIfAborted();
     } catch (error) {
-      if (!signal.aborted) this.#retry = false;
+      if (!signal.aborted) this.call.retry = false;
       discard(response);
       throw error;
     }
 
-    if (verdict.refused) {
-      flight?.learner.distrust();
-      // An empty quota explains the refusal, and is no reason to guess at a pace.
-      if (exhausted(readings).length === 0) flight?.learner.pace.refused(flight.sentAt, now());
-    } else flight?.learner.pace.accepted(flight.sentAt, now());
-
-    if (!(verdict.refused || verdict.retry) || (verdict.wait ?? 0) > this.#settings.maxRetryAfter) {
-      this.response = response;
-      return;
+    // Another host's quotas are not this key's.
+    const isOwn = !response.redirected || `${response.url}/`.startsWith(`${url.origin}/`);
+    const error = this.call.answered(flight, status, isOwn ? usableReadings(status, report) : [], verdict);
+    if (!error) this.response = response;
+    else {
+      responses.set(error, response);
+      throw error;
     }
-    this.#retry = verdict.retry;
-    const failure = new Error(`The server answered ${response.status}`);
-    const error = verdict.refused ? new RetryAfterError(verdict.wait, { cause: failure }) : failure;
-    responses.set(error, response);
-    throw error;
+  }
+
+  async #send(signal: AbortSignal): Promise<Response> {
+    const { isIdempotent, url } = this.#outgoing;
+    const controller = new AbortController();
+    signal.addEventListener('abort', () => controller.abort(signal.reason));
+    this.#controller = controller;
+    const sawRedirect = isIdempotent ? undefined : watchRedirects(url.origin);
+    let response: Response | undefined;
+    try {
+      response = await this.#outgoing.send(this.#settings.fetch ?? globalThis.fetch, controller.signal);
+      return response;
+    } finally {
+      const mayBeOurs = sawRedirect?.() ?? false;
+      this.#wasRedirected ||= response ? response.redirected === true : mayBeOurs;
+    }
   }
 
   async #askUser(response: Response, verdict: Verdict, context: TaskContext): Promise<Verdict> {
-    const copy = copyOf(response);
+    const [copy, done] = copyOf(response);
     try {
       const answer = await this.#settings.classify?.(copy, this.#outgoing.toRequest());
       const {
@@ -107,9 +130,10 @@ export class Exchange {
         cost,
       } = readOptions(answer, classificationChecks, 'classify ');
       if (cost) context.setCost(cost);
-      return refused === undefined ? verdict : { refused, wait: retryAfter ?? verdict.wait, retry: refused };
+      if (refused === undefined) return verdict;
+      return { refused, wait: refused ? (retryAfter ?? verdict.wait) : undefined, retry: refused };
     } finally {
-      discard(copy);
+      done();
     }
   }
 }

@@ -4,8 +4,11 @@ import { duration } from '../time/duration.js';
 /** No single number or date is longer. Longer text is not even looked at. */
 const LONGEST_VALUE = 64;
 
-/** Header values by lower-case name, from `Headers`, a map, pairs or a plain object as Node's `http` gives. */
-export function readHeaders(headers: unknown): Map<string, string> {
+/** Header values by lower-case name. */
+export type Fields = Map<string, string>;
+
+/** Reads `Headers`, a map, pairs or a plain object as Node's `http` gives. */
+export function readHeaders(headers: unknown): Fields {
   const fields = new Map<string, string>();
   if (!isObject(headers)) return fields;
   const entries = Symbol.iterator in headers ? (headers as Iterable<unknown>) : Object.entries(headers);
@@ -24,16 +27,22 @@ export function decimal(text: string | undefined): number | undefined {
   return text !== undefined && /^\d{1,16}(\.\d{1,24})?$/.test(text) ? Number(text) : undefined;
 }
 
-/** A repeated field arrives joined by commas. Of its values, `pick` chooses the most cautious. */
+/** The values of a list, or of a repeated field, which arrives joined by commas. */
+export function listed(text: string | undefined): string[] {
+  // The comma after a weekday belongs to a date.
+  const parts = text?.replace(/\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},/g, '$1').split(',') ?? [];
+  return parts.map((part) => (part.length <= LONGEST_VALUE ? part.trim() : ''));
+}
+
+/** Of a field's values, `pick` chooses the most cautious. */
 export function cautious(
   text: string | undefined,
   pick: (a: number, b: number) => number,
   read: (part: string) => number | undefined = decimal,
 ): number | undefined {
   let result: number | undefined;
-  // The comma after a weekday belongs to a date.
-  for (const part of text?.replace(/\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},/g, '$1').split(',') ?? []) {
-    const value = part.length <= LONGEST_VALUE ? read(part.trim()) : undefined;
+  for (const part of listed(text)) {
+    const value = read(part);
     if (value !== undefined) result = pick(result ?? value, value);
   }
   return result;

@@ -1,5 +1,5 @@
 import { type Parameters, parseDictionary, parseList, Token } from 'structured-headers';
-import type { Reading } from './parse-rate-limit.js';
+import type { Reading } from './reading.js';
 
 function amount(value: unknown, scale = 1): number | undefined {
   // Math.abs, because the grammar allows -0.

@@ -1,2 +1,4 @@
-export { type Classification, type LimitedFetch, type LimitFetchOptions, limitFetch } from './limit-fetch.js';
-export { parseRateLimit, type Quota, type RateLimit } from './parse-rate-limit.js';
+export type { Classification } from './exchange.js';
+export { type LimitedFetch, type LimitFetchOptions, limitFetch } from './limit-fetch.js';
+export { parseRateLimit, type RateLimit } from './parse-rate-limit.js';
+export type { Quota } from './reading.js';

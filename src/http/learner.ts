@@ -1,146 +1,155 @@
 import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
-import { BlindPace } from './blind-pace.js';
-import type { Reading } from './parse-rate-limit.js';
-import { QuotaModel } from './quota-model.js';
+import { until } from '../time/clock.js';
+import { Pace } from './pace.js';
+import type { Sent } from './quota-model.js';
+import { type KnownQuota, Quotas } from './quotas.js';
+import type { Reading } from './reading.js';
+import type { Route } from './routes.js';
+import type { Verdict } from './verdict.js';
 
 /** How long an idle key's lessons are kept at least. */
 const MEMORY = 60_000;
-/** How long past its reset a quota may go unreported, as on error pages, before it is dropped. */
-const SILENCE = 2000;
-/** A server chooses the names of quotas and a caller the routes, so neither may grow without end. */
-const MOST_REMEMBERED = 100;
+/** A shorter wait for a quota is not worth a probe or a place out of line. */
+const LONG_WAIT = 1000;
+/** Stands for a task that is no request, as in `estimate`. */
+const ANY_ROUTE: Route = [''];
 
 /** One attempt, from its start until it is answered or given up. */
-export interface Flight {
+export interface Flight extends Sent {
   readonly learner: Learner;
-  readonly route: string;
-  readonly cost: Amounts;
-  readonly sentAt: number;
+  readonly route: Route;
+  /** The quotas that it is counted against. */
+  quotas: readonly KnownQuota[];
 }
 
-/** What events show of a request. The path is private, since it may hold a secret. */
-export class Call {
-  readonly method: string;
-  readonly origin: string;
-  readonly #route: string;
-  readonly #flights: Flight[] = [];
-
-  constructor(method: string, url: URL) {
-    this.method = method;
-    this.origin = url.origin;
-    this.#route = url.pathname.split('/', 2)[1] ?? '';
-  }
-
-  /** The first segment of the path, which is what tells the quotas of a host like GitHub apart. */
-  get route(): string {
-    return this.#route;
-  }
-
+/** What the learner knows a request by. */
+export interface Trip {
+  readonly route: Route;
   /** Its attempts that hold a slot, oldest first. */
-  get flights(): Flight[] {
-    return this.#flights;
-  }
+  readonly flights: Flight[];
 }
 
-function remember<Value>(map: Map<string, Value>, key: string, value: Value): void {
-  map.set(key, value);
-  if (map.size > MOST_REMEMBERED) map.delete(map.keys().next().value as string);
-}
-
-/** The policy of one key of `limitFetch`: it follows what the server reports, and its refusals where it reports none. */
+/** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
 export class Learner implements Policy {
   readonly perTask = true;
   readonly local = true;
-  readonly pace = new BlindPace();
-  readonly #longestWait: number;
-  readonly #quotas = new Map<string, QuotaModel>();
-  /** For each route, the scoped quota that it was last seen to draw on. */
-  readonly #scopes = new Map<string, QuotaModel>();
+  readonly pace: Pace;
+  readonly #quotas = new Quotas();
   readonly #flights = new Set<Flight>();
-  readonly #inFlight: Record<string, number> = Object.assign(Object.create(null), { calls: 0 });
-  /** The latest request, while it is unanswered. */
-  #latest: Flight | undefined;
-  #goesAlone: boolean;
+  readonly #tripOf: (task: PolicyTask) => Trip | undefined;
+  readonly #longestWait: number;
   #lastUse = -Infinity;
 
-  constructor(firstGoesAlone: boolean, longestWait: number) {
-    this.#goesAlone = firstGoesAlone;
+  constructor(tripOf: (task: PolicyTask) => Trip | undefined, ramps: boolean, longestWait: number) {
+    this.#tripOf = tripOf;
+    this.pace = new Pace(ramps);
     this.#longestWait = longestWait;
   }
 
-  waitFor(_amount: number, now: number, { cost, data }: PolicyTask): number {
-    if (!(data instanceof Call)) return 0;
-    if (this.#goesAlone && this.#flights.size > 0) return Infinity;
-    const scope = this.#scopes.get(data.route);
-    let longest = this.pace.waitFor(now);
-    for (const quota of this.#quotas.values()) {
-      if (!quota.appliesTo(scope)) continue;
-      const wait = quota.waitFor(cost, this.#inFlight, now);
-      // One request goes to find out: after a reset, instead of a very long wait, or if the quota may not be its own.
-      const probes = wait > this.#longestWait || wait === Infinity || (wait > 0 && quota.scoped && !scope);
-      const isProbing = this.#latest && (wait < Infinity || this.#latest.sentAt >= quota.resetAt);
-      longest = Math.max(longest, probes ? (isProbing ? Infinity : 0) : wait);
+  /** Whether some of its routes have quotas of their own. */
+  get isDivided(): boolean {
+    return this.#quotas.routes.isDivided;
+  }
+
+  waitFor(_amount: number, now: number, task: PolicyTask): number {
+    const trip = this.#tripOf(task);
+    const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
+    let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
+    for (const quota of quotas) {
+      const wait = this.#waitOn(quota, task.cost, isSure, now);
+      // One request goes to find out, and another if that one takes long.
+      const untilProbe = trip && quota.latest ? until(quota.latest.sentAt + this.pace.patience, now) : 0;
+      longest = Math.max(longest, wait ?? untilProbe);
     }
     return longest;
   }
 
-  charge(_amount: number, at: number, task?: PolicyTask): void {
-    if (!(task?.data instanceof Call)) return;
-    const flight = { learner: this, route: task.data.route, cost: task.cost, sentAt: at };
-    task.data.flights.push(flight);
-    this.#flights.add(flight);
-    this.#latest = flight;
-    this.#count(flight.cost, 1);
-    this.pace.sent(at);
+  /** A request that waits long for a quota steps out of line, so that it holds up none that draws on another. */
+  asideUntil(task: PolicyTask, now: number, leastWait: number): number {
+    const trip = this.#tripOf(task);
+    if (!trip) return 0;
+    const { quotas, isSure } = this.#quotas.routes.find(trip.route);
+    let latest = 0;
+    for (const quota of quotas) {
+      const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
+      // All come back at one time, and so in their order.
+      const certainWait = Math.min(wait, quota.waitFor(task.cost, now, 0));
+      if (quota.asideUntil <= now && certainWait > Math.max(LONG_WAIT, leastWait)) quota.asideUntil = now + certainWait;
+      if (wait > 0) latest = Math.max(latest, quota.asideUntil);
+    }
+    return latest;
   }
 
-  release(_amount: number, now: number, { data }: PolicyTask): void {
-    const flight = data instanceof Call ? data.flights.shift() : undefined;
-    if (flight) this.#land(flight, undefined, now);
+  charge(_amount: number, at: number, task?: PolicyTask): void {
+    const trip = task && this.#tripOf(task);
+    if (!trip) return;
+    const flight = { learner: this, route: trip.route, cost: task.cost, sentAt: at, quotas: [] };
+    this.pace.sent(this.#flights.size, at);
+    trip.flights.push(flight);
+    this.#flights.add(flight);
+    this.#count(flight);
+  }
+
+  release(_amount: number, now: number, task: PolicyTask): void {
+    const flight = this.#tripOf(task)?.flights.shift();
+    if (!flight || !this.#land(flight, now)) return;
+    for (const quota of flight.quotas) quota.spend(flight.cost);
+    this.pace.ended(flight.sentAt, now);
   }
 
   freshAt(): number {
-    return Math.max(this.#lastUse + MEMORY, ...[...this.#quotas.values()].map((quota) => quota.resetAt));
+    return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt);
   }
 
-  answered(flight: Flight, readings: Reading[], now: number): void {
-    this.#goesAlone = false;
-    const known = readings.filter((reading) => reading.remaining !== undefined);
-    this.#land(flight, known, now);
+  /** Learns from a response. True if it is a refusal that an empty quota explains. */
+  answered(flight: Flight, status: number, readings: Reading[], { refused, wait }: Verdict, now: number): boolean {
+    if (!this.#land(flight, now)) return false;
+    // An error page without readings does not show that its route is free.
+    const isSilent = readings.length === 0 && status >= 400;
+    if (isSilent && status !== 401) for (const quota of flight.quotas) quota.spend(flight.cost);
+    const quotas = isSilent ? [] : this.#quotas.read(readings, flight, flight.route, refused, now);
+    if (quotas.some((quota) => !flight.quotas.includes(quota))) for (const other of this.#flights) this.#count(other);
+
+    const lacks = (quota: KnownQuota, index: number): boolean =>
+      (readings[index].remaining as number) < Math.max(1, quota.amountOf(flight.cost)) &&
+      (wait ?? readings[index].resetMs) !== undefined;
+    const empty = refused ? quotas.filter(lacks) : [];
+    if (wait !== undefined) for (const quota of empty) quota.close(now + wait);
+    const isExplained = empty.length > 0;
+    if (isExplained || (wait ?? 0) > this.#longestWait) this.pace.ended(flight.sentAt, now);
+    else if (refused) this.pace.refused(flight.sentAt, wait, now);
+    else this.pace.accepted(flight.sentAt, now);
+    return isExplained;
   }
 
-  /** The server refused, so the quotas were not what they seemed. */
-  distrust(): void {
-    for (const quota of this.#quotas.values()) quota.distrust();
+  /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */
+  #waitOn(quota: KnownQuota, cost: Amounts, isSure: boolean, now: number): number | undefined {
+    const wait = Math.max(quota.waitFor(cost, now), until(quota.asideUntil, now));
+    return wait === Infinity || wait > (isSure ? this.#longestWait : LONG_WAIT) ? undefined : wait;
   }
 
-  /** Without `readings`, there was no answer. */
-  #land(flight: Flight, readings: Reading[] | undefined, now: number): void {
-    if (!this.#flights.delete(flight)) return;
-    if (this.#latest === flight) this.#latest = undefined;
-    this.#count(flight.cost, -1);
+  /** Counts the flight against the quotas that its route is now taken to draw on. */
+  #count(flight: Flight): void {
+    this.#uncount(flight);
+    flight.quotas = this.#quotas.routes.find(flight.route).quotas;
+    for (const quota of flight.quotas) {
+      quota.inFlight += quota.amountOf(flight.cost);
+      quota.latest = flight;
+    }
+  }
+
+  #uncount(flight: Flight): void {
+    for (const quota of flight.quotas) {
+      const left = quota.inFlight - quota.amountOf(flight.cost);
+      quota.inFlight = left > 1e-6 ? left : 0;
+      if (quota.latest === flight) quota.latest = undefined;
+    }
+  }
+
+  #land(flight: Flight, now: number): boolean {
+    if (!this.#flights.delete(flight)) return false;
+    this.#uncount(flight);
     this.#lastUse = now;
-    const unread = new Map(this.#quotas);
-    for (const reading of readings ?? []) {
-      const name = reading.name ?? '';
-      const quota = this.#quotas.get(name) ?? new QuotaModel();
-      quota.read(reading, flight.cost, flight.sentAt, now);
-      remember(this.#quotas, name, quota);
-      if (reading.scoped) remember(this.#scopes, flight.route, quota);
-      unread.delete(name);
-    }
-    const scope = this.#scopes.get(flight.route);
-    for (const [name, quota] of unread) {
-      if (!quota.appliesTo(scope)) continue;
-      // Not reported well after its reset: it no longer applies, and must not keep requests going one by one.
-      if (readings && flight.sentAt >= quota.resetAt + SILENCE) this.#quotas.delete(name);
-      else quota.spend(flight.cost);
-    }
-  }
-
-  #count(cost: Amounts, sign: 1 | -1): void {
-    for (const [unit, amount] of Object.entries(cost)) {
-      this.#inFlight[unit] = this.#flights.size === 0 ? 0 : (this.#inFlight[unit] ?? 0) + sign * amount;
-    }
+    return true;
   }
 }

@@ -5,19 +5,9 @@ import { createQueue } from '../queue/queue.js';
 import type { Queue, QueueOptions } from '../queue/types.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
 import { discard } from './bodies.js';
-import { Exchange, responseBehind } from './exchange.js';
-import { Learner } from './learner.js';
+import { type Classify, Exchange, responseBehind } from './exchange.js';
+import { Learner, type Trip } from './learner.js';
 import { Outgoing } from './outgoing.js';
-
-/** Your own judgement of a response. What you leave out is judged as usual. */
-export interface Classification {
-  /** True holds the key and retries, whatever the method; false hands the response to the caller. */
-  refused?: boolean | undefined;
-  /** How long to hold the key. Implies `refused`. */
-  retryAfter?: Duration | undefined;
-  /** What the request really cost. */
-  cost?: Cost | undefined;
-}
 
 /** A value, or a function of a copy of the request, whose body it may read. */
 type OfRequest<T> = T | ((request: Request) => T | undefined | Promise<T | undefined>) | undefined;
@@ -33,13 +23,13 @@ export interface LimitFetchOptions extends QueueOptions {
   /** A longer wait is not slept through: the caller gets the refusal. Default `'1h'`. */
   maxRetryAfter?: Duration | undefined;
   /** Judges each response, given a copy whose body it may read. For limits that are reported in the body. */
-  classify?:
-    | ((response: Response, request: Request) => Classification | undefined | Promise<Classification | undefined>)
-    | undefined;
+  classify?: Classify | undefined;
 }
 
 /** A `fetch`, with the queue that its requests go through. */
 export type LimitedFetch = typeof fetch & { readonly queue: Queue };
+
+const trips = /* @__PURE__ */ new WeakMap<object, Trip>();
 
 const fetchChecks = {
   fetch: callable<typeof fetch>,
@@ -56,6 +46,7 @@ const fetchChecks = {
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...queueChecks, ...fetchChecks }, 'limitFetch ');
   const { fetch, classify, key, cost, maxRetryAfter = 3_600_000, perKey, ...rest } = checked;
+  const settings = { fetch, classify, maxRetryAfter, hasDefaultRetry: !rest.retry, isShared: Boolean(rest.shared) };
   const queue = createQueue({
     maxTransit: '1s',
     retry: 3,
@@ -63,9 +54,14 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     perKey: (each) => {
       const given = perKey?.(each) ?? [];
       const hasRate = [...given, ...(rest.limits ?? [])].some((policy) => !policy.release);
-      return [...given, new Learner(!hasRate, maxRetryAfter)];
+      return [...given, new Learner(({ data }) => trips.get(data as object), !hasRate, maxRetryAfter)];
     },
   });
+  const configure = queue.configure.bind(queue);
+  queue.configure = (changes) => {
+    configure(changes);
+    settings.hasDefaultRetry &&= changes?.retry === undefined;
+  };
   // Only now is it certain that nobody will read this response.
   queue.on('retry', ({ error }) => {
     const response = responseBehind(error);
@@ -74,7 +70,10 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
 
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
     const outgoing = new Outgoing(input, init);
-    const exchange = new Exchange(outgoing, { fetch, classify, maxRetryAfter });
+    const exchange = new Exchange(outgoing, settings);
+    // The path stays out of events, since it may hold a secret.
+    const data = { method: outgoing.method, origin: outgoing.url.origin };
+    trips.set(data, exchange.call);
     const derived = [key, cost].map((option) => (typeof option === 'function' ? option(outgoing.toRequest()) : option));
     // Awaited only if need be, so that requests join the queue in the order of the calls.
     const [ownKey, ownCost] = derived.some((value) => value instanceof Promise) ? await Promise.all(derived) : derived;
@@ -82,7 +81,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
       await queue.push((context) => exchange.attempt(context), {
         key: (ownKey as string | undefined) ?? outgoing.url.origin,
         cost: ownCost as Cost | undefined,
-        data: exchange.call,
+        data,
         signal: outgoing.signal,
         retry: { when: (error, attempt) => exchange.mayRetry(error) && (rest.retry?.when?.(error, attempt) ?? true) },
       });

@@ -1,9 +1,21 @@
 import { isObject } from '../checks.js';
+import { isNodeStream, isOneShot, keepWith } from './streams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE', 'QUERY']);
 
+/** The members of `RequestInit`, and those that runtimes add. `fetch` reads them wherever they are, as in a class's getters. */
+const MEMBERS =
+  'method headers body referrer referrerPolicy mode credentials cache redirect integrity keepalive signal duplex priority window dispatcher agent compress follow size cf client proxy tls unix next'.split(
+    ' ',
+  );
+
+/** Whether applying a request twice does no harm. */
+export function isIdempotent(method: string, hasIdempotencyKey: boolean): boolean {
+  return hasIdempotencyKey || IDEMPOTENT.has(method.toUpperCase());
+}
+
 /** `fetch` takes its copy of a body when it is called, so a caller may change the original while the request waits. */
-function snapshot(body: BodyInit): BodyInit {
+function copyBody(body: BodyInit): BodyInit {
   if (body instanceof URLSearchParams) return new URLSearchParams(body);
   if (body instanceof ArrayBuffer) return body.slice(0);
   if (ArrayBuffer.isView(body)) return new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice();
@@ -11,6 +23,20 @@ function snapshot(body: BodyInit): BodyInit {
   const form = new FormData();
   for (const [name, value] of body) form.append(name, value);
   return form;
+}
+
+/** In the shape that they were given in, which a wrapper around `fetch` may count on. */
+function copyHeaders(headers: HeadersInit): HeadersInit {
+  if (headers instanceof Headers) return new Headers(headers);
+  if (Symbol.iterator in headers) return Array.from(headers, (pair) => [...pair] as [string, string]);
+  return { ...headers };
+}
+
+function copyInit(init: object | null | undefined): RequestInit {
+  const given = (init ?? {}) as Record<string, unknown>;
+  const copy: Record<string, unknown> = { ...given };
+  for (const name of MEMBERS) if (given[name] !== undefined) copy[name] = given[name];
+  return copy;
 }
 
 /** The platform's own messages quote the URL or header, credentials and all. */
@@ -22,51 +48,93 @@ function discreetly<T>(make: () => T, message: string): T {
   }
 }
 
-/** A call's arguments, kept so that they can be sent later and more than once. */
+/**
+ * A call's arguments, kept so that they can be sent later and more than once. A `Request` is always passed on itself:
+ * a copy would lose its dispatcher, and the global class cannot copy another library's.
+ */
 export class Outgoing {
   readonly url: URL;
   readonly method: string;
   readonly signal: AbortSignal | undefined;
   /** False for a stream, which is used up by the first attempt. */
   readonly canResend: boolean;
-  /** Whether applying it twice does no harm. */
   readonly isIdempotent: boolean;
-  readonly init: RequestInit;
-  readonly #request: Request | undefined;
+  readonly #input: Request | string;
+  readonly #init: RequestInit;
+  readonly #headers: Headers;
+  /** A clone of a `Request` with a body, from which later attempts take that body. */
+  readonly #spare: Request | undefined;
+  #bytes: Promise<ArrayBuffer> | undefined;
+  #isReusable = false;
+  #wasSent = false;
 
-  constructor(input: RequestInfo | URL, init: RequestInit | null | undefined) {
+  constructor(input: RequestInfo | URL, given: RequestInit | null | undefined) {
     const request = isObject(input) && 'url' in input ? (input as Request) : undefined;
-    const href = request?.url ?? String(input);
-    this.url = discreetly(() => new URL(href, globalThis.location?.href), 'The request has no valid URL');
+    const base = globalThis.document?.baseURI ?? globalThis.location?.href;
+    this.url = discreetly(() => new URL(request?.url ?? String(input), base), 'The request has no valid URL');
     if (this.url.username || this.url.password) {
       throw new TypeError('The request has credentials in its URL: send them in an Authorization header');
     }
-    const { headers, body, method = request?.method ?? 'GET', signal = request?.signal } = init ?? {};
-    this.method = method.toUpperCase();
+    this.#input = request ?? this.url.href;
+    const init = copyInit(given);
+    const { headers, body, method = request?.method ?? 'GET', signal = request?.signal } = init;
+    this.method = String(method).toUpperCase();
     this.signal = signal ?? undefined;
-    this.canResend = !(isObject(body) && ('getReader' in body || Symbol.asyncIterator in body));
-    const sentHeaders = discreetly(() => new Headers(headers ?? request?.headers), 'The request has an invalid header');
-    this.isIdempotent = IDEMPOTENT.has(this.method) || sentHeaders.has('idempotency-key');
-    this.init = { ...init, signal: null };
-    if (headers) this.init.headers = sentHeaders;
-    if (body) this.init.body = snapshot(body);
+    // node-fetch takes an empty body for none.
+    const source = body == null || (body === '' && isNodeStream(request?.body)) ? request?.body : undefined;
+    // Nothing can clone a stream of the old kind, such as the form-data package makes.
+    this.canResend = isNodeStream(source) ? Symbol.asyncIterator in source : !isOneShot(body);
     if (body != null && (this.method === 'GET' || this.method === 'HEAD')) {
       throw new TypeError(`A ${this.method} request cannot have a body`);
     }
-    // Takes over the body, as `fetch` does. Each attempt sends a clone.
-    this.#request = request?.body && body == null ? new Request(request, { signal: null }) : request;
+    // Any init, even with only our signal, would reset these two.
+    if (request && Object.values(init).every((value) => value === undefined)) {
+      const { referrer, referrerPolicy } = request;
+      if (referrer !== undefined) init.referrer = referrer;
+      if (referrerPolicy) init.referrerPolicy = referrerPolicy;
+    }
+    this.#headers = discreetly(() => {
+      if (headers) init.headers = copyHeaders(headers);
+      return new Headers(init.headers ?? request?.headers);
+    }, 'The request has an invalid header');
+    this.isIdempotent = isIdempotent(this.method, this.#headers.has('idempotency-key'));
+    if (body) init.body = copyBody(body);
+    this.#init = init;
+    if (!request || !source || !this.canResend) return;
+    this.#spare = request.clone();
+    // node-fetch splits only a body that is used up by sending. Any other it can send again by itself.
+    this.#isReusable = isNodeStream(source) && request.body === source;
+    // Some Node versions cancel the original's body when its clone is collected.
+    keepWith(request, this.#spare);
+    // An unread clone of a Node stream would stall the original.
+    if (isNodeStream(request.body)) this.#read().catch(() => {});
   }
 
-  send(fetch: typeof globalThis.fetch, signal: AbortSignal): Promise<Response> {
-    return fetch(this.#input(), { ...this.init, signal });
+  async send(fetch: typeof globalThis.fetch, signal: AbortSignal): Promise<Response> {
+    const init = { ...this.#init, signal };
+    if (this.#spare && this.#wasSent && !this.#isReusable) init.body = await this.#read();
+    this.#wasSent = true;
+    return fetch(this.#input, init);
   }
 
   /** A copy for a user's function to read. A stream is left out, since reading would use it up. */
   toRequest(): Request {
-    return new Request(this.#input(), this.canResend ? this.init : { ...this.init, body: null });
+    const source = this.#spare ?? this.#input;
+    const init = { ...this.#init, signal: null, body: this.canResend ? this.#init.body : null };
+    if (source instanceof Request && !this.#spare) return new Request(source, init);
+    const pull = async (stream: ReadableStreamDefaultController): Promise<void> => {
+      stream.enqueue(new Uint8Array(await this.#read()).slice());
+      stream.close();
+    };
+    const body = this.#spare ? new ReadableStream({ pull }, { highWaterMark: 0 }) : init.body;
+    const parts = { method: this.method, headers: this.#headers, body, duplex: 'half' };
+    return source instanceof Request ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
   }
 
-  #input(): Request | string {
-    return this.#request?.body && this.init.body == null ? this.#request.clone() : (this.#request ?? this.url.href);
+  #read(): Promise<ArrayBuffer> {
+    const spare = this.#spare as Request;
+    this.#bytes ??=
+      typeof spare.arrayBuffer === 'function' ? spare.arrayBuffer() : new Response(spare.body).arrayBuffer();
+    return this.#bytes;
   }
 }

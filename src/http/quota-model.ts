@@ -1,58 +1,98 @@
 import { amountIn } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import { until } from '../time/clock.js';
-import type { Reading } from './parse-rate-limit.js';
+import type { Reading } from './reading.js';
 
-/** How long to leave an exhausted quota that names no reset before trying it. */
-const UNKNOWN_RESET = 1000;
+/** In longer windows, a coarse reset wastes too little to risk a refusal for. */
+const SHORT_WINDOW = 20_000;
+/** The longest that an empty quota is left alone on a guess. */
+const LONGEST_GUESS = 60_000;
+/** The most clients that a quota is taken to be split between. */
+const MOST_SHARERS = 16;
+
+/** What a quota's model needs to know of a request. */
+export interface Sent {
+  readonly cost: Amounts;
+  readonly sentAt: number;
+}
 
 /** What is believed of one of the server's quotas, from its readings. */
 export class QuotaModel {
-  #reading: Reading = {};
+  reading: Reading = {};
+  resetAt = -Infinity;
+  /** The server refused, and said not to come back before this. */
+  closedUntil = -Infinity;
+  /** The sum of the unanswered requests, and the latest of them. */
+  inFlight = 0;
+  latest: Sent | undefined = undefined;
   #level = 0;
+  /** What it gains in a ms. */
+  #rate = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
   #readAt = -Infinity;
-  resetAt = -Infinity;
+  #readSentAt = -Infinity;
+  /** How long to leave it empty if it names no reset: as long as it last stayed so. */
+  #emptyFor = 1000;
+  #acceptedAt = -Infinity;
+  #closedAt = -Infinity;
   /** Whether to count on a full quota at the reset, without a probe. */
   #trustsReset = false;
-
-  get scoped(): boolean {
-    return this.#reading.scoped === true;
-  }
-
-  /** Whether it may count a route that was last seen to draw on `scope`. */
-  appliesTo(scope: QuotaModel | undefined): boolean {
-    return !this.scoped || !scope || scope === this;
-  }
+  /** For coarse resets: how long a window is taken to be, what the server said of this one, and if that is settled. */
+  #length = { guessed: Infinity, stated: 0, isSettled: false };
+  /** After a wrong guess that the last window fades, so many windows go by without one. */
+  #fading = { skip: 0, failures: 0 };
+  /** What we and others have lately spent. */
+  #spent = { own: 0, others: 0 };
 
   amountOf(cost: Amounts): number {
-    const { name = '', unit } = this.#reading;
+    const { name = '', unit } = this.reading;
     if (Object.hasOwn(cost, name)) return cost[name];
     if (unit === undefined) return cost.calls;
     return amountIn(cost, unit.includes('tokens') && !unit.includes('output') ? 'tokens' : unit);
   }
 
-  /** `reading` has a `remaining`, and answers a request that cost `cost`. */
-  read(reading: Reading, cost: Amounts, sentAt: number, now: number): void {
-    const remaining = reading.remaining as number;
-    const isOver = now >= this.resetAt;
+  /** Whether the reading of an accepted request cannot be of this quota: within a window, what remains only falls. */
+  contradicts({ remaining = 0, resetMs }: Reading, { sentAt }: Sent, now: number): boolean {
+    const rounding = this.reading.isCoarse ? 2000 : 1000;
+    if (resetMs === undefined || this.#rate > 0 || now >= this.resetAt - rounding) return false;
+    const endsElsewhere = now + resetMs < this.resetAt - 2 * rounding || sentAt + resetMs > this.resetAt + 2 * rounding;
+    return (endsElsewhere && now - sentAt < 1000) || (sentAt >= this.#readAt && remaining >= this.#level);
+  }
+
+  /** `reading` has a `remaining`. A refused request has spent nothing. */
+  read(reading: Reading, { cost, sentAt }: Sent, isRefused: boolean, now: number): void {
+    const { remaining = 0, limit = Infinity, refills } = reading;
+    const isFirst = this.#readAt === -Infinity;
+    if (isFirst) this.reading = reading;
+    const amount = isRefused ? 0 : this.amountOf(cost);
+    const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
+    if (isRefused) this.#wasWrong(sentAt);
+    else this.#acceptedAt = now;
     // Responses overtake each other, so one that may be older never raises what remains.
-    const mayBeOlder = sentAt < this.#readAt;
-    if (mayBeOlder && remaining >= believed) return;
-    // A server that rounds down says 0 before it is time.
-    const resetMs = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : UNKNOWN_RESET);
-    const isSameWindow = !isOver && remaining < believed && !reading.refills && reading.resetMs !== undefined;
-    if (isOver && this.#readAt > -Infinity) {
-      // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
-      const wasFull = remaining + this.amountOf(cost) >= (reading.limit ?? Infinity);
-      this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
+    if (sentAt < this.#readAt && remaining >= believed) {
+      this.#noteSpending(amount, -amount);
+      return;
     }
+    const gained = this.#rate * (sentAt - this.#readSentAt);
+    const isComparable = refills ? !isFirst && remaining < limit / 2 : !isOver;
+    if (isComparable) this.#noteSpending(amount, Math.min(limit, this.#level + gained) - amount - remaining);
+
+    // A server that rounds down says 0 before it is time.
+    const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
+    const wasFull = remaining + amount >= limit;
+    const resetMs = reading.isCoarse && !isRefused ? this.#shortened(stated, wasFull) : stated;
+    // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
+    if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
+    if (refills) this.#rate = reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs : 0;
+    else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fadingRate(reading, amount);
+    const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
     // Resets are rounded up, so the soonest one for a window is the truest.
     this.resetAt = isSameWindow ? Math.min(this.resetAt, now + resetMs) : now + resetMs;
-    this.#reading = reading;
+    this.reading = reading;
     this.#level = remaining;
     this.#readAt = now;
+    this.#readSentAt = sentAt;
   }
 
   /** A request ended without a reading, and may have been counted. */
@@ -60,32 +100,87 @@ export class QuotaModel {
     this.#level -= this.amountOf(cost);
   }
 
-  distrust(): void {
-    this.#trustsReset = false;
+  /** The server refused for lack of this quota, and said for how long. */
+  close(time: number): void {
+    this.closedUntil = Math.max(this.closedUntil, time);
+    // Refused twice in a row, it has lost a race for the first free place, and does better to wait for the reset.
+    const lostRace = this.#closedAt > this.#acceptedAt && this.resetAt > time;
+    if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
+    this.#closedAt = this.#readAt;
+    if (this.reading.resetMs === undefined && this.#sharers < 1.5)
+      this.#emptyFor = Math.min(time - this.#acceptedAt, LONGEST_GUESS);
   }
 
-  /** The ms until `cost` fits beside `inFlight`. Past the reset it is `Infinity`: only a fresh reading can tell. */
-  waitFor(cost: Amounts, inFlight: Amounts, now: number): number {
-    const { limit = Infinity } = this.#reading;
+  /** The ms until `cost` fits beside what is in flight. Past the reset it is `Infinity`: only a reading can tell. */
+  waitFor(cost: Amounts, now: number, inFlight = this.inFlight): number {
+    const closed = until(this.closedUntil, now);
+    if (closed > 0) return closed;
+    const { limit = Infinity, refills } = this.reading;
     // Where the cost in this unit is not known, something must be left at least. One above the limit goes when full.
-    const needed = Math.min(this.amountOf(cost) || 1, Math.max(limit, 1)) + this.amountOf(inFlight);
+    const amount = Math.min(this.amountOf(cost) || 1, Math.max(limit, 1));
+    // Others send too, on readings as old as ours, and our count of them is rough: so go well below our share.
+    const sharers = this.#sharers;
+    const needed =
+      Math.min(amount * sharers, Math.max(amount, limit * (refills ? 0.8 : 0.5))) + inFlight * (1 + 3 * (sharers - 1));
     const shortfall = needed - this.#levelAt(now);
     if (shortfall <= 1e-9) return 0;
-    const rate = this.#rate();
-    if (rate > 0 && needed <= limit) return shortfall / rate;
-    return until(this.resetAt, now) || Infinity;
+    const untilReset = until(this.resetAt, now) || Infinity;
+    if (this.#rate === 0 || needed > limit) return untilReset;
+    return refills
+      ? shortfall / this.#rate
+      : now < this.resetAt
+        ? Math.min(shortfall / this.#rate, untilReset)
+        : Infinity;
   }
 
-  /** Per ms, for a quota that fills continuously; otherwise 0. */
-  #rate(): number {
-    const { refills, limit, remaining = 0, resetMs } = this.#reading;
-    return refills && limit && resetMs ? Math.max(0, limit - remaining) / resetMs : 0;
+  /** When what remains falls faster than we spend, others share it. */
+  get #sharers(): number {
+    const { own, others } = this.#spent;
+    const theirs = others - this.inFlight - 1;
+    return own > 0 && theirs > 0 ? Math.min(MOST_SHARERS, 1 + theirs / own) : 1;
+  }
+
+  /** Our own requests in flight look like others' at first, and are taken off again when they are answered. */
+  #noteSpending(own: number, others: number): void {
+    const spent = this.#spent;
+    const kept = own > 0 && spent.own > 40 * own && this.inFlight === 0 ? 0.5 : 1;
+    spent.own = kept * (spent.own + own);
+    spent.others = kept * Math.max(0, spent.others + others);
+  }
+
+  /** A window that opens with a request and is whole seconds long is a second shorter than its coarse reset says. */
+  #shortened(stated: number, opensWindow: boolean): number {
+    const length = this.#length;
+    if (stated > SHORT_WINDOW) return stated;
+    // The window that was measured before was only a part of one.
+    if (stated > length.guessed + 2000) Object.assign(length, { guessed: Infinity, isSettled: false });
+    if (opensWindow) length.stated = stated;
+    if (opensWindow && !length.isSettled) length.guessed = Math.min(length.guessed, Math.max(1000, stated - 1000));
+    return Math.min(stated, length.guessed);
+  }
+
+  /** A window that begins mostly spent still counts the last one, which then fades by the reset: a weighted window. */
+  #fadingRate({ limit = Infinity, remaining = 0, resetMs }: Reading, amount: number): number {
+    const carried = limit - remaining - amount;
+    const fades = resetMs && carried >= limit / 2 && limit < Infinity && --this.#fading.skip < 0;
+    return fades ? carried / resetMs : 0;
+  }
+
+  /** A refusal ends whichever guess may have led to it. */
+  #wasWrong(sentAt: number): void {
+    const length = this.#length;
+    this.#trustsReset = false;
+    if (this.#rate > 0 && !this.reading.refills) {
+      this.#fading.skip = 2 ** this.#fading.failures++ - 1;
+      this.#rate = 0;
+    } else if (length.guessed < Infinity && sentAt >= this.resetAt)
+      this.#length = { ...length, guessed: length.stated, isSettled: true };
   }
 
   #levelAt(now: number): number {
-    const { limit = Infinity, remaining = 0 } = this.#reading;
-    const rate = this.#rate();
-    if (rate > 0) return Math.min(limit, this.#level + rate * (now - this.#readAt));
+    const { limit = Infinity, remaining = 0, refills } = this.reading;
+    const filledUntil = refills ? now : Math.min(now, this.resetAt);
+    if (this.#rate > 0) return Math.min(limit, this.#level + this.#rate * Math.max(0, filledUntil - this.#readAt));
     return this.#trustsReset && now >= this.resetAt && limit < Infinity ? limit - remaining + this.#level : this.#level;
   }
 }

@@ -1,55 +1,99 @@
 import { isObject } from '../checks.js';
-import { peek } from './bodies.js';
-import type { Reading } from './parse-rate-limit.js';
+import { decimal } from './header-values.js';
+import type { Report } from './parse-rate-limit.js';
+import type { Reading } from './reading.js';
+import {
+  BODY_REFUSALS,
+  BODY_WAITS,
+  DOUBTFUL_STATUSES,
+  GRAPHQL_REFUSALS,
+  PERMANENT,
+  REFUSING_STATUSES,
+  RETRY_ADVICE,
+} from './vendors.js';
 
 /** What a response means for the request and for its key. */
 export interface Verdict {
-  /** The server is over a limit or overloaded, so the key is held. */
+  /** The server is over a limit or overloaded, so later requests must wait. */
   refused: boolean;
-  /** How long for; without it, by backoff. */
+  /** How long for, if the server says. */
   wait?: number | undefined;
   /** `if idempotent` where the request may have been applied. */
   retry: boolean | 'if idempotent';
 }
 
-/** GitHub's advice for a secondary limit that names no time. */
-const SECONDARY_LIMIT_WAIT = 60_000;
+const FINAL: Verdict = { refused: false, retry: false };
 
-/** An account that is out of money, at OpenAI and at Anthropic. No wait helps. */
-const PERMANENT = /"(insufficient_quota|enforced_spend_limit_reached)"/;
-
-export function exhausted(readings: Reading[]): Reading[] {
-  return readings.filter((reading) => reading.remaining !== undefined && reading.remaining < 1);
+/** The readings that say something about later requests. A 401's are of nobody's account, and a limit of 0 is none. */
+export function usableReadings(status: number, { readings }: Report): Reading[] {
+  return status === 401 ? [] : readings.filter(({ remaining, limit }) => remaining !== undefined && limit !== 0);
 }
 
-/** Judges a response by its status, its headers and, for a 403 or 429, the start of its body. */
-export async function judge(
-  response: Response,
-  retryAfterMs: number | undefined,
-  readings: Reading[],
-): Promise<Verdict> {
-  const { status, headers } = response;
-  if (status < 400) return { refused: false, retry: false };
-  const body = status === 403 || status === 429 ? await peek(response) : '';
-  if (PERMANENT.test(body)) return { refused: false, retry: false };
+function isEmpty({ remaining = Infinity }: Reading): boolean {
+  return remaining < 1;
+}
 
-  const empty = exhausted(readings);
+/** Whether the body can change the verdict. Reading it costs time, so a success is looked into only with a reason. */
+export function needsBody(status: number, report: Report, path = ''): boolean {
+  if (status !== 200) return status === 429 || BODY_REFUSALS.some(({ statuses }) => statuses.includes(status));
+  const mayRefuse = report.readings.some(isEmpty) || report.retryAfterMs !== undefined || /graphql/i.test(path);
+  return mayRefuse && /json\s*(;|$)/.test(report.fields.get('content-type') ?? 'json');
+}
+
+/** With any data, a part of the operation has run. */
+function isGraphqlRefusal(body: string): boolean {
+  if (!GRAPHQL_REFUSALS.some((code) => body.includes(code))) return false;
+  try {
+    const { data, errors } = JSON.parse(body);
+    const refuses = (error: { type?: string; extensions?: { code?: string } }): boolean =>
+      GRAPHQL_REFUSALS.includes(error.type ?? error.extensions?.code ?? '');
+    return !isObject(data) && errors.some(refuses);
+  } catch {
+    return false;
+  }
+}
+
+function waitInBody(body: string): number | undefined {
+  for (const [finds, unit] of BODY_WAITS) {
+    const count = decimal(finds.exec(body)?.[1]);
+    if (count !== undefined) return Math.ceil(count * unit);
+  }
+  return undefined;
+}
+
+/** Some servers put `Retry-After` on every response, as another name for the reset of a quota that has room. */
+function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
+  return readings.some(({ resetMs = Infinity }) => Math.abs(resetMs - wait) <= 2000);
+}
+
+/** Judges a response by its status, its headers and, where `needsBody`, the start of its body. */
+export function judge(status: number, report: Report, body: string): Verdict {
+  const { fields, retryAfterMs, otherWait } = report;
+  const refusesInBody = status === 200 && isGraphqlRefusal(body);
+  if ((status < 400 && !refusesInBody) || PERMANENT.test(body)) return FINAL;
+
+  const readings = usableReadings(status, report);
+  const empty = readings.filter(isEmpty);
+  const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
+  const asksToWait = retryAfterMs !== undefined && !onlyRepeatsReset(retryAfterMs, readings);
+  const showsLimit = refusesInBody || known !== undefined || empty.length > 0 || asksToWait;
+  const refused =
+    refusesInBody ||
+    known !== undefined ||
+    REFUSING_STATUSES.includes(status) ||
+    (DOUBTFUL_STATUSES.includes(status) && showsLimit);
+
   // A quota that refills is usable long before its reset, and the learner knows when.
   const resets = empty.flatMap(({ refills, resetMs }) => (!refills && resetMs ? [resetMs] : []));
-  const secondary = /secondary rate limit/i.test(body) ? SECONDARY_LIMIT_WAIT : undefined;
-  const wait = retryAfterMs ?? (resets.length > 0 ? resets.reduce((a, b) => Math.max(a, b)) : secondary);
-  const signalsLimit = wait !== undefined || empty.length > 0;
-  const refused = [429, 503, 529].includes(status) || ([403, 418].includes(status) && signalsLimit);
+  const untilReset = resets.length > 0 ? resets.reduce((a, b) => Math.max(a, b)) : undefined;
+  const given = status === 503 && !showsLimit ? undefined : retryAfterMs;
+  const stated = given ?? waitInBody(body) ?? untilReset ?? otherWait ?? known?.wait;
+  // A server that rounds down says 0 for anything under a second.
+  const wait = refused ? (stated === 0 ? 1000 : stated) : undefined;
 
-  const advice = headers.get('x-should-retry') ?? headers.get('stripe-should-retry');
-  if (advice === 'false') return { refused: refused && wait !== undefined, wait, retry: false };
+  const advice = RETRY_ADVICE.map((name) => fields.get(name)).find(Boolean);
+  if (advice === 'false') return { refused: wait !== undefined, wait, retry: false };
   // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
-  if (advice === 'true' || (refused && (status !== 503 || signalsLimit))) return { refused, wait, retry: true };
+  if (advice === 'true' || (refused && (status !== 503 || showsLimit))) return { refused, wait, retry: true };
   return { refused, wait, retry: [502, 503, 504].includes(status) && 'if idempotent' };
-}
-
-/** Whether `fetch` failed before any of the request could have reached a server. */
-export function wasNeverSent(error: unknown): boolean {
-  const code = isObject(error) && (isObject(error.cause) ? error.cause.code : error.code);
-  return ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN', 'UND_ERR_CONNECT_TIMEOUT'].includes(code as string);
 }

@@ -1,6 +1,7 @@
 import { amountIn, slack } from '../policies/cost.js';
-import type { Amounts } from '../policies/policy.js';
+import type { Amounts, SortingPolicy } from '../policies/policy.js';
 import { Alarm } from '../time/agenda.js';
+import { until } from '../time/clock.js';
 import type { Lane } from './lane.js';
 import type { Scheduler } from './scheduler.js';
 import type { Task } from './task.js';
@@ -73,6 +74,19 @@ export class Backlog {
     task.spec.priority = priority;
     if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
     if (wasReady) this.#readyOrDrop(task);
+  }
+
+  /** Delays a ready task, if one of its key's policies asks for that. */
+  stepsAside(task: Task, now: number): boolean {
+    for (const { policy } of task.lane.local) {
+      // Each task of a backlog may step aside in its turn, which must stay a small part of the wait.
+      const time = (policy as SortingPolicy).asideUntil?.(task.spec, now, task.lane.ready / 2) ?? 0;
+      if (until(time, now) === 0) continue;
+      this.#takeFromStore(task, false);
+      this.#delay(task, time);
+      return true;
+    }
+    return false;
   }
 
   /** The waiting tasks of one lane, or of all. */

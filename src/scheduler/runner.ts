@@ -1,5 +1,5 @@
 import { List } from '../collections/list.js';
-import { RetryAfterError, TimeoutError } from '../errors.js';
+import { Refusal, RetryAfterError, TimeoutError } from '../errors.js';
 import type { Charge } from '../policies/charge.js';
 import type { Outcome } from '../policies/policy.js';
 import { Alarm } from '../time/agenda.js';
@@ -142,9 +142,12 @@ export class Runner {
     const at = now();
     const delay = refusal?.retryAfterMs ?? backoff(rule, attempt.number);
     // A refusal is news about the server even if it comes after a timeout.
-    if (refusal) owner.hold(task.key, at, delay);
+    const judged = cause instanceof Refusal ? cause : undefined;
+    if (refusal && judged?.holds !== false) owner.hold(task.key, at, delay);
+    if (judged?.isSpared) task.extend().spared++;
     let error = cause;
-    let retry = attempt.isCurrent && this.mayRetry && attempt.number <= (rule.retries as number);
+    let retry =
+      attempt.isCurrent && this.mayRetry && attempt.number - (task.extras?.spared ?? 0) <= (rule.retries as number);
     try {
       if (retry && rule.when) retry = rule.when(cause, attempt.number);
     } catch (fault) {

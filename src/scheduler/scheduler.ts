@@ -201,6 +201,7 @@ export class Scheduler {
     const at = now();
     try {
       if (!this.turnstile.passesHold(at)) return false;
+      if (this.settings.enabled && this.backlog.stepsAside(task, at)) return true;
       if (!this.turnstile.passesKey(task, at)) return true;
       if (!this.turnstile.passesQueue(task, at)) return false;
     } catch (error) {

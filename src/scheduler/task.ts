@@ -65,6 +65,8 @@ export class Spec {
 export class Extras {
   /** How many attempts have failed. */
   failures = 0;
+  /** How many of those have not used up a retry. */
+  spared = 0;
   /** Ends a delay or a backoff. */
   due: Alarm | undefined = undefined;
   /** Ends `maxWait`. */

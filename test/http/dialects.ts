@@ -330,4 +330,69 @@ export const dialects = [
     },
     means: { quotas: [] },
   },
+  {
+    name: 'brave: lists are paired by position, one quota for each window',
+    status: 200,
+    headers: {
+      'x-ratelimit-limit': '1, 15000',
+      'x-ratelimit-policy': '1;w=1, 15000;w=2592000',
+      'x-ratelimit-remaining': '0, 14523',
+      'x-ratelimit-reset': '1, 1234567',
+    },
+    means: {
+      quotas: [
+        { limit: 1, remaining: 0, resetMs: 1000 },
+        { limit: 15000, remaining: 14523, resetMs: 1234567000 },
+      ],
+    },
+  },
+  {
+    name: 'docker hub: numbers with a w parameter',
+    status: 200,
+    headers: { 'ratelimit-limit': '100;w=21600', 'ratelimit-remaining': '76;w=21600' },
+    means: { quotas: [{ limit: 100, remaining: 76 }] },
+  },
+  {
+    name: 'strava: limit and usage for 15 minutes and for the day',
+    status: 429,
+    headers: { 'x-ratelimit-limit': '200,2000', 'x-ratelimit-usage': '200,536' },
+    means: {
+      quotas: [
+        { limit: 200, remaining: 0 },
+        { limit: 2000, remaining: 1464 },
+      ],
+    },
+  },
+  {
+    name: 'hubspot: max and remaining (the interval is a length, not a reset)',
+    status: 200,
+    headers: {
+      'x-hubspot-ratelimit-max': '100',
+      'x-hubspot-ratelimit-remaining': '98',
+      'x-hubspot-ratelimit-interval-milliseconds': '10000',
+    },
+    means: { quotas: [{ limit: 100, remaining: 98 }] },
+  },
+  {
+    name: 'zendesk: the limit is in x-rate-limit',
+    status: 200,
+    headers: { 'x-rate-limit': '700', 'x-rate-limit-remaining': '699' },
+    means: { quotas: [{ limit: 700, remaining: 699 }] },
+  },
+  {
+    name: 'a field that is only repeated is one quota',
+    status: 200,
+    headers: { 'x-ratelimit-limit': '60, 60', 'x-ratelimit-remaining': '5, 4', 'x-ratelimit-reset': '9, 10' },
+    means: { quotas: [{ limit: 60, remaining: 4, resetMs: 10000 }] },
+  },
+  {
+    name: 'ietf 3: the limit in force, and then the policies',
+    status: 200,
+    headers: {
+      'ratelimit-limit': '5000, 1000;w=3600, 5000;w=86400',
+      'ratelimit-remaining': '100',
+      'ratelimit-reset': '36000',
+    },
+    means: { quotas: [{ limit: 5000, remaining: 100, resetMs: 36000000 }] },
+  },
 ];

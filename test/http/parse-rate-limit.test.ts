@@ -12,7 +12,10 @@ function parse(headers, status = 429) {
   return parseRateLimit({ status, headers });
 }
 
-const byName = (result) => ({ ...result, quotas: result.quotas.toSorted((a, b) => a.name.localeCompare(b.name)) });
+const byName = (result) => ({
+  ...result,
+  quotas: result.quotas.toSorted((a, b) => a.name?.localeCompare(b.name) ?? 0),
+});
 
 describe.each(['UTC', 'Asia/Kathmandu', 'America/Los_Angeles'])('in %s', (zone) => {
   for (const { name, status, headers, means } of dialects) {

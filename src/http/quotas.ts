@@ -1,0 +1,91 @@
+import { QuotaModel, type Sent } from './quota-model.js';
+import type { Reading } from './reading.js';
+import { type Route, Routes, remember } from './routes.js';
+
+/** How long past its reset a quota may go unreported, as on error pages, before it is dropped. */
+const SILENCE = 2000;
+const MOST_PER_RESPONSE = 16;
+
+/** A quota's model, with what tells it from the others. */
+export class KnownQuota extends QuotaModel {
+  readonly id: string;
+  /** The route of its last reading. */
+  route = '';
+  /** Its requests wait out of line until then. */
+  asideUntil = -Infinity;
+
+  constructor(id: string) {
+    super();
+    this.id = id;
+  }
+}
+
+/** The quotas of one origin: works out which of them a reading is about, whether the server names them or not. */
+export class Quotas {
+  readonly routes = new Routes<KnownQuota>();
+  /** The latest reset that has been heard of. */
+  resetAt = -Infinity;
+  readonly #byName = new Map<string, KnownQuota>();
+  /** Whether readings that do not add up mean separate quotas. On a bucket or a sliding window they do not. */
+  #splitsByCount = true;
+  #hasSplit = false;
+
+  /** Takes in a response's readings, and gives the quota of each. */
+  read(readings: Reading[], sent: Sent, route: Route, isRefused: boolean, now: number): KnownQuota[] {
+    const assumed = this.routes.find(route).quotas;
+    const quotas = readings.slice(0, MOST_PER_RESPONSE).map((reading, index) => {
+      const quota = reading.scoped
+        ? this.#named(reading, index, route)
+        : this.#matching(assumed, reading, index, route[0], isRefused ? undefined : sent, now);
+      const wasUnforeseen = isRefused && quota.waitFor(sent.cost, now) === 0;
+      if (wasUnforeseen && this.#hasSplit) this.#stopSplitting();
+      quota.read(reading, sent, isRefused, now);
+      quota.route = route[0];
+      this.resetAt = Math.max(this.resetAt, quota.resetAt);
+      return quota;
+    });
+    const unread = (this.routes.seenAt(route) ?? []).filter(({ id }) => !quotas.some((quota) => quota.id === id));
+    // Not reported well after its reset, it no longer applies, and must not keep requests going one by one.
+    const kept = unread.filter(
+      (quota) => sent.sentAt < quota.resetAt + SILENCE && !(quota.reading.scoped && quotas[0]),
+    );
+    for (const quota of kept) quota.spend(sent.cost);
+    this.routes.learn(route, [...quotas, ...kept]);
+    return quotas;
+  }
+
+  #named({ name, partition }: Reading, index: number, [path]: Route): KnownQuota {
+    const id = `${index} ${name} ${partition?.exec(path.split(' ')[0])?.[0] ?? ''}`;
+    const quota = this.#byName.get(id) ?? new KnownQuota(id);
+    remember(this.#byName, id, quota);
+    this.routes.isDivided = true;
+    return quota;
+  }
+
+  /** The quota that the route was taken to draw on, unless the reading cannot be of that. `accepted` is its request. */
+  #matching(
+    assumed: readonly KnownQuota[],
+    reading: Reading,
+    index: number,
+    route: string,
+    accepted: Sent | undefined,
+    now: number,
+  ): KnownQuota {
+    const id = reading.name === undefined ? `${index}` : `=${reading.name}`;
+    const quota = assumed.find((each) => each.id === id) ?? this.#byName.get(id);
+    if (quota?.route === route) return quota;
+    const differs = quota?.reading.limit !== reading.limit;
+    const splits = this.#splitsByCount && accepted !== undefined && quota?.contradicts(reading, accepted, now);
+    if (quota && !differs && !splits) return quota;
+    this.#hasSplit ||= !differs && quota !== undefined;
+    this.routes.isDivided ||= this.#byName.size > index && assumed.length > 0;
+    const made = new KnownQuota(id);
+    remember(this.#byName, id, made);
+    return made;
+  }
+
+  #stopSplitting(): void {
+    this.#splitsByCount = this.#hasSplit = false;
+    this.routes.forget();
+  }
+}

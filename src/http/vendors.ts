@@ -1,0 +1,91 @@
+// All that is known of particular servers. The code that reads responses names no vendor.
+
+/** The headers of one quota, or of several whose values are listed by position. */
+export interface Dialect {
+  limit: string[];
+  remaining: string[];
+  /** What is spent, for servers that do not say what remains. */
+  used?: string[];
+  /** The first that is present wins. */
+  reset?: string[];
+  /** A header that names one of several quotas on the host. */
+  scopes?: { header: string; partition?: RegExp }[];
+  label?: string;
+}
+
+function prefixed(prefix: string): Dialect {
+  return {
+    // Zendesk puts the limit in the bare prefix.
+    limit: [`${prefix}-limit`, prefix],
+    remaining: [`${prefix}-remaining`],
+    // Strava
+    used: [`${prefix}-usage`],
+    reset: [`${prefix}-reset-after`, `${prefix}-reset`],
+    scopes: [
+      // GitHub
+      { header: `${prefix}-resource` },
+      // Discord
+      { header: `${prefix}-bucket`, partition: /\/(?:channels|guilds|webhooks)\/[^/]+/ },
+    ],
+    // GitLab
+    label: `${prefix}-name`,
+  };
+}
+
+/** Those with relative resets come first, since one quota may be sent in two dialects. */
+export const DIALECTS: Dialect[] = [
+  ...['ratelimit', 'x-ratelimit', 'x-rate-limit', 'x-readratelimit'].map(prefixed),
+  { limit: ['x-hubspot-ratelimit-max'], remaining: ['x-hubspot-ratelimit-remaining'] },
+  { limit: ['x-hubspot-ratelimit-daily'], remaining: ['x-hubspot-ratelimit-daily-remaining'] },
+];
+
+/** Buckets with a family of headers each, whose reset means "full again": OpenAI's and Anthropic's. */
+export const FAMILIES = [
+  { finds: /^x-ratelimit-(?:limit|remaining)-(.+)$/, header: 'x-ratelimit-<part>-<name>' },
+  { finds: /^anthropic-ratelimit-(.+)-(?:limit|remaining)$/, header: 'anthropic-ratelimit-<name>-<part>' },
+];
+
+/** Headers of the form `used/limit`. */
+export const FRACTIONS = ['x-shopify-shop-api-call-limit'];
+
+/** A wait in ms, which wins over `Retry-After`: OpenAI and Azure. */
+export const WAITS_IN_MS = ['retry-after-ms', 'x-ms-retry-after-ms'];
+
+/** Headers that give a refusal's wait if no quota goes with them, such as Azure's `x-rate-limit-reset-tokens`. */
+export const OTHER_WAITS = /rate-?limit.*-(reset|retry)|-retry-after/;
+
+/** `true` or `false`: OpenAI, Anthropic and Stripe. */
+export const RETRY_ADVICE = ['x-should-retry', 'stripe-should-retry'];
+
+/** 529 is Anthropic's overload. */
+export const REFUSING_STATUSES = [429, 503, 529];
+
+/** Refusals only with a sign of a limit: GitHub and Google use 403, and Binance 418. */
+export const DOUBTFUL_STATUSES = [403, 418];
+
+/** Where a refusal's body gives its wait, and the ms in one of its units. */
+export const BODY_WAITS: [RegExp, number][] = [
+  // Matrix
+  [/"retry_after_ms"\s*:\s*"?([\d.]+)/, 1],
+  // Gemini's RetryInfo; Discord and Telegram
+  [/"(?:retryDelay|retry_after|retryAfter)"\s*:\s*"?([\d.]+)s?["\s,}]/, 1000],
+  // OpenAI's and Azure's messages
+  [/(?:try again|retry) (?:in|after) ([\d.]+) ?(?:ms|milliseconds?)\b/i, 1],
+  [/(?:try again|retry) (?:in|after) ([\d.]+) ?(?:s|seconds?)\b/i, 1000],
+];
+
+/** Bodies that make an error a refusal, with the vendor's advice on the wait if none is given. */
+export const BODY_REFUSALS: { finds: RegExp; statuses: number[]; wait?: number }[] = [
+  // GitHub
+  { finds: /secondary rate limit|abuse detection/i, statuses: [403, 429], wait: 60_000 },
+  // Google
+  { finds: /"(?:userRateLimitExceeded|rateLimitExceeded|RATE_LIMIT_EXCEEDED)"/, statuses: [403] },
+  // AWS
+  { finds: /\b(?:Throttling(?:Exception)?|ProvisionedThroughputExceededException)["<]/, statuses: [400] },
+];
+
+/** An account that is out of money, at OpenAI and at Anthropic. No wait helps. */
+export const PERMANENT = /"(?:insufficient_quota|enforced_spend_limit_reached)"/;
+
+/** The `type` or `extensions.code` of a GraphQL refusal, which comes with a 200: GitHub, Shopify and Linear. */
+export const GRAPHQL_REFUSALS = ['RATE_LIMITED', 'RATE_LIMIT', 'THROTTLED', 'RATELIMITED'];

@@ -1,0 +1,57 @@
+import { describe, expect, test } from 'vitest';
+import { limitFetch } from '../../src/http/index.js';
+import { weightedWindow, wrap } from '../../src/index.js';
+import { playServer } from '../support/simulated-servers.js';
+
+const KINDS = ['fixed', 'aligned', 'log', 'weighted', 'bucket'];
+const learning = (fetch) => limitFetch({ fetch });
+
+async function expectMet(played, mostRefusals, leastPace) {
+  const { lost, refusals, pace } = await played;
+  expect(lost).toBe(0);
+  expect(refusals).toBeLessThanOrEqual(mostRefusals);
+  expect(pace).toBeGreaterThanOrEqual(leastPace);
+}
+
+describe.each([
+  { limit: 15, interval: 1000 },
+  { limit: 40, interval: 30_000 },
+])('$limit in $interval ms', (rate) => {
+  test.each(KINDS)('weightedWindow is never refused by a %s server', (counts) => {
+    const told = (fetch) => wrap(fetch, { limits: [weightedWindow(rate)], maxTransit: '1s' });
+    return expectMet(playServer(told, { ...rate, counts, says: 'nothing' }), 0, 0.8);
+  });
+
+  describe.each(KINDS)('a %s server', (counts) => {
+    test.each([
+      ['nothing', 15, 0.7],
+      ['retry-after', 15, 0.7],
+      ['epoch', 3, 0.75],
+      ['ietf', 3, 0.75],
+    ])('that says %s is learned', (says, mostRefusals, leastPace) =>
+      expectMet(playServer(learning, { ...rate, counts, says }), mostRefusals, leastPace),
+    );
+  });
+});
+
+test.each([
+  ['fixed', 'ietf'],
+  ['aligned', 'epoch'],
+  ['bucket', 'openai'],
+  ['fixed', 'retry-after'],
+])('four clients share a %s server that says %s', (counts, says) =>
+  expectMet(playServer(learning, { counts, says, limit: 50, interval: 30_000 }, { clients: 4 }), 15, 0.75),
+);
+
+test('one quota over many paths is not taken for many', () => {
+  const server = { counts: 'fixed', says: 'ietf', limit: 30, interval: 10_000 };
+  return expectMet(playServer(learning, server, { path: (n) => `/users/${n % 70}/${n % 3}` }), 0, 0.9);
+});
+
+test.each([
+  [50, 2000],
+  [20_000, 20_000],
+])('a server with no limit gets 600 calls of %d ms within %d ms', async (work, most) => {
+  const { lost, ms } = await playServer(learning, { counts: 'none', says: 'nothing' }, { work });
+  expect([lost, ms <= most]).toEqual([0, true]);
+});
