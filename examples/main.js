@@ -1,59 +1,85 @@
-// The main job: 200 calls to a real rate-limited server, at its stated limit, with no refusal.
+// Shows why a correct limiter is still refused, and what ends that: the same 200 calls at a server's stated limit, four ways.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { slidingWindow, wrap } from 'paceline';
+import { slidingWindow, weightedWindow, wrap } from 'paceline';
 
 const CALLS = 200;
-const LIMIT = 20;
-const INTERVAL = 500;
+const RATE = { limit: 20, interval: 500 };
 const JITTER = 40;
 
-const server = express()
-  .get('/health', (_request, response) => response.end())
-  .use(rateLimit({ limit: LIMIT, windowMs: INTERVAL }))
-  .get('/', (_request, response) => response.end('ok'))
-  .listen(0, '127.0.0.1');
-await once(server, 'listening');
-const url = `http://127.0.0.1:${server.address().port}/`;
+/**
+ * Counts this window in full, and the last one by its overlap, as @upstash/ratelimit does.
+ * @returns {import('express').RequestHandler}
+ */
+function weightedLimit() {
+  const counts = new Map();
+  return (_request, response, next) => {
+    const position = Date.now() / RATE.interval;
+    const index = Math.floor(position);
+    const [before = 0, current = 0] = [counts.get(index - 1), counts.get(index)];
+    if (Math.floor(before * (index + 1 - position)) + current >= RATE.limit) return void response.sendStatus(429);
+    counts.set(index, current + 1);
+    next();
+  };
+}
 
-async function callServer() {
+const fixedLimit = () => rateLimit({ limit: RATE.limit, windowMs: RATE.interval });
+
+const runs = [
+  { server: 'fixed window', guard: fixedLimit, policy: slidingWindow, maxTransit: 0, isRight: false },
+  { server: 'fixed window', guard: fixedLimit, policy: slidingWindow, maxTransit: '1s', isRight: true },
+  { server: 'weighted window', guard: weightedLimit, policy: slidingWindow, maxTransit: '1s', isRight: false },
+  { server: 'weighted window', guard: weightedLimit, policy: weightedWindow, maxTransit: '1s', isRight: true },
+];
+
+const app = express().get('/health', (_request, response) => response.end());
+for (const [index, { guard }] of runs.entries())
+  app.get(`/${index}`, guard(), (_request, response) => response.end('ok'));
+const server = app.listen(0, '127.0.0.1');
+await once(server, 'listening');
+const url = `http://127.0.0.1:${/** @type {import('node:net').AddressInfo} */ (server.address()).port}`;
+
+/** @param {number} path */
+async function callServer(path) {
   // Calls that leave evenly arrive unevenly, as on a real network.
   await sleep(Math.random() * JITTER);
-  const response = await fetch(url);
+  const response = await fetch(`${url}/${path}`);
   await response.text();
   return response.status;
 }
 
-const call = wrap(callServer, {
-  limits: [slidingWindow({ limit: LIMIT, interval: INTERVAL })],
-  maxTransit: '1s',
-});
-
-let refusals = 0;
-call.queue.on('success', ({ result }) => {
-  if (result === 429) refusals++;
-  const done = call.queue.stats().succeeded;
-  const line = `[${'#'.repeat(done / 5).padEnd(CALLS / 5)}] ${done}/${CALLS} calls, ${refusals} refused`;
-  if (process.stdout.isTTY) process.stdout.write(`\r${line}${done === CALLS ? '\n' : ''}`);
-  else if (done % LIMIT === 0) console.log(line);
-});
-
 // Loading fetch and opening connections is not part of the pace.
-await Promise.all(Array.from({ length: LIMIT }, () => fetch(`${url}health`)));
-console.log(`${CALLS} calls to a server that allows ${LIMIT} per ${INTERVAL} ms, each 0-${JITTER} ms on its way`);
-const began = performance.now();
-await Promise.all(Array.from({ length: CALLS }, () => call()));
-const elapsed = performance.now() - began;
+await Promise.all(Array.from({ length: RATE.limit * runs.length }, () => fetch(`${url}/health`)));
+console.log(
+  `${CALLS} calls to servers that allow ${RATE.limit} per ${RATE.interval} ms, each 0-${JITTER} ms on its way\n`,
+);
+
+// With no delay on the way, the last batch could leave when its window opens.
+const ideal = (CALLS / RATE.limit - 1) * RATE.interval;
+const results = await Promise.all(
+  runs.map(async (run, index) => {
+    const call = wrap(callServer, { limits: [run.policy(RATE)], maxTransit: run.maxTransit });
+    const began = performance.now();
+    const statuses = await Promise.all(Array.from({ length: CALLS }, () => call(index)));
+    const pace = `${Math.round((100 * ideal) / (performance.now() - began))}%`;
+    return { ...run, pace, refusals: statuses.filter((status) => status === 429).length };
+  }),
+);
 server.close();
 server.closeAllConnections();
 
-// With no delay on the way, the last batch could leave when its window opens.
-const ideal = (CALLS / LIMIT - 1) * INTERVAL;
-console.log(`Calls made: ${call.queue.stats().succeeded}`);
-console.log(`Refusals:   ${refusals}`);
-console.log(
-  `Pace:       ${((100 * ideal) / elapsed).toFixed(1)}% of the ideal (${Math.round(elapsed)} ms against ${ideal} ms)`,
-);
+const row = (/** @type {unknown[]} */ ...cells) =>
+  console.log(
+    cells
+      .map((cell) => `${cell}`.padEnd(17))
+      .join('')
+      .trimEnd(),
+  );
+row('Server', 'Policy', 'maxTransit', 'Refused', 'Pace');
+for (const run of results) row(run.server, run.policy.name, run.maxTransit || 'none', run.refusals, run.pace);
+
+const refusals = results.reduce((sum, run) => sum + (run.isRight ? run.refusals : 0), 0);
+console.log(`\nWith maxTransit and a policy that fits, to each server:\nCalls made: ${CALLS}\nRefusals:   ${refusals}`);
 process.exitCode = refusals === 0 ? 0 : 1;
