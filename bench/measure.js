@@ -1,10 +1,13 @@
-// One contender on one workload, in a process of its own: a small warm-up run on the same queue, then the measured one.
+// One contender on one workload, in a process of its own. Prints the median of several passes, once the code is warm.
 import { contenders } from './contenders.js';
+import { median } from './report.js';
 import { workloads } from './workloads.js';
 
-const [contender, name, count] = process.argv.slice(2);
+const [contender, name, count, passes = 7] = process.argv.slice(2);
 const workload = workloads[name];
 const push = await contenders[contender](workload);
-await workload.run(push, 5000);
-console.log(await workload.run(push, Number(count)));
+workload.prepare?.(push);
+const costs = [];
+for (let pass = 0; pass < 2 + Number(passes); pass++) costs.push(await workload.run(push, Number(count)));
+console.log(median(costs.slice(2)));
 process.exit();

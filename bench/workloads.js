@@ -10,6 +10,22 @@ const pushAtOnce = (optionsOf) => async (push, count) => {
   return ((performance.now() - began) * 1000) / count;
 };
 
+/** Each caller awaits one task before it pushes the next. */
+const steadily = (callers) => async (push, count) => {
+  let left = count;
+  const caller = async () => {
+    while (left-- > 0) await push(work);
+  };
+  const began = performance.now();
+  await Promise.all(Array.from({ length: callers }, caller));
+  return ((performance.now() - began) * 1000) / count;
+};
+
+const underWindow = ({ slidingWindow }) => ({
+  concurrency: Infinity,
+  limits: [slidingWindow({ limit: 1e7, interval: 1000 })],
+});
+
 function fillSlots(push) {
   for (let n = 0; n < 10; n++) push(never);
 }
@@ -28,15 +44,15 @@ const besideBlockedKeys = (blocked) => ({
   paceline: ({ tokenBucket }) => ({
     perKey: (key) => (key === 'free' ? [] : [tokenBucket({ limit: 1, interval: '1d', initial: 0 })]),
   }),
-  run(push, count) {
+  prepare(push) {
     for (let n = 0; n < blocked; n++) push(work, { key: `blocked ${n}` });
-    return pushAtOnce(() => ({ key: 'free' }))(push, count);
   },
+  run: pushAtOnce(() => ({ key: 'free' })),
 });
 
 const abortEach = (inOrder) => ({
+  prepare: fillSlots,
   async run(push, count) {
-    fillSlots(push);
     const controllers = Array.from({ length: count }, () => new AbortController());
     const promises = controllers.map(({ signal }) => push(work, { signal }).catch(() => {}));
     const began = performance.now();
@@ -48,13 +64,9 @@ const abortEach = (inOrder) => ({
 
 export const workloads = {
   plain: { run: pushAtOnce() },
-  window: {
-    paceline: ({ slidingWindow }) => ({
-      concurrency: Infinity,
-      limits: [slidingWindow({ limit: 1e7, interval: 1000 })],
-    }),
-    run: pushAtOnce(),
-  },
+  steady: { run: steadily(100) },
+  window: { paceline: underWindow, run: pushAtOnce() },
+  'steady window': { paceline: underWindow, run: steadily(10) },
   '100 priorities': overPriorities(100),
   '1,000 priorities': overPriorities(1000),
   '100 keys': overKeys(100),
@@ -64,8 +76,8 @@ export const workloads = {
   'abort oldest first': abortEach((controllers) => controllers),
   'abort newest first': abortEach((controllers) => controllers.toReversed()),
   heap: {
+    prepare: fillSlots,
     run(push, count) {
-      fillSlots(push);
       const used = () => {
         globalThis.gc();
         return process.memoryUsage().heapUsed;

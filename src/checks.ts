@@ -11,6 +11,10 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null;
 }
 
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return isObject(value) && typeof value.then === 'function';
+}
+
 /** The error for a bad option: it names the option, what it takes and what it got. */
 export function invalid(name: string, takes: string, got: unknown, Type = TypeError): Error {
   return new Type(`${name} must be ${takes}, got ${show(got)}`);
@@ -19,11 +23,15 @@ export function invalid(name: string, takes: string, got: unknown, Type = TypeEr
 /** Returns the checked form of an option's value, or throws. */
 export type Check<T> = (value: unknown, name: string) => T;
 
+const DECIMAL = /^\s*[+-]?(\d*\.?\d+(e[+-]?\d+)?|Infinity)\s*$/;
+
+/** Takes a plain decimal as text too, as the environment gives it. `Number` alone would also take '' and hex. */
 export function numberCheck(takes: string, accepts: (value: number) => boolean): Check<number> {
   return (value, name) => {
-    if (typeof value !== 'number') throw invalid(name, takes, value);
-    if (!accepts(value)) throw invalid(name, takes, value, RangeError);
-    return value;
+    const isPlain = typeof value === 'bigint' || (typeof value === 'string' && DECIMAL.test(value));
+    if (typeof value !== 'number' && !isPlain) throw invalid(name, takes, value);
+    if (!accepts(Number(value))) throw invalid(name, takes, value, RangeError);
+    return Number(value);
   };
 }
 
@@ -41,6 +49,7 @@ export function text(value: unknown, name: string): string {
 }
 
 export function flag(value: unknown, name: string): boolean {
+  if (value === 'true' || value === 'false') return value === 'true';
   if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
   return value;
 }
@@ -61,18 +70,19 @@ export function withMethods<T>(takes: string, ...methods: string[]): Check<T> {
 /** One check for each option. */
 export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
 
-/** Checks every given option and writes it to `into`. Unknown names are refused, and `undefined` is skipped. */
+/** Checks every given option and writes it to `into`. Unknown names are refused, and a missing value is skipped. */
 export function readOptions<T, Into = Partial<T>>(
   options: unknown,
   checks: Checks<T>,
   prefix = '',
   into = {} as Into,
 ): Into {
-  if (options === undefined) return into;
+  if (options == null) return into;
   if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
   for (const name in options) {
     const value = options[name];
-    if (value === undefined) continue;
+    // `data` is the user's own, so there `null` is a value.
+    if (value === undefined || (value === null && name !== 'data')) continue;
     if (!Object.hasOwn(checks, name)) {
       throw new TypeError(`Unknown ${prefix}option ${show(name)}; the options are ${Object.keys(checks).join(', ')}`);
     }

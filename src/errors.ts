@@ -27,7 +27,7 @@ export class PacelineError extends Error {
 export class QueueFullError extends PacelineError {
   static readonly code: string = 'ERR_QUEUE_FULL';
   constructor(message = 'The queue is full', options?: ErrorOptions) {
-    super('QueueFullError', QueueFullError.code, message, options);
+    super('QueueFullError', 'ERR_QUEUE_FULL', message, options);
   }
 }
 
@@ -35,7 +35,7 @@ export class QueueFullError extends PacelineError {
 export class QueueClosedError extends PacelineError {
   static readonly code: string = 'ERR_QUEUE_CLOSED';
   constructor(message = 'The queue is closed', options?: ErrorOptions) {
-    super('QueueClosedError', QueueClosedError.code, message, options);
+    super('QueueClosedError', 'ERR_QUEUE_CLOSED', message, options);
   }
 }
 
@@ -43,7 +43,7 @@ export class QueueClosedError extends PacelineError {
 export class CancelledError extends PacelineError {
   static readonly code: string = 'ERR_CANCELLED';
   constructor(message = 'The task was cancelled', options?: ErrorOptions) {
-    super('CancelledError', CancelledError.code, message, options);
+    super('CancelledError', 'ERR_CANCELLED', message, options);
   }
 }
 
@@ -51,7 +51,7 @@ export class CancelledError extends PacelineError {
 export class TimeoutError extends PacelineError {
   static readonly code: string = 'ERR_TIMEOUT';
   constructor(message = 'The task timed out', options?: ErrorOptions) {
-    super('TimeoutError', TimeoutError.code, message, options);
+    super('TimeoutError', 'ERR_TIMEOUT', message, options);
   }
 }
 
@@ -61,7 +61,7 @@ export class WaitTimeoutError extends PacelineError {
   /** The least that its limits would have made it wait still, where they name a time. */
   readonly retryAfterMs: number | undefined;
   constructor(message = 'The task waited too long', options?: ErrorOptions & { retryAfterMs?: number | undefined }) {
-    super('WaitTimeoutError', WaitTimeoutError.code, message, options);
+    super('WaitTimeoutError', 'ERR_WAIT_TIMEOUT', message, options);
     this.retryAfterMs = options?.retryAfterMs;
   }
 }
@@ -70,7 +70,7 @@ export class WaitTimeoutError extends PacelineError {
 export class CostError extends PacelineError {
   static readonly code: string = 'ERR_COST';
   constructor(message = 'The cost can never fit', options?: ErrorOptions) {
-    super('CostError', CostError.code, message, options);
+    super('CostError', 'ERR_COST', message, options);
   }
 }
 
@@ -82,23 +82,18 @@ export class RetryAfterError extends PacelineError {
   static readonly code: string = 'ERR_RETRY_AFTER';
   /** The wait that the server asked for. */
   readonly retryAfterMs: number | undefined;
-  constructor(wait?: Duration, options?: ErrorOptions) {
-    const ms = wait === undefined ? undefined : duration(wait, 'RetryAfterError wait');
+  constructor(wait?: Duration | null, options?: ErrorOptions) {
+    const ms = wait == null ? undefined : duration(wait, 'RetryAfterError wait');
     const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
-    super('RetryAfterError', RetryAfterError.code, message, options);
+    super('RetryAfterError', 'ERR_RETRY_AFTER', message, options);
     this.retryAfterMs = ms;
   }
 }
 
-/** A refusal that paceline/http has judged. */
-export class Refusal extends RetryAfterError {
+/** What paceline/http adds to the refusals that it has judged. */
+export interface Refusal extends RetryAfterError {
   /** False if a policy sees to the wait, for only some of the key's tasks. */
   readonly holds: boolean;
   /** It does not use up a retry. */
   readonly isSpared: boolean;
-  constructor(wait: number | undefined, cause: Error, holds: boolean, isSpared: boolean) {
-    super(wait, { cause });
-    this.holds = holds;
-    this.isSpared = isSpared;
-  }
 }

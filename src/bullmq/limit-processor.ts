@@ -3,7 +3,7 @@ import { callable, orFunction, readOptions, text, withMethods } from '../checks.
 import { CancelledError, QueueClosedError, QueueFullError, RetryAfterError, WaitTimeoutError } from '../errors.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import type { Queue } from '../queue/types.js';
-import type { TaskContext } from '../scheduler/task.js';
+import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
 import { ReturnTimes } from './return-times.js';
 

@@ -4,7 +4,7 @@
  */
 export class SteadyMap<K, V> {
   #entries = new Map<K, V | undefined>();
-  #size = 0;
+  size = 0;
 
   get(key: K): V | undefined {
     return this.#entries.get(key);
@@ -13,14 +13,14 @@ export class SteadyMap<K, V> {
   /** The key must be absent. */
   add(key: K, value: V): V {
     this.#entries.set(key, value);
-    this.#size++;
+    this.size++;
     return value;
   }
 
   /** The key must be present. */
   delete(key: K): void {
     this.#entries.set(key, undefined);
-    if (this.#entries.size <= 4 * --this.#size + 32 && this.#size > 0) return;
+    if (this.#entries.size <= 4 * --this.size + 32 && this.size > 0) return;
     const kept = new Map<K, V>();
     for (const [other, value] of this.#entries) if (value !== undefined) kept.set(other, value);
     this.#entries = kept;

@@ -1,4 +1,4 @@
-import { Refusal } from '../errors.js';
+import { type Refusal, RetryAfterError } from '../errors.js';
 import { now, until } from '../time/clock.js';
 import type { Flight, Trip } from './learner.js';
 import type { Reading } from './reading.js';
@@ -18,6 +18,11 @@ export interface CallSettings {
   hasDefaultRetry: boolean;
   /** Whether other processes hear of holds, and of nothing else that is learned. */
   isShared: boolean;
+}
+
+function refusal(wait: number | undefined, cause: Error, holds: boolean, isSpared: boolean): Refusal {
+  const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
+  return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
 }
 
 /** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
@@ -53,7 +58,7 @@ export class Call implements Trip {
 
     // An empty quota holds back its own routes alone, through the learner.
     const holds = !isExplained || (isShared && !flight?.learner.isDivided);
-    if (!flight || !hasDefaultRetry) return new Refusal(verdict.wait, cause, holds, false);
+    if (!flight || !hasDefaultRetry) return refusal(verdict.wait, cause, holds, false);
     const { acceptedAt, closedAt = at, nextAt } = flight.learner.pace;
     const hasAccepted = acceptedAt > -Infinity;
     const isSpared = hasAccepted && ++this.#refusals <= MOST_SPARED && (at - closedAt < HOPE || at - acceptedAt < HOPE);
@@ -61,9 +66,9 @@ export class Call implements Trip {
       // The requests before it have had its retries, so a backlog ends at one request a second.
       this.retry = false;
       flight.learner.pace.nextAt = at + FIRST_PAUSE;
-      return new Refusal(FIRST_PAUSE, cause, holds, false);
+      return refusal(FIRST_PAUSE, cause, holds, false);
     }
     const pause = hasAccepted || isExplained ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#counted++, 2);
-    return new Refusal(verdict.wait ?? Math.max(pause, until(nextAt, at)), cause, holds, isSpared);
+    return refusal(verdict.wait ?? Math.max(pause, until(nextAt, at)), cause, holds, isSpared);
   }
 }

@@ -1,6 +1,7 @@
 import { flag, readOptions } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
-import type { TaskContext } from '../scheduler/task.js';
+import { follow } from '../signals.js';
+import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
 import { copyOf, discard, peek } from './bodies.js';
 import { Call, type CallSettings } from './call.js';
@@ -8,7 +9,6 @@ import { failedToConnect, watchRedirects } from './never-sent.js';
 import type { Outgoing } from './outgoing.js';
 import { readRateLimit } from './parse-rate-limit.js';
 import { routeOf } from './routes.js';
-import { abortBodyOn } from './streams.js';
 import { judge, needsBody, usableReadings, type Verdict } from './verdict.js';
 
 /** Your own judgement of a response. What you leave out is judged as usual. */
@@ -71,7 +71,7 @@ export class Exchange {
       discard(response);
       throw signal.reason;
     }
-    if (signal) abortBodyOn(signal, this.#controller as AbortController, response);
+    if (signal && response.body) follow(signal, this.#controller as AbortController, response.body);
     return response;
   }
 

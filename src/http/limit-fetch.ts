@@ -60,7 +60,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const configure = queue.configure.bind(queue);
   queue.configure = (changes) => {
     configure(changes);
-    settings.hasDefaultRetry &&= changes?.retry === undefined;
+    settings.hasDefaultRetry &&= changes?.retry == null;
   };
   // Only now is it certain that nobody will read this response.
   queue.on('retry', ({ error }) => {
@@ -83,7 +83,10 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
         cost: ownCost as Cost | undefined,
         data,
         signal: outgoing.signal,
-        retry: { when: (error, attempt) => exchange.mayRetry(error) && (rest.retry?.when?.(error, attempt) ?? true) },
+        retry: {
+          when: (error, attempt) =>
+            exchange.mayRetry(error) && ((rest.retry?.when?.(error, attempt) ?? true) as boolean),
+        },
       });
     } catch (error) {
       exchange.response = responseBehind(error);

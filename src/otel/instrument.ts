@@ -1,7 +1,7 @@
 import { type Attributes, type BatchObservableResult, type MeterProvider, metrics } from '@opentelemetry/api';
 import { flag, readOptions, withMethods } from '../checks.js';
 import type { Queue } from '../queue/types.js';
-import type { FinishEvent, QueueEvents, TaskEvent } from '../scheduler/events.js';
+import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import { now } from '../time/clock.js';
 
 /** The options of `instrument`. */

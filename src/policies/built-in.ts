@@ -1,7 +1,6 @@
-import { type Checks, invalid, positive, readOptions, text } from '../checks.js';
-import { now } from '../time/clock.js';
+import { type Checks, invalid, numberCheck, readOptions, text } from '../checks.js';
+import { now, TIME_NOISE } from '../time/clock.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
-import { BUDGET, Budget } from './budget.js';
 import { slack } from './cost.js';
 import type { Policy } from './policy.js';
 
@@ -26,14 +25,41 @@ export interface Rule {
 
 export type Kind = 'slidingWindow' | 'weightedWindow' | 'fixedWindow' | 'tokenBucket' | 'spacing' | 'concurrency';
 
-export const rateChecks = { limit: positive, interval: positiveDuration, unit: text };
+/** Stands for `limit: Infinity`, on which the arithmetic would give NaN. */
+export const NO_LIMIT = 2 ** 52;
+
+export const aboveZero = /* @__PURE__ */ numberCheck('a number above 0', (n) => n > 0);
+
+export const rateChecks = { limit: aboveZero, interval: positiveDuration, unit: text };
 
 /** Checks a factory's options. Those with no default are required. */
 export function readRule(kind: Kind, options: unknown, checks: object, defaults: Partial<Rule> = {}): Rule {
   const rule = readOptions(options, checks as Checks<Rule>, `${kind} `, { ...defaults } as Rule);
   if (rule.limit === undefined) throw invalid(`${kind} limit`, 'a number above 0', undefined);
   if (rule.interval === undefined) throw invalid(`${kind} interval`, 'a duration such as "1s"', undefined);
+  rule.limit = Math.min(rule.limit, NO_LIMIT);
   return rule;
+}
+
+/** Whoever holds a policy's charges that are not yet dated, and wakes the queues that wait for it. */
+export interface Holder {
+  readonly held: number;
+  /** Dates the held charges whose deadline has come. */
+  settle(now: number): void;
+  changed(): void;
+}
+
+const SELF: unique symbol = /* @__PURE__ */ Symbol.for('paceline.policy');
+
+/** The built-in policy itself, from behind any proxy and from any copy of the package. Nothing for a user's own. */
+export function builtInOf(policy: unknown): BuiltInPolicy | undefined {
+  return (policy as BuiltInPolicy | undefined)?.[SELF]?.();
+}
+
+function receiver(self: unknown, method: string): BuiltInPolicy {
+  const policy = builtInOf(self);
+  if (!policy) throw new TypeError(`${method}() was called without its policy: use () => policy.${method}()`);
+  return policy;
 }
 
 /** The options, `remaining` and `update` of the built-in policies. Subclasses add arithmetic alone. */
@@ -42,8 +68,14 @@ export abstract class BuiltInPolicy implements Policy {
   /** The options that it was made with. */
   readonly original: Rule;
   rule: Rule;
+  holder: Holder | undefined = undefined;
+  /** A held charge counts in full and a dated one less and less, so dating one can shorten a wait. */
+  declare readonly fades?: boolean;
+  /** A function, since a proxy may wrap the objects that it hands out. */
+  readonly [SELF] = (): BuiltInPolicy => this;
+  /** The latest time that it has been told of. */
+  protected seenAt = -Infinity;
   readonly #checks: object;
-  #budget: Budget | undefined;
 
   constructor(kind: Kind, rule: Rule, checks: object) {
     this.kind = kind;
@@ -51,9 +83,14 @@ export abstract class BuiltInPolicy implements Policy {
     this.#checks = checks;
   }
 
-  get [BUDGET](): Budget {
-    this.#budget ??= new Budget(this);
-    return this.#budget;
+  /** Also keeps Vue from making it reactive. */
+  get [Symbol.toStringTag](): string {
+    return this.kind;
+  }
+
+  /** The longest to wait without asking again. */
+  get recheck(): number | undefined {
+    return undefined;
   }
 
   get unit(): string {
@@ -61,7 +98,7 @@ export abstract class BuiltInPolicy implements Policy {
   }
 
   get limit(): number {
-    return this.rule.limit;
+    return this.rule.limit < NO_LIMIT ? this.rule.limit : Infinity;
   }
 
   abstract waitFor(amount: number, now: number): number;
@@ -70,6 +107,23 @@ export abstract class BuiltInPolicy implements Policy {
   protected abstract available(now: number): number;
   /** When its history stops mattering. */
   protected abstract spentUntil(): number;
+
+  /** Moves its history this many ms into the past. */
+  protected abstract rewind(ms: number): void;
+
+  /** A policy of the same kind and options, with no history. */
+  protected blank(): this {
+    return new (this.constructor as new (rule: Rule) => this)(this.rule);
+  }
+
+  /** Follows a clock that was swapped for an earlier one, as when fake timers end. Gives how far back it went. */
+  follow(at: number): number {
+    // `at` may only be a moment old.
+    const back = at < this.seenAt && now() < this.seenAt ? this.seenAt - at + TIME_NOISE : 0;
+    if (back > 0) this.rewind(back);
+    this.seenAt = Math.max(at, this.seenAt - back);
+    return back;
+  }
 
   /** Takes on new options. An override first brings its state up to `now` under the old ones. */
   protected adopt(rule: Rule, _now: number): void {
@@ -84,22 +138,26 @@ export abstract class BuiltInPolicy implements Policy {
   }
 
   remaining(): number {
-    const at = now();
-    const budget = this[BUDGET];
-    budget.settle(at);
-    const left = Math.max(0, this.available(at) - budget.held);
+    const policy = receiver(this, 'remaining');
+    const left = Math.max(0, policy.available(policy.#catchUp()) - (policy.holder?.held ?? 0));
     const whole = Math.round(left);
-    return Math.abs(left - whole) <= slack(this.limit) ? whole : left;
+    return policy.limit === Infinity ? Infinity : Math.abs(left - whole) <= slack(policy.limit) ? whole : left;
   }
 
   update(options: unknown): void {
-    const rule = readRule(this.kind, options, this.#checks, this.rule);
-    if (rule.unit !== this.rule.unit && rule.unit !== this.unit) {
-      throw new TypeError(`${this.kind} unit cannot be updated: make a new policy`);
+    const policy = receiver(this, 'update');
+    const rule = readRule(policy.kind, options, policy.#checks, policy.rule);
+    if (rule.unit !== policy.rule.unit && rule.unit !== policy.unit) {
+      throw new TypeError(`${policy.kind} unit cannot be updated: make a new policy`);
     }
+    policy.adopt(rule, policy.#catchUp());
+    policy.holder?.changed();
+  }
+
+  #catchUp(): number {
     const at = now();
-    this[BUDGET].settle(at);
-    this.adopt(rule, at);
-    this[BUDGET].changed();
+    if (this.holder) this.holder.settle(at);
+    else this.follow(at);
+    return at;
   }
 }

@@ -1,5 +1,5 @@
-import { isObject, numberCheck, text, wholeFrom } from '../checks.js';
-import { BuiltInPolicy, type Rule, readRule } from './built-in.js';
+import { isObject, text, wholeFrom } from '../checks.js';
+import { aboveZero, BuiltInPolicy, type Rule, readRule } from './built-in.js';
 import { slack } from './cost.js';
 import type { AdjustablePolicy } from './policy.js';
 
@@ -39,6 +39,8 @@ class Concurrency extends BuiltInPolicy {
     return this.limit - this.#inUse;
   }
 
+  protected rewind(): void {}
+
   protected spentUntil(): number {
     return this.#inUse === 0 ? -Infinity : Infinity;
   }
@@ -50,7 +52,7 @@ class Concurrency extends BuiltInPolicy {
  */
 export function concurrency(options: number | ConcurrencyOptions): AdjustablePolicy<ConcurrencyOptions> {
   const given: Record<string, unknown> = isObject(options) ? options : { limit: options };
-  const limit = given.unit === undefined ? wholeFrom(1) : numberCheck('a number above 0', (n) => n > 0);
+  const limit = given.unit == null ? wholeFrom(1) : aboveZero;
   const checks = { limit, unit: text };
   const rule: Rule = readRule('concurrency', given, checks, { interval: 0 });
   return new Concurrency('concurrency', rule, checks);

@@ -1,4 +1,4 @@
-import { invalid, isObject, notNegative } from '../checks.js';
+import { invalid, isObject, isThenable, notNegative } from '../checks.js';
 import type { Amounts } from './policy.js';
 
 /** A number of calls, or amounts by unit such as `{ tokens: 1200 }`. Unnamed, `calls` is 1 and other units are 0. */
@@ -8,12 +8,12 @@ export const ONE_CALL: Amounts = { calls: 1 };
 
 /** Checks a cost, and returns the units that it names. */
 export function namedAmounts(cost: unknown, name: string, check = notNegative): Amounts {
-  if (typeof cost === 'number') return { calls: check(cost, name) };
+  if (['number', 'string', 'bigint'].includes(typeof cost)) return { calls: check(cost, name) };
   // A Map or a promise has no entries, and would pass as the default cost.
-  if (!isObject(cost) || Symbol.iterator in cost || typeof cost.then === 'function') {
+  if (!isObject(cost) || Symbol.iterator in cost || isThenable(cost)) {
     throw invalid(name, 'a number, or an object of numbers by unit', cost);
   }
-  const named = Object.entries(cost).filter(([, amount]) => amount !== undefined);
+  const named = Object.entries(cost).filter(([, amount]) => amount != null);
   return Object.fromEntries(named.map(([unit, amount]) => [unit, check(amount, `${name}.${unit}`)]));
 }
 

@@ -10,6 +10,8 @@ export interface FixedWindowOptions extends RateOptions {
   align?: 'clock' | undefined;
 }
 
+const HOUR = 3_600_000;
+
 function align(value: unknown, name: string): 'clock' {
   if (value !== 'clock') throw invalid(name, '"clock"', value);
   return value;
@@ -38,6 +40,25 @@ class FixedWindow extends BuiltInPolicy {
     return Math.max(this.rule.limit, 1);
   }
 
+  /** The wall clock goes on while a machine sleeps, and a timer does not. */
+  override get recheck(): number | undefined {
+    const { align, interval } = this.rule;
+    return align && interval >= HOUR ? interval / 24 : undefined;
+  }
+
+  override follow(at: number): number {
+    const back = super.follow(at);
+    const drift = this.rule.align ? utcOffset() - this.#utcOffset : 0;
+    // A reading errs only low, and by more than a ms only if the process was paused in the middle of it.
+    if (drift > 1 || (drift < -2 && utcOffset() - this.#utcOffset < -2)) {
+      this.#utcOffset += drift;
+      this.#start -= drift;
+      // After a step back, the window that was open stays so. Far ahead, it would stop everything for long.
+      if (this.#start > at + this.rule.interval) this.#start = this.#startFor(at);
+    }
+    return back;
+  }
+
   waitFor(amount: number, now: number): number {
     const { limit, interval } = this.rule;
     const needed = amount - slack(limit);
@@ -57,13 +78,13 @@ class FixedWindow extends BuiltInPolicy {
 
   adjust(change: number, chargedAt: number, now: number): void {
     const stillCounts = chargedAt >= this.#start - TIME_NOISE && (this.#skippedBy(now) < 0 || this.#carry() < 0);
-    if (stillCounts || (change < 0 && chargedAt >= this.#start && this.limit < 1)) {
+    if (stillCounts || (change < 0 && chargedAt >= this.#start && this.rule.limit < 1)) {
       this.#used = Math.max(0, this.#used + change);
     } else if (change > 0) this.charge(change, now);
   }
 
   clone(): Policy {
-    const copy = new FixedWindow(this.rule);
+    const copy = this.blank();
     copy.#start = this.#start;
     copy.#used = this.#used;
     copy.#allowance = this.#allowance;
@@ -77,6 +98,14 @@ class FixedWindow extends BuiltInPolicy {
     return skipped < 0 ? this.#allowance - this.#used : this.#allowanceAfter(skipped);
   }
 
+  protected rewind(ms: number): void {
+    this.#start -= ms;
+    // Its UTC time is lost with the old clock, so the window that is open now takes over what it has spent.
+    if (!this.rule.align) return;
+    this.#utcOffset = utcOffset();
+    if (this.#start > -Infinity) this.#start = this.#startFor(this.#start);
+  }
+
   protected spentUntil(): number {
     const { limit, interval } = this.rule;
     const carry = this.#carry();
@@ -88,7 +117,7 @@ class FixedWindow extends BuiltInPolicy {
     const debt = Math.min(0, this.#carry());
     if (this.#skippedBy(now) < 0) this.#allowance += Math.max(rule.limit, 1) - this.capacity;
     this.#forgiven = Math.max(0, this.#used - this.#allowance + debt);
-    if (rule.align) this.#utcOffset = utcOffset();
+    if (rule.align && !this.rule.align) this.#utcOffset = utcOffset();
     this.rule = rule;
   }
 
@@ -113,12 +142,12 @@ class FixedWindow extends BuiltInPolicy {
   #carry(): number {
     const left = this.#allowance - this.#used;
     if (left < 0) return Math.min(0, left + this.#forgiven);
-    if (Number.isInteger(this.limit)) return 0;
-    return Math.min(left, Math.max(0, this.#allowance - Math.floor(this.#allowance + slack(this.limit))));
+    if (Number.isInteger(this.rule.limit)) return 0;
+    return Math.min(left, Math.max(0, this.#allowance - Math.floor(this.#allowance + slack(this.rule.limit))));
   }
 
   #allowanceAfter(skipped: number): number {
-    const limit = this.limit;
+    const limit = this.rule.limit;
     const saved = this.#carry() + skipped * limit;
     // A fraction lapses once a window that could have used it goes by.
     const keepsFraction = limit < 1 ? saved < 1 - slack(limit) : skipped === 0;

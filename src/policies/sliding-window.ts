@@ -57,7 +57,7 @@ class SlidingWindow extends BuiltInPolicy {
   }
 
   clone(): Policy {
-    const copy = new SlidingWindow(this.rule);
+    const copy = this.blank();
     copy.#dates = [...this.#dates];
     copy.#totals = [...this.#totals];
     return copy;
@@ -65,6 +65,10 @@ class SlidingWindow extends BuiltInPolicy {
 
   protected available(now: number): number {
     return this.rule.limit - (this.#totalBefore(this.#dates.length) - this.#totalBefore(this.#firstLive(now)));
+  }
+
+  protected rewind(ms: number): void {
+    this.#dates = this.#dates.map((date) => date - ms);
   }
 
   protected spentUntil(): number {

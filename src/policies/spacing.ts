@@ -17,6 +17,11 @@ class Spacing extends BuiltInPolicy {
     super('spacing', rule, rateChecks);
   }
 
+  /** Without one, only one call at a time is in transit. */
+  get capacity(): number {
+    return this.limit === Infinity ? this.rule.limit : Infinity;
+  }
+
   waitFor(_amount: number, now: number): number {
     return until(this.spentUntil(), now);
   }
@@ -32,7 +37,7 @@ class Spacing extends BuiltInPolicy {
   }
 
   clone(): Policy {
-    const copy = new Spacing(this.rule);
+    const copy = this.blank();
     copy.#lastAt = this.#lastAt;
     copy.#owed = this.#owed;
     return copy;
@@ -44,6 +49,10 @@ class Spacing extends BuiltInPolicy {
 
   protected available(now: number): number {
     return this.waitFor(1, now) > 0 ? 0 : 1;
+  }
+
+  protected rewind(ms: number): void {
+    this.#lastAt -= ms;
   }
 
   protected spentUntil(): number {

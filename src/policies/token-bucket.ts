@@ -33,11 +33,11 @@ class TokenBucket extends BuiltInPolicy {
   constructor(rule: Rule) {
     super('tokenBucket', rule, checks());
     this.#level = rule.initial ?? this.capacity;
-    if (this.#level < this.capacity) this.#at = present();
+    if (this.#level < this.capacity) this.#at = this.seenAt = present();
   }
 
   get capacity(): number {
-    return this.rule.burst ?? Math.max(this.rule.limit, 1);
+    return this.limit === Infinity ? this.rule.limit : (this.rule.burst ?? Math.max(this.rule.limit, 1));
   }
 
   waitFor(amount: number, now: number): number {
@@ -65,7 +65,7 @@ class TokenBucket extends BuiltInPolicy {
   }
 
   clone(): Policy {
-    const copy = new TokenBucket(this.rule);
+    const copy = this.blank();
     copy.#level = this.#level;
     copy.#at = this.#at;
     return copy;
@@ -74,6 +74,11 @@ class TokenBucket extends BuiltInPolicy {
   protected available(now: number): number {
     const { limit, interval } = this.rule;
     return Math.min(this.capacity, this.#level + (Math.max(0, now - this.#at) * limit) / interval);
+  }
+
+  protected rewind(ms: number): void {
+    this.#at -= ms;
+    for (const peak of this.#peaks) peak.at -= ms;
   }
 
   protected spentUntil(): number {

@@ -16,8 +16,7 @@ export const SLICES = 64;
  * or one interval later. Dating a charge later never lowers a sum, so `maxTransit` and merged entries are safe.
  */
 class WeightedWindow extends BuiltInPolicy {
-  /** A held charge counts in full and a dated one less and less, so dating one can shorten a wait. */
-  readonly fades = true;
+  override readonly fades = true;
   /** The charges of the last two intervals, oldest first. */
   #log: { date: number; amount: number }[] = [];
   #total = 0;
@@ -31,7 +30,7 @@ class WeightedWindow extends BuiltInPolicy {
   }
 
   waitFor(amount: number, now: number): number {
-    const room = this.limit + slack(this.limit) - amount;
+    const room = this.rule.limit + slack(this.rule.limit) - amount;
     if (this.#total <= room) return 0;
     return room < 0 ? Infinity : until(Math.max(this.#exactFrom(room), this.#weightedFrom(amount)), now);
   }
@@ -63,21 +62,25 @@ class WeightedWindow extends BuiltInPolicy {
   }
 
   clone(): Policy {
-    const copy = new WeightedWindow(this.rule);
+    const copy = this.blank();
     copy.#log = this.#log.map((entry) => ({ ...entry }));
     copy.#total = this.#total;
     return copy;
   }
 
   protected available(now: number): number {
-    let [fits, tooMuch] = [0, Math.min(Math.ceil(this.limit), 2 ** 52) + 1];
+    let [fits, tooMuch] = [0, Math.ceil(this.rule.limit) + 1];
     while (tooMuch - fits > 1) {
       const middle = Math.floor((fits + tooMuch) / 2);
       if (until(this.#weightedFrom(middle), now) === 0) fits = middle;
       else tooMuch = middle;
     }
     const recent = this.#log.filter(({ date }) => until(date + this.rule.interval, now) > 0);
-    return Math.min(fits, this.limit - recent.reduce((total, entry) => total + entry.amount, 0));
+    return Math.min(fits, this.rule.limit - recent.reduce((total, entry) => total + entry.amount, 0));
+  }
+
+  protected rewind(ms: number): void {
+    for (const entry of this.#log) entry.date -= ms;
   }
 
   protected spentUntil(): number {

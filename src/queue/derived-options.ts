@@ -1,5 +1,5 @@
 import { isObject } from '../checks.js';
-import type { Spec } from '../scheduler/task.js';
+import type { Spec } from '../task/spec.js';
 import { readSpec, taskChecks } from './options.js';
 
 /**
@@ -13,11 +13,11 @@ export function specFromArguments(options: unknown): (args: unknown[], data: unk
   const blanks = Object.fromEntries(names.map((name) => [name, undefined]));
   const fixed = readSpec(names.length > 0 ? { ...given, ...blanks } : options);
   return (args, data) => {
-    const spec = fixed.copy();
+    const spec = { ...fixed };
     if (spec.data === undefined) spec.data = data;
     for (const { name, from } of derived) {
       const value = from(...args);
-      if (value !== undefined) (spec as Record<typeof name, unknown>)[name] = taskChecks[name](value, name);
+      if (value != null) (spec as Record<typeof name, unknown>)[name] = taskChecks[name](value, name);
     }
     return spec;
   };

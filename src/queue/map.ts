@@ -1,24 +1,24 @@
 import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
 import { CancelledError } from '../errors.js';
-import type { Scheduler } from '../scheduler/scheduler.js';
-import { type Abortable, unwatch, watch } from '../scheduler/signals.js';
-import type { Task, TaskContext } from '../scheduler/task.js';
+import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import { unwatch, watch } from '../signals.js';
+import type { TaskContext } from '../task/task.js';
 import { specFromArguments } from './derived-options.js';
 
 type Source = Iterator<unknown> | AsyncIterator<unknown>;
 
 /** An item that has been pulled and not yet yielded. */
 interface Slot extends Linked<Slot> {
-  task?: Task;
+  task?: QueueTask;
   outcome?: { failed: boolean; value: unknown };
   abandoned?: true;
 }
 
 /** One run of `map`. Pulling goes on beside the consumer, so a slow source never holds back a finished result. */
-class Mapping implements Abortable {
+class Mapping {
   readonly #scheduler: Scheduler;
-  readonly #start: (item: unknown) => Task;
+  readonly #start: (item: unknown) => QueueTask;
   readonly #ordered: boolean;
   readonly #ahead: number | undefined;
   /** In the order of the items. */
@@ -31,7 +31,7 @@ class Mapping implements Abortable {
   #stopped = false;
   #wakeConsumer: (() => void) | undefined;
 
-  constructor(scheduler: Scheduler, start: (item: unknown) => Task, ordered: boolean, ahead: number | undefined) {
+  constructor(scheduler: Scheduler, start: (item: unknown) => QueueTask, ordered: boolean, ahead: number | undefined) {
     this.#scheduler = scheduler;
     this.#start = start;
     this.#ordered = ordered;
@@ -44,7 +44,8 @@ class Mapping implements Abortable {
     try {
       for (const signal of signals) {
         signal.throwIfAborted();
-        watch(signal, this);
+        // The tasks hear of an abort themselves, but the loop may be waiting on its source with no task at all.
+        watch(signal, this, (_, reason) => this.#fail(reason));
       }
       while (!this.#exhausted || this.#count > 0) {
         if (this.#phase === 'resting') void this.#pull(source);
@@ -70,8 +71,7 @@ class Mapping implements Abortable {
     }
   }
 
-  /** The tasks hear of an abort themselves, but the loop may be waiting on its source with no task at all. */
-  abort(reason: unknown): void {
+  #fail(reason: unknown): void {
     if (!this.#stopped) this.#finish(this.#addSlot(), true, reason);
   }
 
@@ -92,7 +92,7 @@ class Mapping implements Abortable {
         }
       }
     } catch (error) {
-      if (!this.#stopped) this.#finish(this.#addSlot(), true, error);
+      this.#fail(error);
     }
     this.#phase = 'resting';
     if (this.#exhausted) this.#wakeConsumer?.();
@@ -110,7 +110,7 @@ class Mapping implements Abortable {
     return slot;
   }
 
-  #track(task: Task): void {
+  #track(task: QueueTask): void {
     const slot = this.#addSlot();
     slot.task = task;
     task.promise.then(
@@ -134,7 +134,7 @@ class Mapping implements Abortable {
   /** Pulls no more, and cancels the items from `first` on. */
   #stop(first: Slot | undefined): void {
     this.#stopped = true;
-    const tasks: Task[] = [];
+    const tasks: QueueTask[] = [];
     for (let slot = first; slot; slot = slot.next) {
       slot.abandoned = true;
       if (slot.task) tasks.push(slot.task);
@@ -144,19 +144,28 @@ class Mapping implements Abortable {
 }
 
 /** Checks the arguments at once; the items are not touched until the loop begins. */
-export function map(scheduler: Scheduler, items: unknown, fn: unknown, options: unknown = {}): AsyncGenerator<unknown> {
+export function map(scheduler: Scheduler, items: unknown, fn: unknown, given: unknown): AsyncGenerator<unknown> {
+  const options = given ?? {};
   const iterable = Object(items) as Partial<Iterable<unknown> & AsyncIterable<unknown>>;
   const open: (() => Source) | undefined = iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator];
   if (!open) throw invalid('items', 'an iterable or an async iterable', items);
   if (!isObject(options)) throw invalid('options', 'an object', options);
   const work = callable<(item: unknown, context: TaskContext) => unknown>(fn, 'fn');
-  const { ordered = true, ahead, ...taskOptions } = options;
+  const { ordered, ahead, ...taskOptions } = options;
   const specFor = specFromArguments(taskOptions);
-  const start = (item: unknown): Task =>
-    scheduler.admission.push((context) => work(item, context), specFor([item], item));
-  const limit = ahead === undefined ? undefined : wholeFrom(1)(ahead, 'ahead');
+  const start = (item: unknown): QueueTask => {
+    const task = scheduler.create((context) => work(item, context), specFor([item], item));
+    // The end of the loop aborts it.
+    task.detach();
+    scheduler.admit(task);
+    return task;
+  };
+  const limit = ahead == null ? undefined : wholeFrom(1)(ahead, 'ahead');
   const signals = [...new Set([options.signal, scheduler.settings.signal])].filter(
     isObject,
   ) as unknown as AbortSignal[];
-  return new Mapping(scheduler, start, flag(ordered, 'ordered'), limit).results(() => open.call(items), signals);
+  return new Mapping(scheduler, start, flag(ordered ?? true, 'ordered'), limit).results(
+    () => open.call(items),
+    signals,
+  );
 }

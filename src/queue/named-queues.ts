@@ -1,7 +1,7 @@
 import { readOptions, text } from '../checks.js';
 import { processWide } from '../process-wide.js';
 import { queueChecks } from './options.js';
-import { QueueFacade } from './queue.js';
+import { makeQueue } from './queue.js';
 import type { Queue, QueueOptions } from './types.js';
 
 function registry(): Map<string, Queue> {
@@ -17,9 +17,9 @@ export const queues = {
     readOptions(options, queueChecks);
     const existing = all.get(text(name, 'name'));
     if (existing) return existing;
-    const queue = new QueueFacade({ ...options, name: options?.name ?? name }, () => {
+    const queue = makeQueue({ ...options, name: options?.name ?? name }, () => {
       if (all.get(name) === queue) all.delete(name);
-    }) as Queue;
+    });
     all.set(name, queue);
     return queue;
   },

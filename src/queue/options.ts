@@ -5,20 +5,22 @@ import {
   flag,
   invalid,
   isObject,
+  isThenable,
   numberCheck,
   readOptions,
   text,
   wholeFrom,
   withMethods,
 } from '../checks.js';
+import type { RemoteSource } from '../limits/remote.js';
+import type { Key } from '../limits/scope.js';
 import { namedAmounts, taskCost } from '../policies/cost.js';
 import type { Policy } from '../policies/policy.js';
-import type { Overflow } from '../scheduler/overflow.js';
-import type { RemoteSource } from '../scheduler/remote.js';
-import type { RetryRule } from '../scheduler/retry.js';
-import type { Settings } from '../scheduler/settings.js';
-import { Spec, type Task, type TaskKind } from '../scheduler/task.js';
 import type { TaskStore } from '../store/task-store.js';
+import type { Overflow, Settings } from '../task/settings.js';
+import type { RetryRule } from '../task/spec.js';
+import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
+import type { Task } from '../task/task.js';
 import { duration, durationOrForever } from '../time/duration.js';
 
 const count = wholeFrom(0);
@@ -27,12 +29,16 @@ const policy = withMethods<Policy>('a policy, such as slidingWindow({ limit, int
 
 function policies(value: unknown, name: string): Policy[] {
   if (!Array.isArray(value)) throw invalid(name, 'an array of policies', value);
-  return Array.from(value, (each, index) => policy(each, `${name}[${index}]`));
+  return value.flatMap((each, index) => (each == null ? [] : [policy(each, `${name}[${index}]`)]));
 }
 
 function perKey(value: unknown, name: string): (key: string) => Policy[] {
   const make = callable<(key: string) => unknown>(value, name);
-  return (key) => policies(make(key), 'perKey(key)');
+  return (key) => {
+    const made = make(key);
+    // `undefined` is more likely a missing `return`, which must not leave the key unlimited.
+    return made === null ? [] : policies(made, 'perKey(key)');
+  };
 }
 
 const retryChecks: Checks<RetryRule> = {
@@ -66,6 +72,17 @@ function id(value: unknown, name: string): string | number {
   throw invalid(name, 'a string or a number', value);
 }
 
+/** A number is the same key as its text. */
+function key(value: unknown, name: string): string {
+  return Number.isFinite(value) || typeof value === 'bigint' ? `${value}` : text(value, name);
+}
+
+/** Checks what names a waiting task. */
+export function taskHandle(value: unknown): unknown {
+  if (typeof value === 'string' || typeof value === 'number' || isThenable(value)) return value;
+  throw invalid('task', "a push's promise or a task's id", value);
+}
+
 const bound = numberCheck('a number of 0 or more', (n) => n >= 0);
 
 export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
@@ -86,7 +103,7 @@ export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
   name: text,
 };
 
-export const queueChecks: Checks<Settings & { store: TaskStore<Task>; shared: RemoteSource }> = {
+export const queueChecks: Checks<Settings & { store: TaskStore<Task<Key>>; shared: RemoteSource }> = {
   ...liveChecks,
   signal,
   store: withMethods('a TaskStore', 'add', 'remove', 'peek', 'block', 'unblock', 'list'),
@@ -96,7 +113,7 @@ export const queueChecks: Checks<Settings & { store: TaskStore<Task>; shared: Re
 const turnChecks = {
   priority: finite,
   cost: taskCost,
-  key: text,
+  key,
   id,
   data: (value: unknown): unknown => value,
   signal,
@@ -107,19 +124,17 @@ const turnChecks = {
 
 export const taskChecks = { ...turnChecks, retry, timeout };
 
-const PLAIN_CALL = new Spec();
-
 /** Checks the options of a task or a turn. */
 export function readSpec(options: unknown, kind: TaskKind = 'call'): Spec {
   if (options === undefined && kind === 'call') return PLAIN_CALL;
-  const spec = new Spec();
+  const spec = { ...PLAIN_CALL };
   spec.kind = kind;
   if (kind === 'call' || kind === 'submit') return readOptions(options, taskChecks, '', spec);
   spec.timeout = Infinity;
   return readOptions(options, turnChecks, '', spec);
 }
 
-const keyChecks = { key: text };
+const keyChecks = { key };
 
 export function readKey(filter: unknown): string | undefined {
   return readOptions(filter, keyChecks).key;

@@ -1,17 +1,17 @@
 import { callable, finite, flag, invalid, readOptions } from '../checks.js';
 import { CancelledError } from '../errors.js';
-import type { QueueEvents } from '../scheduler/events.js';
-import { noStats, type QueueStats } from '../scheduler/lane.js';
-import { reconfigure } from '../scheduler/reconfigure.js';
-import { Scheduler } from '../scheduler/scheduler.js';
-import type { Task, TaskKind } from '../scheduler/task.js';
+import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import { isDrained, isEmpty } from '../scheduler/status.js';
+import { MemoryStore } from '../store/memory-store.js';
+import { noStats } from '../task/counts.js';
+import type { QueueEvents } from '../task/events.js';
+import type { TaskKind } from '../task/spec.js';
 import { now } from '../time/clock.js';
 import { duration } from '../time/duration.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
-import { findWaiting } from './handles.js';
 import { map } from './map.js';
-import { liveChecks, queueChecks, readKey, readSpec } from './options.js';
+import { liveChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
 import { estimateWait, permitFor, timeWaited, tryTake } from './turns.js';
 import type { Queue, QueueOptions } from './types.js';
 
@@ -24,186 +24,133 @@ function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
   return all;
 }
 
-/** Checks arguments and hands them to the scheduler. The documented, precisely typed face of this class is `Queue`. */
-export class QueueFacade implements Record<keyof Queue, unknown> {
-  readonly #scheduler: Scheduler;
-  readonly #onClosed: (() => void) | undefined;
+/**
+ * Checks arguments and hands them to the scheduler. `Queue` is the documented, precisely typed face of the result. Its
+ * methods are closures, so that they work unbound and behind a proxy.
+ */
+export function makeQueue(options: unknown, onClosed?: () => void): Queue {
+  const { store = new MemoryStore<QueueTask>(), shared, ...given } = readOptions(options, queueChecks);
+  const scheduler = new Scheduler(store, given.signal, shared);
+  const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
+  const configure = (changes: typeof given): void => loop.change(() => limits.configure(changes));
+  configure(given);
 
-  constructor(options: unknown, onClosed?: () => void) {
-    const { store, shared, ...settings } = readOptions(options, queueChecks);
-    this.#scheduler = new Scheduler(store);
-    this.#scheduler.remote = shared?.connect(this.#scheduler);
-    this.#onClosed = onClosed;
-    reconfigure(this.#scheduler, settings);
-  }
-
-  get name(): string | undefined {
-    return this.#scheduler.settings.name;
-  }
-
-  get size(): number {
-    return this.#scheduler.stats.size;
-  }
-
-  get running(): number {
-    return this.#scheduler.stats.running;
-  }
-
-  get isFull(): boolean {
-    return this.#scheduler.status.isFull;
-  }
-
-  get isPaused(): boolean {
-    return this.#scheduler.settings.paused;
-  }
-
-  push(fn: unknown, options?: unknown): Promise<unknown> {
-    return this.#push(fn, options, 'call');
-  }
-
-  pushAll(entries: unknown, options?: unknown): Promise<unknown[]> {
-    if (!Array.isArray(entries)) return Promise.reject(invalid('entries', 'an array', entries));
-    return allOf(Array.from(entries, (entry) => this.push(typeof entry === 'function' ? entry : () => entry, options)));
-  }
-
-  submit(fn: unknown, options?: unknown): void {
-    this.#scheduler.admission.push(callable<Task['fn']>(fn, 'fn'), readSpec(options, 'submit'));
-  }
-
-  wrap(fn: unknown, options?: unknown): (...args: unknown[]) => Promise<unknown> {
-    const work = callable(fn, 'fn');
-    const specFor = specFromArguments(options);
-    const { admission } = this.#scheduler;
-    return function (this: unknown, ...args) {
-      try {
-        return admission.push(() => work.apply(this, args), specFor(args, args)).promise;
-      } catch (error) {
-        return Promise.reject(error);
-      }
-    };
-  }
-
-  map(items: unknown, fn: unknown, options?: unknown): AsyncGenerator<unknown> {
-    return map(this.#scheduler, items, fn, options);
-  }
-
-  take(options?: unknown): Promise<unknown> {
-    return this.#push(timeWaited, options, 'take');
-  }
-
-  tryTake(options?: unknown): boolean {
-    return tryTake(this.#scheduler, options);
-  }
-
-  acquire(options?: unknown): Promise<unknown> {
-    return this.#push(permitFor, options, 'permit');
-  }
-
-  estimate(options?: unknown): number {
-    return estimateWait(this.#scheduler, options);
-  }
-
-  cancel(handle: unknown): boolean {
-    return this.#cancel(findWaiting(this.#scheduler, handle));
-  }
-
-  setPriority(handle: unknown, priority: unknown): boolean {
-    const checked = finite(priority, 'priority');
-    const tasks = findWaiting(this.#scheduler, handle);
-    for (const task of tasks) this.#scheduler.backlog.setPriority(task, checked);
-    this.#scheduler.pump();
-    return tasks.length > 0;
-  }
-
-  clear(filter?: unknown): void {
-    const key = readKey(filter);
-    const { backlog, lanes } = this.#scheduler;
-    const lane = lanes.find(key);
-    if (lane) this.#cancel(backlog.tasks(key === undefined ? undefined : lane));
-  }
-
-  pause(): void {
-    this.configure({ paused: true });
-  }
-
-  resume(): void {
-    this.configure({ paused: false });
-  }
-
-  holdFor(wait: unknown, filter?: unknown): void {
-    this.#scheduler.hold(readKey(filter), now(), duration(wait, 'holdFor duration'));
-    this.#scheduler.pump();
-  }
-
-  configure(options: unknown): void {
-    reconfigure(this.#scheduler, readOptions(options, liveChecks));
-  }
-
-  async close(options?: unknown): Promise<void> {
-    const { cancel } = readOptions(options, { cancel: flag });
-    const { status, runner, remote } = this.#scheduler;
-    status.closed = true;
-    if (cancel) {
-      runner.mayRetry = false;
-      this.clear();
-    }
-    this.resume();
-    await this.whenDrained();
-    if (remote) await remote.flushed();
-    this.#onClosed?.();
-  }
-
-  [asyncDispose](): Promise<void> {
-    return this.close();
-  }
-
-  whenDrained(): Promise<void> {
-    return this.#scheduler.status.when('drain');
-  }
-
-  whenEmpty(): Promise<void> {
-    return this.#scheduler.status.when('empty');
-  }
-
-  whenRoom(): Promise<void> {
-    return this.#scheduler.status.whenRoom();
-  }
-
-  stats(filter?: unknown): QueueStats {
-    const key = readKey(filter);
-    return { ...((key === undefined ? this.#scheduler : this.#scheduler.lanes.find(key))?.stats ?? noStats()) };
-  }
-
-  on(event: keyof QueueEvents, listener: unknown): this {
-    this.#scheduler.emitter.listen('on', event, listener);
-    return this;
-  }
-
-  once(event: keyof QueueEvents, listener: unknown): this {
-    this.#scheduler.emitter.listen('once', event, listener);
-    return this;
-  }
-
-  off(event: keyof QueueEvents, listener: unknown): this {
-    this.#scheduler.emitter.listen('off', event, listener);
-    return this;
-  }
-
-  #push(fn: unknown, options: unknown, kind: TaskKind): Promise<unknown> {
+  function push(fn: unknown, taskOptions: unknown, kind: TaskKind): Promise<unknown> {
     try {
-      return this.#scheduler.admission.push(callable<Task['fn']>(fn, 'fn'), readSpec(options, kind)).promise;
+      return scheduler.admit(scheduler.create(callable(fn, 'fn'), readSpec(taskOptions, kind)));
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
-  #cancel(tasks: Task[]): boolean {
-    if (tasks.length > 0) this.#scheduler.abort(tasks, new CancelledError());
+  function cancel(tasks: QueueTask[]): boolean {
+    if (tasks.length > 0) scheduler.abort(tasks, new CancelledError());
     return tasks.length > 0;
   }
+
+  async function close(closeOptions?: unknown): Promise<void> {
+    if (readOptions(closeOptions, { cancel: flag }).cancel) {
+      scheduler.closed = 'cancelled';
+      cancel(backlog.tasks());
+    }
+    scheduler.closed ||= 'gently';
+    configure({ paused: false });
+    await status.when(isDrained);
+    await limits.remote?.flushed();
+    onClosed?.();
+  }
+
+  const listen = (how: 'on' | 'once' | 'off') => (event: keyof QueueEvents, listener: unknown) => {
+    emitter.listen(how, event, listener);
+    return queue;
+  };
+
+  const queue: Record<keyof Queue | typeof Symbol.toStringTag, unknown> = {
+    [Symbol.toStringTag]: 'Queue',
+    get name() {
+      return settings.name;
+    },
+    get size() {
+      return stats.size;
+    },
+    get running() {
+      return stats.running;
+    },
+    get isFull() {
+      return scheduler.isFull;
+    },
+    get isPaused() {
+      return settings.paused;
+    },
+
+    push: (fn: unknown, taskOptions?: unknown) => push(fn, taskOptions, 'call'),
+    pushAll(entries: unknown, taskOptions?: unknown) {
+      if (!Array.isArray(entries)) return Promise.reject(invalid('entries', 'an array', entries));
+      return allOf(
+        Array.from(entries, (entry) => push(typeof entry === 'function' ? entry : () => entry, taskOptions, 'call')),
+      );
+    },
+    submit(fn: unknown, taskOptions?: unknown) {
+      scheduler.admit(scheduler.create(callable(fn, 'fn'), readSpec(taskOptions, 'submit')));
+    },
+    wrap(fn: unknown, wrapOptions?: unknown) {
+      const work = callable(fn, 'fn');
+      const specFor = specFromArguments(wrapOptions);
+      return function (this: unknown, ...args: unknown[]) {
+        try {
+          return scheduler.admit(scheduler.create(() => work.apply(this, args), specFor(args, args)));
+        } catch (error) {
+          return Promise.reject(error);
+        }
+      };
+    },
+    map: (items: unknown, fn: unknown, mapOptions?: unknown) => map(scheduler, items, fn, mapOptions),
+
+    take: (turnOptions?: unknown) => push(timeWaited, turnOptions, 'take'),
+    tryTake: (turnOptions?: unknown) => tryTake(scheduler, turnOptions),
+    acquire: (turnOptions?: unknown) => push(permitFor, turnOptions, 'permit'),
+    estimate: (turnOptions?: unknown) => estimateWait(scheduler, turnOptions),
+
+    cancel: (handle: unknown) => cancel(backlog.find(taskHandle(handle))),
+    setPriority(handle: unknown, priority: unknown) {
+      const checked = finite(priority, 'priority');
+      const tasks = backlog.find(taskHandle(handle));
+      loop.change(() => {
+        for (const task of tasks) {
+          const readyAt = task.state === 'delayed' ? task.extras?.due?.sortKey : undefined;
+          if (task.isWaiting && task.priority !== checked) scheduler.move(task, readyAt, checked);
+        }
+      });
+      return tasks.length > 0;
+    },
+    clear(filter?: unknown) {
+      const name = readKey(filter);
+      const key = limits.keys.find(name);
+      if (key) cancel(backlog.tasks(name === undefined ? undefined : key));
+    },
+    pause: () => configure({ paused: true }),
+    resume: () => configure({ paused: false }),
+    holdFor: (wait: unknown, filter?: unknown) =>
+      loop.change(() => limits.hold(readKey(filter), now(), duration(wait, 'holdFor duration'))),
+    configure: (changes: unknown) => configure(readOptions(changes, liveChecks)),
+    close,
+    [asyncDispose]: () => close(),
+
+    whenDrained: () => status.when(isDrained),
+    whenEmpty: () => status.when(isEmpty),
+    whenRoom: () => status.whenRoom(),
+    stats(filter?: unknown) {
+      const name = readKey(filter);
+      return { ...(name === undefined ? stats : (limits.keys.find(name)?.stats ?? noStats())) };
+    },
+    on: listen('on'),
+    once: listen('once'),
+    off: listen('off'),
+  };
+  return queue as Queue;
 }
 
 /** Makes a queue. Throws a `TypeError` or `RangeError` that names a bad option. */
 export function createQueue(options?: QueueOptions): Queue {
-  return new QueueFacade(options) as Queue;
+  return makeQueue(options);
 }

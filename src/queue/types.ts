@@ -1,15 +1,15 @@
+import type { SharedLimits } from '../limits/remote.js';
 import type { Cost } from '../policies/cost.js';
 import type { Policy } from '../policies/policy.js';
-import type { QueueEvents } from '../scheduler/events.js';
-import type { QueueStats } from '../scheduler/lane.js';
-import type { Overflow } from '../scheduler/overflow.js';
-import type { SharedLimits } from '../scheduler/remote.js';
-import type { TaskContext } from '../scheduler/task.js';
 import type { TaskStore } from '../store/task-store.js';
+import type { QueueStats } from '../task/counts.js';
+import type { QueueEvents } from '../task/events.js';
+import type { Overflow } from '../task/settings.js';
+import type { TaskContext } from '../task/task.js';
 import type { Duration } from '../time/duration.js';
 
-/** An option set to `undefined` counts as not given. */
-export type Optional<T> = { [Name in keyof T]?: T[Name] | undefined };
+/** An option set to `undefined` or `null` counts as not given. */
+export type Optional<T> = { [Name in keyof T]?: T[Name] | null | undefined };
 
 /** How failed attempts are tried again. A task's options go over its queue's, one by one. */
 export interface RetryOptions
@@ -24,8 +24,8 @@ export interface RetryOptions
     maxDelay: Duration;
     /** Take a random part, up to half, off each pause. Default true. */
     jitter: boolean;
-    /** Whether to retry after this error of this attempt. Default: always. */
-    when: (error: unknown, attempt: number) => boolean;
+    /** Whether to retry after this error of this attempt. A promise is awaited. Default: always. */
+    when: (error: unknown, attempt: number) => boolean | PromiseLike<boolean>;
   }> {}
 
 /** The options that `configure` can change. */
@@ -82,8 +82,8 @@ export interface TurnOptions
     priority: number;
     /** Default: one call. */
     cost: Cost;
-    /** Tasks with one key share its `perKey` limits, and keys take turns. */
-    key: string;
+    /** Tasks with one key share its `perKey` limits, and keys take turns. A number is the same key as its text. */
+    key: string | number;
     /** A handle for `cancel` and `setPriority`. */
     id: string | number;
     /** Your own, shown in events. */
@@ -162,7 +162,7 @@ export type TaskHandle = Promise<unknown> | string | number;
 
 /** Names one key. */
 export interface KeyFilter {
-  key?: string | undefined;
+  key?: string | number | null | undefined;
 }
 
 /** A rate-limited task queue. Any method may be called from a listener or a task. */

@@ -11,7 +11,8 @@ export function wrap<Fn extends SomeFunction>(
   fn: Fn,
   options?: StandaloneOptions<ArgumentsOf<Fn>>,
 ): Wrapped<Fn> & { readonly queue: Queue };
-export function wrap(fn: (...args: never[]) => unknown, options: unknown = {}): unknown {
+export function wrap(fn: (...args: never[]) => unknown, given?: unknown): unknown {
+  const options = given ?? {};
   if (!isObject(options)) throw invalid('options', 'an object', options);
   // What both take goes to the queue, where `configure` can change it.
   const isForCalls = ([name, value]: [string, unknown]): boolean =>

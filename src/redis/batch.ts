@@ -1,5 +1,4 @@
-import type { Gate } from '../scheduler/gate.js';
-import type { Lane } from '../scheduler/lane.js';
+import type { Key, Scope } from '../limits/scope.js';
 import type { Catalog, Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
 
@@ -26,7 +25,7 @@ export interface Verdict {
 
 export interface Ask {
   grant: Grant;
-  lane: Lane;
+  key: Key;
 }
 
 export interface Answer {
@@ -94,13 +93,12 @@ export class Batch {
   }
 
   /** `polls` are the least waits of a key and of the queue, where the true wait is not known. */
-  ask(grant: Grant, lane: Lane, keyPoll: number, queuePoll: number): void {
-    const limitsOf = (gate: Gate): number[] => this.#catalog.limitsOf(gate).map((limit) => this.#indexOf(limit));
-    if (this.asks.length === 0)
-      Object.assign(this.scope(undefined), { limits: limitsOf(lane.owner.gate), poll: queuePoll });
-    if (lane.key !== undefined) Object.assign(this.scope(lane.key), { limits: limitsOf(lane), poll: keyPoll });
-    this.#request.asks.push([grant.id, this.#scopeIndexes.get(lane.key), grant.parts.map((part) => part.amount)]);
-    this.asks.push({ grant, lane });
+  ask(grant: Grant, key: Key, queue: Scope, keyPoll: number, queuePoll: number): void {
+    const limitsOf = (scope: Scope): number[] => this.#catalog.limitsOf(scope).map((limit) => this.#indexOf(limit));
+    if (this.asks.length === 0) Object.assign(this.scope(undefined), { limits: limitsOf(queue), poll: queuePoll });
+    if (key.name !== undefined) Object.assign(this.scope(key.name), { limits: limitsOf(key), poll: keyPoll });
+    this.#request.asks.push([grant.id, this.#scopeIndexes.get(key.name), grant.parts.map((part) => part.amount)]);
+    this.asks.push({ grant, key });
   }
 
   /** `rateHold` and `slotHold` are how long Redis holds a new grant of which it hears no more. */

@@ -1,9 +1,8 @@
 import { show } from '../checks.js';
-import { BUDGET, type Budget } from '../policies/budget.js';
-import type { BuiltInPolicy } from '../policies/built-in.js';
+import type { Budget } from '../limits/budget.js';
+import type { Key, Scope } from '../limits/scope.js';
+import { type BuiltInPolicy, builtInOf } from '../policies/built-in.js';
 import type { Policy } from '../policies/policy.js';
-import type { Gate } from '../scheduler/gate.js';
-import type { Lane } from '../scheduler/lane.js';
 
 /** A policy, and where its state is kept. */
 export interface Limit {
@@ -22,13 +21,13 @@ function escaped(text: string): string {
 /** Names the Redis keys of one shared name. They all have one hash tag, so a script may use them in a Cluster. */
 export class Catalog {
   readonly #prefix: string;
-  readonly #queueGate: Gate;
+  readonly #queue: Scope;
   readonly #limits = new WeakMap<readonly Budget[], Limit[]>();
   readonly #keyOf = new WeakMap<Policy, string>();
 
-  constructor(name: string, queueGate: Gate) {
+  constructor(name: string, queue: Scope) {
     this.#prefix = `paceline:{${escaped(name)}}`;
-    this.#queueGate = queueGate;
+    this.#queue = queue;
   }
 
   get receiptKeys(): string[] {
@@ -45,12 +44,12 @@ export class Catalog {
     for (const [index, policy] of policies.entries()) {
       if (policy.local) continue;
       const name = `${key === undefined ? 'limits' : 'perKey(key)'}[${index}]`;
-      if (!(BUDGET in policy)) {
+      if (!builtInOf(policy)) {
         throw new TypeError(
           `${name} cannot be shared: Redis runs only the built-in policies. Give it local: true to keep it in the process`,
         );
       }
-      if (key === undefined || this.#queueGate.policies.includes(policy)) continue;
+      if (key === undefined || this.#queue.policies.includes(policy)) continue;
       if ((this.#keyOf.get(policy) ?? key) !== key) {
         throw new TypeError(
           `${name} cannot be shared: the key ${show(key)} got the policy of another key, and Redis keeps one budget ` +
@@ -61,26 +60,26 @@ export class Catalog {
     }
   }
 
-  /** The limits of the queue's gate, or of a key's. */
-  limitsOf(gate: Gate): Limit[] {
-    let limits = this.#limits.get(gate.budgets);
+  /** The limits of the queue, or of a key. */
+  limitsOf(scope: Scope): Limit[] {
+    let limits = this.#limits.get(scope.budgets);
     if (limits) return limits;
     limits = [];
-    for (const budget of gate.budgets) {
+    for (const budget of scope.budgets) {
       if (budget.policy.local) continue;
       const policy = budget.policy as BuiltInPolicy;
       // Without `limit`, so that processes which disagree on it still count together. An update does not move it.
       const { interval, align } = policy.original;
       const base = `${policy.kind}${align ? '-utc' : ''}:${interval}:${budget.policy.perTask ? '' : escaped(policy.unit)}`;
       const id = `${base}:${limits.filter((limit) => limit.id.startsWith(`${base}:`)).length}`;
-      limits.push({ budget, policy, id, redisKey: `${this.scopeKey((gate as Lane).key)}:${id}` });
+      limits.push({ budget, policy, id, redisKey: `${this.scopeKey(scope.name)}:${id}` });
     }
-    this.#limits.set(gate.budgets, limits);
+    this.#limits.set(scope.budgets, limits);
     return limits;
   }
 
-  /** All that apply to a lane's tasks: the queue's first. */
-  limitsOn(lane: Lane): Limit[] {
-    return [...this.limitsOf(this.#queueGate), ...this.limitsOf(lane)];
+  /** All that apply to a key's tasks: the queue's first. */
+  limitsOn(key: Key): Limit[] {
+    return [...this.limitsOf(this.#queue), ...this.limitsOf(key)];
   }
 }

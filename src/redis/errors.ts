@@ -4,6 +4,6 @@ import { PacelineError } from '../errors.js';
 export class SharedLimitsError extends PacelineError {
   static readonly code: string = 'ERR_SHARED_LIMITS';
   constructor(message = 'The shared limits cannot be reached', options?: ErrorOptions) {
-    super('SharedLimitsError', SharedLimitsError.code, message, options);
+    super('SharedLimitsError', 'ERR_SHARED_LIMITS', message, options);
   }
 }

@@ -1,5 +1,5 @@
-import type { Charge } from '../policies/charge.js';
 import type { Amounts } from '../policies/policy.js';
+import type { Charge } from '../task/charge.js';
 import type { Limit } from './catalog.js';
 
 /** What a grant owes one limit. */

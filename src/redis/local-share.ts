@@ -1,7 +1,7 @@
 import { SweptMap } from '../collections/swept-map.js';
-import { type Budget, budgetOf } from '../policies/budget.js';
+import { type Budget, budgetOf } from '../limits/budget.js';
+import { LocalCharge } from '../limits/charge.js';
 import type { BuiltInPolicy, Rule } from '../policies/built-in.js';
-import { type Charge, LocalCharge } from '../policies/charge.js';
 import { concurrency } from '../policies/concurrency.js';
 import { fixedWindow } from '../policies/fixed-window.js';
 import type { AdjustablePolicy, PolicyTask } from '../policies/policy.js';
@@ -9,6 +9,7 @@ import { slidingWindow } from '../policies/sliding-window.js';
 import { spacing } from '../policies/spacing.js';
 import { tokenBucket } from '../policies/token-bucket.js';
 import { weightedWindow } from '../policies/weighted-window.js';
+import type { Charge } from '../task/charge.js';
 import type { Limit } from './catalog.js';
 
 const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };

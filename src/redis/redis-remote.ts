@@ -1,11 +1,10 @@
-import type { Charge } from '../policies/charge.js';
+import type { Remote, RemoteHost, RemoteWait } from '../limits/remote.js';
+import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
-import type { Lane } from '../scheduler/lane.js';
-import type { Remote } from '../scheduler/remote.js';
-import type { Scheduler } from '../scheduler/scheduler.js';
-import type { Task } from '../scheduler/task.js';
-import { Alarm } from '../time/agenda.js';
+import type { Charge } from '../task/charge.js';
+import type { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
+import { Alarm } from '../time/timer.js';
 import { type Answer, Batch } from './batch.js';
 import { Catalog, type Limit } from './catalog.js';
 import type { RunScript } from './client.js';
@@ -16,7 +15,8 @@ import { LocalShare } from './local-share.js';
 import { Outbox } from './outbox.js';
 import { Refusals, sameCost } from './refusals.js';
 import { UNKNOWN_FORMAT } from './script/index.js';
-import type { WhenDown } from './shared-limits.js';
+
+export type WhenDown = 'wait' | 'reject' | { share: number };
 
 export interface RemoteSettings {
   run: RunScript;
@@ -26,6 +26,7 @@ export interface RemoteSettings {
   whenDown: WhenDown;
 }
 
+const ASKING: RemoteWait = { by: 'shared', ms: Infinity, throttles: false };
 const MOST_ASKS = 256;
 /** The pauses between tries while Redis is down. */
 const FIRST_PAUSE = 50;
@@ -36,7 +37,7 @@ const LONGEST_PAUSE = 1000;
  * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the store and start in its order.
  */
 export class RedisRemote implements Remote {
-  readonly #owner: Scheduler;
+  readonly #host: RemoteHost;
   readonly #settings: RemoteSettings;
   readonly #catalog: Catalog;
   readonly #refusals: Refusals;
@@ -48,7 +49,7 @@ export class RedisRemote implements Remote {
   /** Made at first use: some runtimes forbid random numbers at module scope. */
   #clientId: string | undefined;
   #lastGrant = 0;
-  /** Only during the pump that follows a reply. */
+  /** Only during the round that follows a reply. */
   #unclaimed = new Map<string | undefined, Grant[]>();
   /** Follows how many grants get used, since limits in this process may stop tasks that Redis would let through. */
   #askSize = 32;
@@ -56,34 +57,36 @@ export class RedisRemote implements Remote {
   #sending: Promise<void> | undefined;
   #outage: { pause: number; tryAt: number } | undefined;
 
-  constructor(owner: Scheduler, settings: RemoteSettings) {
-    this.#owner = owner;
+  constructor(host: RemoteHost, settings: RemoteSettings) {
+    this.#host = host;
     this.#settings = settings;
-    this.#catalog = new Catalog(settings.name, owner.gate);
-    this.#refusals = new Refusals(owner);
+    this.#catalog = new Catalog(settings.name, host.queue);
+    this.#refusals = new Refusals(host);
     this.#share = typeof settings.whenDown === 'object' ? new LocalShare(settings.whenDown.share) : undefined;
   }
 
-  get isAsking(): boolean {
-    return this.#wantsGrants && !this.#isWaitingOut;
+  mayGrant(task: Task<Key>, dueAt: number, at: number): boolean {
+    const isRefused = task.ofKey.wait || this.#refusals.waitOf(task, at) || this.#refusals.isRefusedSince(task, dueAt);
+    return this.#wantsGrants && !this.#isWaitingOut && !isRefused;
   }
 
   accept(policies: readonly Policy[], key?: string): void {
     this.#catalog.accept(policies, key);
   }
 
-  claim(task: Task, at: number): Charge | undefined {
+  claim(task: Task<Key>, at: number): Charge | RemoteWait {
     const grants = this.#unclaimed.get(task.key) ?? [];
     const index = grants.findIndex((grant) => at < grant.validUntil && sameCost(grant.cost, task.spec.cost));
     if (index >= 0) return grants.splice(index, 1)[0];
-    if (this.#refusals.enforce(task, at)) return undefined;
+    const refusal = this.#refusals.waitOf(task, at);
+    if (refusal) return refusal;
     this.#wantsGrants = true;
     this.#send();
-    return this.#outage && this.#share && this.#claimShare(this.#share, task, at);
+    return this.#outage && this.#share ? this.#claimShare(this.#share, task, at) : ASKING;
   }
 
-  knownWait(task: Task, at: number): number {
-    return this.#refusals.knownWait(task, at);
+  knownWait(task: Task, at: number): RemoteWait | undefined {
+    return this.#refusals.waitOf(task, at);
   }
 
   hold(key: string | undefined, ms: number): void {
@@ -91,12 +94,11 @@ export class RedisRemote implements Remote {
     this.#send();
   }
 
-  withdraw(lane: Lane): void {
-    if (lane.key !== undefined && this.#refusals.delete(lane.key)) this.#outbox.leaving.add(lane.key);
-    // The task that is leaving is still counted.
-    if (this.#owner.stats.size <= 1) {
+  withdraw(key: Key): void {
+    if (key.name !== undefined && this.#refusals.delete(key.name)) this.#outbox.leaving.add(key.name);
+    if (this.#host.queue.ready === 0) {
       if (this.#refusals.delete(undefined)) this.#outbox.leaving.add(undefined);
-      this.#owner.agenda.cancel(this.#nextTry);
+      this.#host.timer.cancel(this.#nextTry);
     }
     if (!this.#outbox.isEmpty && !this.#outage) this.#send();
   }
@@ -120,18 +122,17 @@ export class RedisRemote implements Remote {
     return new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
   }
 
-  #claimShare(share: LocalShare, task: Task, at: number): Grant | undefined {
-    for (const gate of [task.lane, this.#owner.gate]) {
-      const wait = share.waitFor(this.#catalog.limitsOf(gate), task.spec, at);
+  #claimShare(share: LocalShare, task: Task<Key>, at: number): Grant | RemoteWait {
+    for (const scope of [task.ofKey, this.#host.queue]) {
+      const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, at);
       if (wait === 0) continue;
       // Not longer than the next pause, so that the task goes on prompting tries.
       const verdict = { why: wait < Infinity ? 'limit' : 'slot', wait, askIn: Math.min(wait, LONGEST_PAUSE) } as const;
       this.#refusals.asking();
-      this.#refusals.add(gate === task.lane ? task.lane : undefined, task.spec.cost, verdict, at);
-      this.#refusals.enforce(task, at);
-      return undefined;
+      this.#refusals.add(scope === task.ofKey ? task.ofKey : undefined, task.spec.cost, verdict, at);
+      return this.#refusals.waitOf(task, at) ?? ASKING;
     }
-    const limits = this.#catalog.limitsOn(task.lane);
+    const limits = this.#catalog.limitsOn(task.ofKey);
     const grant = this.#newGrant(task, limits.filter(isSlot));
     grant.isKnown = false;
     grant.standIns = share.charge(limits, task.spec, at);
@@ -139,11 +140,11 @@ export class RedisRemote implements Remote {
   }
 
   readonly #grantChanged = (grant: Grant, freesRoom: boolean): void => {
-    const { agenda } = this.#owner;
+    const { timer } = this.#host;
     if (grant.isLeased) this.#leased.add(grant);
     else this.#leased.delete(grant);
-    if (this.#leased.size === 0) agenda.cancel(this.#renewal);
-    else if (this.#renewal.heapIndex < 0) agenda.set(this.#renewal, now() + this.#settings.lease / 3);
+    if (this.#leased.size === 0) timer.cancel(this.#renewal);
+    else if (this.#renewal.heapIndex < 0) timer.set(this.#renewal, now() + this.#settings.lease / 3);
     if (freesRoom) this.#refusals.roomFreed(grant.key);
     if (!grant.isKnown || grant.parts.length === 0) return;
     this.#outbox.grants.add(grant);
@@ -152,7 +153,7 @@ export class RedisRemote implements Remote {
 
   #renew(): void {
     for (const grant of this.#leased) this.#outbox.grants.add(grant);
-    this.#owner.agenda.set(this.#renewal, now() + this.#settings.lease / 3);
+    this.#host.timer.set(this.#renewal, now() + this.#settings.lease / 3);
     this.#send();
   }
 
@@ -161,7 +162,7 @@ export class RedisRemote implements Remote {
     if (this.#sending) return;
     const isTooSoon = this.#outage && now() < this.#outage.tryAt && (this.#isWaitingOut || !this.#wantsGrants);
     if (!isTooSoon) this.#sending = this.#sendAll();
-    else if (this.#owner.stats.size > 0) this.#owner.agenda.set(this.#nextTry, this.#outage?.tryAt as number);
+    else if (this.#host.queue.stats.size > 0) this.#host.timer.set(this.#nextTry, this.#outage?.tryAt as number);
   }
 
   async #sendAll(): Promise<void> {
@@ -170,7 +171,7 @@ export class RedisRemote implements Remote {
     while ((await this.#roundTrip()) && (this.#wantsGrants || !this.#outbox.isEmpty));
     this.#sending = undefined;
     // After a failure, the tasks that still wait ask for the next try.
-    this.#owner.pump();
+    this.#host.wake();
   }
 
   async #roundTrip(): Promise<boolean> {
@@ -183,10 +184,10 @@ export class RedisRemote implements Remote {
     try {
       // A try during an outage may run long after it is given up, so it asks for nothing.
       if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(batch);
-      const { maxTransit } = this.#owner.settings;
+      const { maxTransit } = this.#host.settings;
       const rateHold = 2 * timeout + (maxTransit < Infinity ? maxTransit : lease);
       const reply = run(batch.keys, batch.encode(this.#clientId ?? '', rateHold, lease));
-      answer = batch.decode(await withDeadline(reply, timeout, this.#owner));
+      answer = batch.decode(await withDeadline(reply, timeout, this.#host.timer));
     } catch (error) {
       putBack();
       // They may have been granted all the same.
@@ -199,19 +200,10 @@ export class RedisRemote implements Remote {
     return true;
   }
 
-  /** Plays out the store's next turns, and then undoes them. */
   #addAsks(batch: Batch): void {
-    const { store, settings, stats, hasFreeSlot } = this.#owner;
-    const most = hasFreeSlot ? Math.min(this.#askSize, settings.concurrency - stats.running) : 0;
-    const upcoming: Task[] = [];
-    for (let task = store.peek(); task && upcoming.length < most; task = store.peek()) {
-      store.remove(task, true);
-      upcoming.push(task);
-    }
-    for (const task of upcoming.toReversed()) store.add(task, true);
-    for (const task of upcoming) {
-      const grant = this.#newGrant(task, this.#catalog.limitsOn(task.lane));
-      batch.ask(grant, task.lane, this.#refusals.pollOf(task.key), this.#refusals.pollOf(undefined));
+    for (const task of this.#host.upcoming(this.#askSize)) {
+      const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
+      batch.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf(task.key), this.#refusals.pollOf(undefined));
     }
   }
 
@@ -221,26 +213,25 @@ export class RedisRemote implements Remote {
       if (!this.#unclaimed.get(grant.key)?.push(grant)) this.#unclaimed.set(grant.key, [grant]);
       for (const key of [grant.key, undefined]) this.#refusals.delete(key);
     }
-    for (const { grant, lane, byQueue, ...verdict } of refusals) {
+    for (const { grant, key, byQueue, ...verdict } of refusals) {
       // Its tasks may have been cancelled meanwhile.
-      if ((byQueue ? this.#owner.stats.size : lane.ready) === 0)
-        this.#outbox.leaving.add(byQueue ? undefined : lane.key);
-      else this.#refusals.add(byQueue ? undefined : lane, grant.cost, verdict, now());
+      if ((byQueue ? this.#host.queue.stats.size : key.ready) === 0)
+        this.#outbox.leaving.add(byQueue ? undefined : key.name);
+      else this.#refusals.add(byQueue ? undefined : key, grant.cost, verdict, now());
     }
     this.#wantsGrants = false;
-    this.#owner.pump();
+    this.#host.wake();
     const unused = [...this.#unclaimed.values()].flat();
     this.#unclaimed.clear();
     for (const grant of unused) grant.cancel(now());
     if (unused.length > 0) {
       this.#askSize = granted.length - unused.length + 1;
-      this.#owner.pump();
+      this.#host.wake();
     } else if (asked === this.#askSize)
       this.#askSize = Math.min(MOST_ASKS, Math.max(8, 2 * granted.length, 2 * refusals.length));
   }
 
   #failed(cause: unknown): void {
-    const { emitter, backlog } = this.#owner;
     const { name, whenDown } = this.#settings;
     const reason = cause instanceof Error ? cause.message : String(cause);
     const isUnreadable = reason.includes(UNKNOWN_FORMAT);
@@ -252,12 +243,8 @@ export class RedisRemote implements Remote {
     this.#outage = isUnreadable ? undefined : { pause, tryAt: now() + pause };
     this.#wantsGrants = false;
     if (isNews && this.#outage) this.#enterShare();
-    const ready = doomed ? backlog.tasks().filter((task) => task.state === 'ready') : [];
-    if (ready.length > 0) this.#owner.abort(ready, error);
-    if (!isNews) return;
-    // An outage is survived, so it must not end the process as an unheard `error` would.
-    if (emitter.heard.error) emitter.emit('error', error);
-    else console.error(`paceline: ${error.message}`);
+    if (doomed) this.#host.reject(error);
+    if (isNews) this.#host.report(error);
   }
 
   /** What is running counts against the share too. */
@@ -271,7 +258,7 @@ export class RedisRemote implements Remote {
 
   #recovered(): void {
     this.#outage = undefined;
-    this.#owner.agenda.cancel(this.#nextTry);
+    this.#host.timer.cancel(this.#nextTry);
     this.#refusals.liftAll();
     // Redis may have lost the leases, or never have heard of them.
     for (const grant of this.#leased) this.#outbox.grants.add(grant);

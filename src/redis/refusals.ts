@@ -1,7 +1,7 @@
+import type { RemoteHost, RemoteWait } from '../limits/remote.js';
+import type { Key } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
-import type { Lane } from '../scheduler/lane.js';
-import type { Scheduler } from '../scheduler/scheduler.js';
-import type { Task } from '../scheduler/task.js';
+import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
 import type { Verdict } from './batch.js';
 
@@ -10,6 +10,7 @@ const FIRST_POLL = 2;
 const LONGEST_POLL = 100;
 
 interface Refusal {
+  at: number;
   /** When to ask again, and when the wait is expected to end. */
   until: number;
   endsAt: number;
@@ -18,7 +19,7 @@ interface Refusal {
   /** The next pause, should the next wait not be known. */
   poll: number;
   /** Set for a key's refusal. */
-  lane: Lane | undefined;
+  ofKey: Key | undefined;
 }
 
 export function sameCost(a: Amounts, b: Amounts): boolean {
@@ -27,25 +28,25 @@ export function sameCost(a: Amounts, b: Amounts): boolean {
 
 /** The latest refusal of each key, and of the queue (`undefined`). While it stands, Redis is not asked again. */
 export class Refusals {
-  readonly #owner: Scheduler;
+  readonly #host: RemoteHost;
   readonly #byKey = new Map<string | undefined, Refusal>();
   /** Where room was freed since the last question left. Its answer cannot know of that. */
   readonly #freed = new Set<string | undefined>();
 
-  constructor(owner: Scheduler) {
-    this.#owner = owner;
+  constructor(host: RemoteHost) {
+    this.#host = host;
   }
 
   pollOf(key: string | undefined): number {
     return this.#byKey.get(key)?.poll ?? FIRST_POLL;
   }
 
-  /** `lane` is given if it is the key that was refused. */
-  add(lane: Lane | undefined, cost: Amounts, { why, wait, askIn }: Omit<Verdict, 'byQueue'>, now: number): void {
-    const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * this.pollOf(lane?.key), LONGEST_POLL);
-    this.#byKey.set(lane?.key, { until: now + askIn, endsAt: now + wait, why, cost, poll, lane });
-    if (this.#freed.has(lane?.key)) this.#lift(lane?.key);
-    if (why !== 'hold') for (const budget of (lane ?? this.#owner.gate).budgets) budget.limiting = true;
+  /** `ofKey` is given if it is the key that was refused. */
+  add(ofKey: Key | undefined, cost: Amounts, { why, wait, askIn }: Omit<Verdict, 'byQueue'>, now: number): void {
+    const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * this.pollOf(ofKey?.name), LONGEST_POLL);
+    this.#byKey.set(ofKey?.name, { at: now, until: now + askIn, endsAt: now + wait, why, cost, poll, ofKey });
+    if (this.#freed.has(ofKey?.name)) this.#lift(ofKey?.name);
+    if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
 
   /** True if there was one, and so a place in Redis's line. */
@@ -53,18 +54,19 @@ export class Refusals {
     return this.#byKey.delete(key);
   }
 
-  /** Makes the scheduler wait, if a refusal stands for the task. */
-  enforce(task: Task, now: number): boolean {
+  /** The refusal that stands for the task, if any. */
+  waitOf(task: Task, now: number): RemoteWait | undefined {
     const refusal = this.#standing(task.key, task, now) ?? this.#standing(undefined, task, now);
-    const { turnstile } = this.#owner;
-    if (refusal?.lane) turnstile.block(task.lane, refusal.until, refusal.why !== 'slot');
-    else if (refusal) turnstile.stall(refusal.until, refusal.why !== 'slot');
-    return refusal !== undefined;
+    if (!refusal) return undefined;
+    const throttles = refusal.why !== 'slot';
+    const ms = throttles ? Math.max(refusal.endsAt, refusal.until) - now : Infinity;
+    const by = refusal.why === 'hold' ? 'hold' : 'shared';
+    return { by, ms, askIn: refusal.until - now, throttles, isOfKey: refusal.ofKey !== undefined };
   }
 
-  knownWait(task: Task, now: number): number {
-    const waits = [task.key, undefined].map((key) => this.#standing(key, task, now));
-    return Math.max(...waits.map((refusal) => (refusal && refusal.why !== 'slot' ? until(refusal.endsAt, now) : 0)));
+  /** Whether the task's key or the queue has been refused since `time`. */
+  isRefusedSince(task: Task, time: number): boolean {
+    return [task.key, undefined].some((key) => (this.#byKey.get(key)?.at ?? -Infinity) >= time);
   }
 
   /** A question leaves, with all the news so far. */
@@ -84,7 +86,7 @@ export class Refusals {
     const refusal = this.#byKey.get(key);
     if (!refusal || refusal.why === 'hold') return;
     refusal.until = -Infinity;
-    if (refusal.lane) this.#owner.turnstile.unblock(refusal.lane);
+    if (refusal.ofKey) this.#host.askAgain(refusal.ofKey);
   }
 
   liftAll(): void {

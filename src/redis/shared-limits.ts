@@ -1,8 +1,8 @@
 import { invalid, isObject, numberCheck, readOptions, text } from '../checks.js';
-import type { RemoteSource, SharedLimits } from '../scheduler/remote.js';
+import type { RemoteSource, SharedLimits } from '../limits/remote.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
 import { type RedisClient, scriptRunner } from './client.js';
-import { RedisRemote } from './redis-remote.js';
+import { RedisRemote, type WhenDown } from './redis-remote.js';
 
 /** The options of `sharedLimits`. */
 export interface SharedLimitsOptions {
@@ -17,8 +17,6 @@ export interface SharedLimitsOptions {
   /** While Redis is down, tasks `'wait'` (default), `'reject'`, or go on locally with 1/`share` of each limit. */
   whenDown?: 'wait' | 'reject' | { share: number } | undefined;
 }
-
-export type WhenDown = NonNullable<SharedLimitsOptions['whenDown']>;
 
 function whenDown(value: unknown, name: string): WhenDown {
   if (value === 'wait' || value === 'reject') return value;
@@ -37,6 +35,6 @@ export function sharedLimits(options: SharedLimitsOptions): SharedLimits {
   const { client: run = scriptRunner(undefined, 'sharedLimits client'), name, lease = 10_000, timeout = 1000 } = given;
   if (!name) throw invalid('sharedLimits name', 'a string that is not empty', name);
   const settings = { run, name, lease, timeout: Math.min(timeout, lease / 2), whenDown: given.whenDown ?? 'wait' };
-  const source: RemoteSource = { name, connect: (scheduler) => new RedisRemote(scheduler, settings) };
+  const source: RemoteSource = { name, connect: (host) => new RedisRemote(host, settings) };
   return source;
 }

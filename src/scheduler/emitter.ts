@@ -1,9 +1,11 @@
 import { EventEmitter } from 'eventemitter3';
 import { callable, invalid } from '../checks.js';
-import type { QueueEvents } from './events.js';
+import type { QueueEvents } from '../task/events.js';
 
 type Name = keyof QueueEvents;
 type Listener = (...args: unknown[]) => unknown;
+
+const NAMES = 'busy full empty drain throttled unthrottled delayed start success retry failure dropped error';
 
 /** How deep listeners may cause events. Deeper ones wait for the outermost to end, which spares the stack. */
 const MAX_NESTING = 64;
@@ -14,38 +16,23 @@ function raise(error: unknown): void {
   });
 }
 
+/** What is registered is this guard, with the user's listener as its `this`, so `off` needs no map of wrappers. */
+function guard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
+  try {
+    const result = this(...args);
+    if (result instanceof Promise) result.catch(onFault);
+  } catch (error) {
+    onFault(error);
+  }
+}
+
 /** A queue's listeners. One that throws disturbs neither the queue nor the other listeners. */
 export class Emitter {
   /** Whether each event has a listener: no payload is built for one that has none. */
-  readonly heard: Record<Name, boolean> = {
-    busy: false,
-    full: false,
-    empty: false,
-    drain: false,
-    throttled: false,
-    unthrottled: false,
-    delayed: false,
-    start: false,
-    success: false,
-    retry: false,
-    failure: false,
-    dropped: false,
-    error: false,
-  };
+  readonly heard = Object.fromEntries(NAMES.split(' ').map((name) => [name, false])) as Record<Name, boolean>;
   readonly #emitter = new EventEmitter();
   #nesting = 0;
   readonly #putOff: (() => void)[] = [];
-
-  /** What is registered is this guard, with the user's listener as its `this`, so `off` needs no map of wrappers. */
-  static #guard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
-    try {
-      // biome-ignore lint/complexity/noThisInStatic: `this` is the listener
-      const result = this(...args);
-      if (result instanceof Promise) result.catch(onFault);
-    } catch (error) {
-      onFault(error);
-    }
-  }
 
   /** Reports a fault of the user's code. Without an `error` listener it is an uncaught exception. */
   readonly fault = (error: unknown): void => {
@@ -53,9 +40,12 @@ export class Emitter {
     else raise(error);
   };
 
+  /** The same, once the bookkeeping that met the fault is over. */
+  readonly faultSoon = (error: unknown): void => void Promise.resolve().then(() => this.fault(error));
+
   listen(how: 'on' | 'once' | 'off', name: Name, listener: unknown): void {
     if (!Object.hasOwn(this.heard, name)) throw invalid('event', `one of ${Object.keys(this.heard).join(', ')}`, name);
-    this.#emitter[how](name, Emitter.#guard, callable(listener, 'listener'));
+    this.#emitter[how](name, guard, callable(listener, 'listener'));
     this.heard[name] = this.#emitter.listenerCount(name) > 0;
   }
 

@@ -1,66 +1,63 @@
 import { CancelledError } from '../errors.js';
+import { unwatch } from '../signals.js';
+import type { QueueStats } from '../task/counts.js';
+import type { FinishEvent, TaskEvent } from '../task/events.js';
+import type { Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
-import type { Attempt } from './attempt.js';
-import type { FinishEvent, TaskEvent } from './events.js';
-import type { Scheduler } from './scheduler.js';
-import { unwatch } from './signals.js';
-import type { Task } from './task.js';
-
-function ignore(): void {}
+import type { Emitter } from './emitter.js';
 
 /** The payload for an attempt, or for a task that is between attempts. */
-export function eventOf(task: Task, attempt?: Attempt): TaskEvent {
+export function eventOf(task: Task, attempt?: Run): TaskEvent {
   return { ...task.info(), attempt: attempt?.number ?? task.failures, waited: attempt?.waited ?? now() - task.since };
 }
 
-function finishEventOf(task: Task, attempt: Attempt | undefined): FinishEvent {
+function finishEventOf(task: Task, attempt: Run | undefined): FinishEvent {
   return { ...eventOf(task, attempt), duration: attempt ? now() - attempt.startedAt : 0 };
 }
 
-/** Settles tasks' promises, counts them and tells the listeners. Each task comes here once. */
+function settle(task: Task, value: unknown): void {
+  task.state = 'settled';
+  if (task.spec.signal) unwatch(task.spec.signal, task);
+  task.resolve?.(value);
+}
+
+/** Settles tasks' promises, counts them and tells the listeners. Each task is settled here once. */
 export class Outcomes {
-  readonly #owner: Scheduler;
+  readonly #emitter: Emitter;
+  readonly #stats: QueueStats;
 
-  constructor(owner: Scheduler) {
-    this.#owner = owner;
+  constructor(emitter: Emitter, stats: QueueStats) {
+    this.#emitter = emitter;
+    this.#stats = stats;
   }
 
-  succeeded(attempt: Attempt, result: unknown): void {
-    const { task } = attempt;
-    const { emitter, stats } = this.#owner;
-    this.#settle(task, result);
-    stats.succeeded++;
-    task.lane.stats.succeeded++;
-    if (emitter.heard.success) emitter.emit('success', { ...finishEventOf(task, attempt), result });
+  succeeded(task: Task, attempt: Run, result: unknown): void {
+    settle(task, result);
+    this.#stats.succeeded++;
+    task.ofKey.stats.succeeded++;
+    if (this.#emitter.heard.success) this.#emitter.emit('success', { ...finishEventOf(task, attempt), result });
   }
 
-  retrying(attempt: Attempt, error: unknown, delay: number): void {
-    const { task } = attempt;
-    const { emitter, stats } = this.#owner;
-    stats.retried++;
-    task.lane.stats.retried++;
-    if (emitter.heard.retry) emitter.emit('retry', { ...finishEventOf(task, attempt), error, delay });
+  retrying(task: Task, attempt: Run, error: unknown, delay: number): void {
+    this.#stats.retried++;
+    task.ofKey.stats.retried++;
+    if (this.#emitter.heard.retry) this.#emitter.emit('retry', { ...finishEventOf(task, attempt), error, delay });
   }
 
   /** The task must be out of the backlog. `attempt` is the one that it ends in, if any. */
-  rejected(task: Task, error: unknown, attempt?: Attempt): void {
-    const { emitter, stats } = this.#owner;
-    const hasRun = attempt !== undefined || task.failures > 0;
+  rejected(task: Task, error: unknown, attempt?: Run): void {
+    const { heard } = this.#emitter;
+    const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
     const cancelled = !attempt && error instanceof CancelledError;
     const submitted = task.spec.kind === 'submit';
     // With no promise to reject, a submitted task that is dropped must be heard of somewhere.
-    const event = hasRun || (submitted && !cancelled && !emitter.heard.dropped) ? 'failure' : 'dropped';
-    if (cancelled || (submitted && emitter.heard[event])) task.promise.catch(ignore);
+    const event = count === 'failed' || (submitted && !cancelled && !heard.dropped) ? 'failure' : 'dropped';
+    task.detach();
+    if (cancelled || (submitted && heard[event])) task.promise.catch(() => {});
     // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
-    this.#settle(task, { then: (_: unknown, reject: (error: unknown) => void) => reject(error) });
-    stats[hasRun ? 'failed' : 'dropped']++;
-    task.lane.stats[hasRun ? 'failed' : 'dropped']++;
-    if (emitter.heard[event]) emitter.emit(event, { ...finishEventOf(task, attempt), error });
-  }
-
-  #settle(task: Task, value: unknown): void {
-    task.state = 'settled';
-    if (task.spec.signal) unwatch(task.spec.signal, task);
-    task.resolve(value);
+    settle(task, { then: (_: unknown, reject: (error: unknown) => void) => reject(error) });
+    this.#stats[count]++;
+    task.ofKey.stats[count]++;
+    if (heard[event]) this.#emitter.emit(event, { ...finishEventOf(task, attempt), error });
   }
 }

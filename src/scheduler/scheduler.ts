@@ -1,53 +1,110 @@
-import { MemoryStore } from '../store/memory-store.js';
+import type { Attempt } from '../attempts/attempt.js';
+import { planRetry, type RetryPlan } from '../attempts/retry.js';
+import { Runner } from '../attempts/runner.js';
+import { isThenable } from '../checks.js';
+import { QueueClosedError, WaitTimeoutError } from '../errors.js';
+import { Limits } from '../limits/limits.js';
+import type { RemoteSource } from '../limits/remote.js';
+import type { Key, Scope } from '../limits/scope.js';
+import { namedAmounts } from '../policies/cost.js';
+import type { Outcome } from '../policies/policy.js';
+import { watch } from '../signals.js';
+import { Backlog } from '../store/backlog.js';
+import { enforceBounds, excess } from '../store/overflow.js';
 import type { TaskStore } from '../store/task-store.js';
-import { Agenda } from '../time/agenda.js';
+import type { Charge } from '../task/charge.js';
+import type { QueueStats } from '../task/counts.js';
+import { Settings } from '../task/settings.js';
+import type { Spec } from '../task/spec.js';
+import { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { Admission } from './admission.js';
-import { tooCostly } from './affordability.js';
-import { Backlog } from './backlog.js';
+import { mustYield } from '../time/event-loop.js';
+import { Timer } from '../time/timer.js';
 import { Emitter } from './emitter.js';
-import { Gate } from './gate.js';
-import { Lane, noStats } from './lane.js';
-import { Lanes } from './lanes.js';
-import { Outcomes } from './outcomes.js';
-import type { Remote } from './remote.js';
-import { Runner } from './runner.js';
-import { Settings } from './settings.js';
+import { Loop } from './loop.js';
+import { MaxWait } from './max-wait.js';
+import { eventOf, Outcomes } from './outcomes.js';
 import { Status } from './status.js';
-import type { Task } from './task.js';
-import { Turnstile } from './turnstile.js';
 
 /** How deep tasks may start one another from inside `push`. Deeper ones are left to the loop, which spares the stack. */
 const MAX_NESTING = 64;
 
-/**
- * Decides what starts when. Whatever changes the state ends with `pump`, the one loop that starts tasks and announces
- * transitions. User code runs inside that loop and may call back in, so a nested pump only asks for another round.
- */
+export type QueueTask = Task<Key>;
+
+/** Takes each task from its push to its end. It alone knows the backlog, the limits and the runner together. */
 export class Scheduler {
   readonly settings = new Settings();
-  readonly stats = noStats();
   readonly emitter = new Emitter();
-  readonly agenda = new Agenda(() => this.pump());
-  /** The limits on all tasks. */
-  readonly gate: Gate = new Gate(this);
-  readonly lanes: Lanes = new Lanes(this);
-  readonly admission: Admission = new Admission(this);
-  readonly backlog: Backlog = new Backlog(this);
-  readonly turnstile: Turnstile = new Turnstile(this);
-  readonly runner: Runner = new Runner(this);
-  readonly outcomes: Outcomes = new Outcomes(this);
-  readonly status: Status = new Status(this);
-  readonly store: TaskStore<Task>;
-  remote: Remote | undefined = undefined;
-  #pumping = false;
-  #changed = false;
-  #pumpIsDue = false;
-  #frozen = 0;
+  readonly loop: Loop = new Loop(
+    () => this.#round(),
+    () => this.timer.arm(),
+  );
+  readonly timer: Timer = new Timer(this.loop.run);
+  readonly limits: Limits;
+  readonly backlog: Backlog<Key>;
+  readonly runner: Runner<Key>;
+  readonly status: Status;
+  readonly stats: QueueStats;
+  /** Once `cancelled`, running tasks are not retried either. */
+  closed: false | 'gently' | 'cancelled' = false;
+  readonly #outcomes: Outcomes;
+  readonly #maxWait = new MaxWait(this.timer, (task) => this.#expire(task));
+  /** A task that has been pushed, and has yet to have its chance to start inside that push. */
+  #newcomer: QueueTask | undefined;
   #nesting = 0;
 
-  constructor(store: TaskStore<Task> = new MemoryStore()) {
-    this.store = store;
+  constructor(store: TaskStore<QueueTask>, signal: AbortSignal | undefined, shared: RemoteSource | undefined) {
+    const { settings, timer, loop, emitter } = this;
+    const fault = emitter.faultSoon;
+    const limits = new Limits(settings, timer, {
+      blocked: (key, isBlocked) => this.backlog.setBlocked(key, isBlocked),
+      wakeSoon: loop.runSoon,
+      updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
+      fault,
+    });
+    const { queue, keys, waiting } = limits;
+    const { stats } = queue;
+    this.limits = limits;
+    this.stats = stats;
+    this.backlog = new Backlog(store, queue, timer, { due: (task) => this.move(task), keys: () => keys.all(), fault });
+    this.runner = new Runner<Key>(settings, queue, timer, {
+      returned: (attempt, result) => loop.change(this.#finish, this.#succeed, attempt, result),
+      failed: (attempt, error, hasEnded) => this.#fail(attempt, error, hasEnded),
+      corrected: (attempt, cost) =>
+        loop.change(() => {
+          attempt.cost = limits.correct(attempt.task.spec, attempt.charges, attempt.cost, namedAmounts(cost, 'cost'));
+        }),
+      freed: (key) => limits.freed(key),
+      fault,
+    });
+    this.#outcomes = new Outcomes(emitter, stats);
+    this.status = new Status(
+      {
+        stats,
+        signal,
+        isThrottled: () => waiting.isThrottled,
+        isFull: () => this.isFull,
+        places: () => this.#places(),
+        abort: (reason) => this.abort([...this.backlog.tasks(), ...this.runner.running.toArray()], reason),
+      },
+      emitter,
+    );
+    limits.remote = shared?.connect({
+      queue,
+      timer,
+      settings,
+      upcoming: (most) =>
+        this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
+      askAgain: (key) => waiting.unblock(key),
+      wake: () => loop.change(() => this.#maxWait.answered()),
+      reject: (error) =>
+        this.abort(
+          this.backlog.tasks().filter(({ state }) => state === 'ready'),
+          error,
+        ),
+      // An outage is survived, so it must not end the process as an unheard `error` would.
+      report: (error) => (emitter.heard.error ? emitter.fault(error) : console.error(`paceline: ${error.message}`)),
+    });
   }
 
   get hasFreeSlot(): boolean {
@@ -55,165 +112,335 @@ export class Scheduler {
     return !paused && (this.stats.running < concurrency || !enabled);
   }
 
-  /** Starts what can start. A `newcomer` that cannot is then held to the bounds, before anything is announced. */
-  pump(newcomer?: Task): void {
-    this.#changed = true;
-    if (this.#pumping || this.#frozen > 0) {
-      if (newcomer) this.admission.keep(newcomer);
-      return;
+  /** Where nothing may wait at all, there is room as long as a task could start. */
+  get isFull(): boolean {
+    const { size } = this.stats;
+    return this.#isBounded && excess(this.backlog, size, this.settings) >= 0 && (size > 0 || !this.hasFreeSlot);
+  }
+
+  // 1. The way in
+
+  /** Throws, leaving the queue as it was, if `perKey` does or a unit is unknown. */
+  create(fn: QueueTask['fn'], spec: Spec): QueueTask {
+    const at = now();
+    return new Task(fn, spec, this.limits.open(spec, at), at);
+  }
+
+  /** The task is refused, starts at once, or waits. Any trouble rejects it. */
+  admit(task: QueueTask): Promise<unknown> {
+    const { signal, delay } = task.spec;
+    this.status.room?.placeTaken();
+    if (this.#dropIfRefused(task)) return task.promise;
+    if (signal) watch(signal, task, this.#abortOne);
+    try {
+      if (this.startAtOnce(task)) return task.promise;
+      task.detach();
+      this.#enqueue(task, delay > 0 ? task.since + delay : undefined);
+    } catch (error) {
+      this.#abortOne(task, error);
+      return task.promise;
     }
-    this.#pumping = true;
-    for (let first = newcomer; this.#changed; first = undefined) {
-      this.#changed = false;
-      this.#startAll();
-      if (first) this.admission.keep(first);
-      if (!this.#changed) this.admission.expireOverdue();
-      if (!this.#changed) this.status.announce();
-    }
-    this.#pumping = false;
-    this.agenda.arm();
-  }
-
-  /** For news from a shared budget, which may be in the middle of another queue's bookkeeping. */
-  pumpSoon(): void {
-    this.#changed = true;
-    if (this.#pumping || this.#pumpIsDue) return;
-    this.#pumpIsDue = true;
-    void Promise.resolve().then(() => {
-      this.#pumpIsDue = false;
-      if (this.#changed) this.pump();
-    });
-  }
-
-  /** Until the matching `thaw`, nothing starts. The caller pumps afterwards. */
-  freeze(): void {
-    this.#frozen++;
-  }
-
-  thaw(): void {
-    this.#frozen--;
-  }
-
-  /** Starts a new task without storing it, if nothing is ahead of it and its limits allow. Throws if a policy does. */
-  startAtOnce(task: Task): boolean {
-    if (!this.hasFreeSlot || task.lane.ready > 0 || task.spec.delay > 0) return false;
-    if (this.#frozen > 0 || this.#nesting >= MAX_NESTING || (this.remote && this.settings.enabled)) return false;
-    const at = task.since;
-    if (this.agenda.isDue(at) || this.store.peek() || this.turnstile.waitFor(task, at) > 0) return false;
-    this.#nesting++;
-    this.runner.start(task, at);
-    this.#nesting--;
-    this.pump();
-    return true;
-  }
-
-  /** Rejects tasks, wherever they are. Nothing starts until all of them are gone. */
-  abort(tasks: readonly Task[], reason: unknown): void {
-    this.freeze();
-    for (const task of tasks) {
-      if (typeof task.state === 'object') this.runner.abort(task.state, reason);
-      else if (task.state !== 'settled') {
-        if (task.isWaiting) this.backlog.remove(task, false);
-        this.lanes.rest(task.lane);
-        this.outcomes.rejected(task, reason);
-      }
-    }
-    this.thaw();
-    this.pump();
+    this.#newcomer = task;
+    this.loop.run();
+    // Inside a change or a round, no round has come for it.
+    if (this.#takeNewcomer()) this.#keep(task);
+    return task.promise;
   }
 
   /** Why the task could never start, if so. */
-  doomOf(task: Task): { error: unknown } | undefined {
-    const { signal, cost } = task.spec;
+  refusalOf(task: QueueTask): { error: unknown } | undefined {
+    const { spec, ofKey } = task;
+    const signal = spec.signal?.aborted ? spec.signal : this.settings.signal;
     if (signal?.aborted) return { error: signal.reason };
     // A closed queue still finishes its retries.
-    const refusal = task.failures === 0 || this.settings.signal?.aborted ? this.status.refusal : undefined;
-    if (refusal || !this.settings.enabled) return refusal;
-    const error = tooCostly(this.gate, cost) ?? tooCostly(task.lane, cost);
+    const error = this.closed && task.failures === 0 ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
     return error && { error };
   }
 
-  dropIfDoomed(task: Task): boolean {
-    const doom = this.doomOf(task);
-    if (doom) this.abort([task], doom.error);
-    return doom !== undefined;
+  /** Starts a new task without storing it, if nothing is ahead of it and its limits allow. Throws if a policy does. */
+  startAtOnce(task: QueueTask): boolean {
+    if (!this.hasFreeSlot || task.ofKey.ready > 0 || task.spec.delay > 0 || !this.loop.mayStart) return false;
+    if (this.#nesting >= MAX_NESTING || (this.limits.remote && this.settings.enabled)) return false;
+    if (this.timer.isDue(task.since) || this.backlog.peek()) return false;
+    const attempt = this.loop.step(this.#beginIfFree, task);
+    if (attempt === false) return false;
+    this.#nesting++;
+    if (attempt) this.#call(attempt);
+    this.#nesting--;
+    this.loop.run();
+    return true;
   }
 
-  /** Holds a key, or the whole queue. A hold is never shortened. The caller pumps afterwards. */
-  hold(key: string | undefined, at: number, ms: number): void {
-    const gate = key === undefined ? this.gate : this.lanes.open(key, at);
-    gate.heldUntil = Math.max(gate.heldUntil, at + ms);
-    this.remote?.hold(key, ms);
-    if (gate instanceof Lane) {
-      this.turnstile.withdraw(gate);
-      this.lanes.rest(gate);
-    } else this.turnstile.standAside();
-  }
-
-  /** One of the gate's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
-  limitsChanged(gate: Gate, shrunk: boolean): void {
-    const lane = gate instanceof Lane ? gate : undefined;
-    this.freeze();
-    if (lane) this.turnstile.unblock(lane);
-    this.remote?.limitsChanged();
-    for (const task of shrunk && this.settings.enabled ? this.backlog.tasks(lane) : []) {
-      const error = tooCostly(gate, task.spec.cost);
-      if (error && task.isWaiting) this.abort([task], error);
+  /** The newcomer could not start inside its push, so it is held to `maxWait` and the bounds. */
+  #keep(task: QueueTask): void {
+    const { settings, emitter } = this;
+    if (!task.isWaiting || task.failures > 0) return;
+    this.runner.keepCaller(task);
+    const maxWait = task.spec.maxWait ?? settings.maxWait;
+    if (maxWait < Infinity && !this.#maxWait.limit(task, maxWait)) return;
+    if (this.#isBounded || settings.overflow !== 'reject') {
+      enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
     }
-    this.thaw();
-    this.pump();
+    if (!emitter.heard.delayed || !task.isWaiting) return;
+    this.status.becomeBusy();
+    emitter.emit('delayed', eventOf(task));
   }
 
-  /** Reports a fault once the bookkeeping that met it is over. */
-  faultSoon(error: unknown): void {
-    void Promise.resolve().then(() => this.emitter.fault(error));
-  }
+  // 2. Waiting
 
-  #startAll(): void {
-    // A late timer must not let later work overtake what is due.
-    if (!this.agenda.isEmpty) this.#ringDue();
-    this.turnstile.beginRound();
+  /** Puts a waiting task at the back of its line, now or at `readyAt`. Call it inside a change. */
+  move(task: QueueTask, readyAt?: number, priority?: number): void {
+    const leaving = task.state === 'ready' ? task : undefined;
     try {
-      while (this.hasFreeSlot) {
-        const task = this.store.peek();
-        if (!task || !this.#offerTurn(task)) break;
-      }
+      this.backlog.move(task, readyAt, priority);
+      this.limits.tasksChanged(task.ofKey, leaving);
+    } catch (error) {
+      this.#abortOne(task, error);
+    }
+  }
+
+  #enqueue(task: QueueTask, readyAt: number | undefined): void {
+    this.backlog.add(task, readyAt);
+    this.limits.tasksChanged(task.ofKey);
+  }
+
+  #dequeue(task: QueueTask, tookTurn: boolean): void {
+    this.timer.cancel(task.extras?.maxWait);
+    this.backlog.remove(task, tookTurn);
+    this.limits.tasksChanged(task.ofKey, task);
+  }
+
+  #expire(task: QueueTask): void {
+    const at = now();
+    let wait = this.limits.remote?.knownWait(task, at)?.ms ?? 0;
+    try {
+      wait = Math.max(wait, this.limits.waitOf(task, at)?.ms ?? 0);
+    } catch (error) {
+      this.emitter.faultSoon(error);
+    }
+    const maxWait = task.spec.maxWait ?? this.settings.maxWait;
+    const retryAfterMs = wait > 0 && wait < Infinity ? wait : undefined;
+    this.#abortOne(task, new WaitTimeoutError(`The task could not start within ${maxWait} ms`, { retryAfterMs }));
+  }
+
+  #dropUnfit(scope: Scope): void {
+    for (const task of this.backlog.tasks(scope === this.limits.queue ? undefined : (scope as Key))) {
+      const error = task.isWaiting && this.limits.misfit(task.ofKey, task.spec.cost);
+      if (error) this.#abortOne(task, error);
+    }
+  }
+
+  // 3. Starting
+
+  #round(): void {
+    const { loop, limits } = this;
+    const newcomer = this.#takeNewcomer();
+    // A late timer must not let later work overtake what is due.
+    if (!this.timer.isEmpty) loop.step(this.#ringDue);
+    limits.beginRound();
+    let isDone = true;
+    try {
+      // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
+      isDone = this.#startAll(!(newcomer && this.#isBounded) && !limits.remote);
     } catch (error) {
       // The user's store is broken, so nothing in it could be started.
-      this.faultSoon(error);
+      this.emitter.faultSoon(error);
     }
-    this.turnstile.endRound();
+    limits.endRound();
+    if (newcomer) this.#keep(newcomer);
+    if (isDone && !loop.isStale && this.#maxWait.hasOverdue) this.#maxWait.expireOverdue(this.#mayYetStart);
+    if (!loop.isStale) this.status.announce();
   }
 
-  #ringDue(): void {
-    this.freeze();
-    this.agenda.ringDue(now());
-    this.thaw();
-  }
-
-  /** False if the task keeps its turn but must wait. */
-  #offerTurn(task: Task): boolean {
-    if (task.state !== 'ready' || task.lane.blocked) {
-      throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
+  /** False if it stopped to let the event loop turn. */
+  #startAll(mayYield: boolean): boolean {
+    while (this.hasFreeSlot) {
+      const task = this.backlog.peek();
+      if (!task) break;
+      if (task.state !== 'ready' || task.ofKey.wait) {
+        throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
+      }
+      // Another listener of the same signal may have got here before ours.
+      if ((task.spec.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task)) continue;
+      const at = now();
+      if (mayYield && !this.#maxWait.hasOverdue && mustYield(at, this.loop.run)) return false;
+      const attempt = this.loop.step(this.#offerTurn, task, at);
+      if (attempt === false) break;
+      if (attempt) this.#call(attempt);
     }
-    // Another listener of the same signal may have got here before ours.
-    if ((task.spec.signal?.aborted || this.settings.signal?.aborted) && this.dropIfDoomed(task)) return true;
-    const at = now();
-    try {
-      if (!this.turnstile.passesHold(at)) return false;
-      if (this.settings.enabled && this.backlog.stepsAside(task, at)) return true;
-      if (!this.turnstile.passesKey(task, at)) return true;
-      if (!this.turnstile.passesQueue(task, at)) return false;
-    } catch (error) {
-      this.abort([task], error);
-      return true;
-    }
-    const remote = this.settings.enabled ? this.remote : undefined;
-    const grant = remote?.claim(task, at);
-    if (remote && !grant) return task.lane.blocked !== undefined;
-    this.turnstile.served(task.lane);
-    this.backlog.remove(task, true);
-    this.runner.start(task, at, grant);
     return true;
+  }
+
+  /** These two give the task's attempt, nothing if it is dealt with otherwise, or false if it keeps its turn. */
+  readonly #beginIfFree = (task: QueueTask): Attempt<Key> | undefined | false =>
+    !this.limits.waitOf(task, task.since) && (task.state === 'new' ? this.#begin(task, task.since) : undefined);
+
+  readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
+    try {
+      const answer = this.limits.ask(task, at);
+      if (answer === 'stop') return false;
+      if (answer === 'pass' || task.state !== 'ready') return undefined;
+      if (typeof answer === 'number') return void this.move(task, answer);
+      this.#dequeue(task, true);
+      return this.#begin(task, at, answer === 'go' ? undefined : answer);
+    } catch (error) {
+      return void this.#abortOne(task, error);
+    }
+  };
+
+  #begin(task: QueueTask, at: number, grant?: Charge): Attempt<Key> | undefined {
+    const { emitter, status } = this;
+    let charges: Charge | undefined;
+    try {
+      charges = this.limits.charge(task, at, grant);
+    } catch (error) {
+      return void this.#abortOne(task, error);
+    }
+    const attempt = this.runner.begin(task, charges, at);
+    const isHeard = emitter.heard.start || emitter.heard.busy;
+    status.becomeBusy();
+    if (emitter.heard.start && attempt.isCurrent) emitter.emit('start', eventOf(task, attempt));
+    if (isHeard) attempt.startedAt = now();
+    if (attempt.isCurrent) return attempt;
+    this.runner.end(attempt, true);
+    return undefined;
+  }
+
+  #call(attempt: Attempt<Key>): void {
+    this.runner.call(attempt);
+    if (attempt.charges) this.loop.step(this.runner.depart, attempt);
+    if (attempt.task.spec.kind === 'take') this.loop.change(this.#finish, this.#succeed, attempt, attempt.waited);
+  }
+
+  // 4. Ending
+
+  /** True if the attempt's result is the task's. */
+  readonly #finish = (attempt: Attempt<Key>, result: unknown): boolean => {
+    const { isCurrent } = attempt;
+    if (isCurrent) this.#conclude(attempt, 'success');
+    if (isCurrent && attempt.abortion) this.runner.outlast(attempt, result);
+    // The call that a turn is taken for is still to come, so its charge is left to the end of `maxTransit`.
+    this.runner.end(attempt, attempt.task.spec.kind !== 'take');
+    return isCurrent;
+  };
+
+  readonly #succeed = (attempt: Attempt<Key>, result: unknown): void =>
+    this.#outcomes.succeeded(attempt.task, attempt, result);
+
+  #conclude(attempt: Attempt<Key>, result: Outcome['result']): void {
+    this.runner.conclude(attempt);
+    if (attempt.charges) this.limits.observe(attempt.task.ofKey, attempt, result);
+  }
+
+  /** The attempt failed, by throwing (`hasEnded`) or by timing out. The task is retried or rejected. */
+  #fail(attempt: Attempt<Key>, cause: unknown, hasEnded: boolean): void {
+    const { task } = attempt;
+    let error = cause;
+    const decide = (): boolean => {
+      const plan = planRetry(task, this.settings.retry, attempt.number, cause);
+      const at = now();
+      let answer: unknown;
+      try {
+        // A refusal is news about the server even if it comes after a timeout.
+        if (plan.refusal && plan.refusal.holds !== false) this.limits.hold(task.key, at, plan.delay);
+        answer = attempt.isCurrent && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
+      } catch (fault) {
+        this.emitter.faultSoon(fault);
+      }
+      if (!attempt.isCurrent) return hasEnded && Boolean(this.runner.end(attempt, true));
+      this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
+      const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
+      const readyAt = plan.refusal || plan.delay === 0 ? undefined : at + plan.delay;
+      try {
+        if (answer && this.closed !== 'cancelled') this.#requeue(task, at, later ? Infinity : readyAt);
+      } catch (fault) {
+        error = fault;
+      }
+      const isRetrying = task.isWaiting;
+      if (hasEnded) this.runner.end(attempt, true);
+      if (isRetrying && later) void this.#retryIf(later, attempt, cause, plan, readyAt);
+      else if (isRetrying) this.#outcomes.retrying(task, attempt, cause, plan.delay);
+      if (!hasEnded) this.runner.abandon(attempt, cause);
+      if (isRetrying) this.#dropIfRefused(task);
+      return !isRetrying;
+    };
+    this.loop.change(decide, () => this.#outcomes.rejected(task, error, attempt));
+  }
+
+  #requeue(task: QueueTask, at: number, readyAt: number | undefined): void {
+    task.extend().failures++;
+    task.since = at;
+    this.runner.keepCaller(task);
+    this.#enqueue(task, readyAt);
+  }
+
+  /** The task waits as a delayed one until an async `when` has answered. */
+  async #retryIf(
+    answer: Promise<unknown>,
+    attempt: Attempt<Key>,
+    error: unknown,
+    plan: RetryPlan,
+    readyAt?: number,
+  ): Promise<void> {
+    const { task } = attempt;
+    const isWanted = await answer.catch(this.emitter.fault);
+    this.loop.change(() => {
+      if (!isWanted && task.isWaiting) this.#abortOne(task, error, attempt);
+      if (!task.isWaiting) return;
+      this.move(task, readyAt);
+      this.#outcomes.retrying(task, attempt, error, plan.delay);
+    });
+  }
+
+  /** Rejects tasks, wherever they are. A turn or permit that has been handed out cannot be taken back. */
+  abort(tasks: readonly QueueTask[], reason: unknown, last?: Attempt<Key>): void {
+    this.loop.change(() => {
+      for (const task of tasks) {
+        const attempt = typeof task.state === 'object' ? (task.state as Attempt<Key>) : undefined;
+        if (task.state === 'settled' || (attempt && task.isTurn)) continue;
+        if (attempt) {
+          this.#conclude(attempt, 'failure');
+          this.runner.abandon(attempt, reason);
+        } else {
+          if (task.isWaiting) this.#dequeue(task, false);
+          this.limits.keys.rest(task.ofKey);
+        }
+        this.#outcomes.rejected(task, reason, attempt ?? last);
+      }
+    });
+  }
+
+  readonly #abortOne = (task: QueueTask, reason: unknown, last?: Attempt<Key>): void =>
+    this.abort([task], reason, last);
+
+  #dropIfRefused(task: QueueTask): boolean {
+    const refusal = this.refusalOf(task);
+    if (refusal) this.#abortOne(task, refusal.error);
+    return refusal !== undefined;
+  }
+
+  // Small things
+
+  readonly #ringDue = (): void => this.timer.ringDue(now());
+
+  readonly #mayYetStart = (task: QueueTask, dueAt: number): boolean =>
+    this.limits.remote?.mayGrant(task, dueAt, now()) ?? false;
+
+  get #isBounded(): boolean {
+    return this.settings.maxQueued < Infinity || this.settings.maxQueuedCost !== undefined;
+  }
+
+  #takeNewcomer(): QueueTask | undefined {
+    const task = this.#newcomer;
+    this.#newcomer = undefined;
+    return task;
+  }
+
+  #places(): number {
+    const { signal, maxQueued, maxQueuedCost } = this.settings;
+    // A push would be refused, and the producer should find that out.
+    if (this.closed || signal?.aborted) return Infinity;
+    // The cost of the next task is unknown, so producers go one by one.
+    return this.isFull ? 0 : maxQueuedCost ? 1 : Math.max(1, maxQueued - this.stats.size);
   }
 }

@@ -1,77 +1,80 @@
-import { QueueClosedError } from '../errors.js';
-import { keepAlive } from './keep-alive.js';
+import { unwatch, watch } from '../signals.js';
+import type { QueueStats } from '../task/counts.js';
+import { keepAlive } from '../time/keep-alive.js';
+import type { Emitter } from './emitter.js';
 import { Room } from './room.js';
-import type { Scheduler } from './scheduler.js';
-import { type Abortable, unwatch, watch } from './signals.js';
+
+/** What the status needs to know of its queue. */
+export interface Watched {
+  readonly stats: QueueStats;
+  readonly signal: AbortSignal | undefined;
+  isThrottled(): boolean;
+  isFull(): boolean;
+  /** How many more tasks may be pushed. */
+  places(): number;
+  /** The signal aborted. */
+  abort(reason: unknown): void;
+}
 
 /** The state of the queue as a whole: announces each transition once, and keeps the `when…` promises. */
-export class Status implements Abortable {
+export class Status {
   /** These four are as last announced. */
   isBusy = false;
   #hasWaiting = false;
   #wasFull = false;
   #wasThrottled = false;
-  closed = false;
   /** Made by the first `whenRoom`. */
   room: Room | undefined = undefined;
-  readonly #owner: Scheduler;
-  readonly #pending: Record<'empty' | 'drain', Deferred | undefined> = { empty: undefined, drain: undefined };
+  readonly #queue: Watched;
+  readonly #emitter: Emitter;
+  /** What resolves the `when…` promises, by the counts that must be 0. */
+  #pending: Map<Moment, [Promise<void>, () => void]> | undefined;
 
-  constructor(owner: Scheduler) {
-    this.#owner = owner;
+  constructor(queue: Watched, emitter: Emitter) {
+    this.#queue = queue;
+    this.#emitter = emitter;
   }
 
-  /** Why any new task would be refused, if it would. */
-  get refusal(): { error: unknown } | undefined {
-    const { signal } = this.#owner.settings;
-    if (signal?.aborted) return { error: signal.reason };
-    return this.closed ? { error: new QueueClosedError() } : undefined;
-  }
-
-  /** Where nothing may wait at all, there is room as long as a task could start. */
-  get isFull(): boolean {
-    const owner = this.#owner;
-    return owner.backlog.compareToBounds() >= 0 && (owner.stats.size > 0 || !owner.hasFreeSlot);
-  }
-
-  when(name: 'empty' | 'drain'): Promise<void> {
-    const { size, running } = this.#owner.stats;
-    if (size === 0 && (name === 'empty' || running === 0)) return Promise.resolve();
-    this.#pending[name] ??= defer();
-    // A task's rejection takes one more turn than its result, and its handlers should still have run by then.
-    return this.#pending[name].promise.then();
+  async when(moment: Moment): Promise<void> {
+    if (moment(this.#queue.stats)) return;
+    this.#pending ??= new Map();
+    if (!this.#pending.has(moment)) {
+      let resolve = (): void => {};
+      const promise = new Promise<void>((given) => {
+        resolve = given;
+      });
+      this.#pending.set(moment, [promise, resolve]);
+    }
+    // A task's rejection takes a few more turns than its result, and its handlers should still have run by then.
+    await this.#pending.get(moment)?.[0].then().then();
   }
 
   whenRoom(): Promise<void> {
-    this.room ??= new Room(this.#owner);
+    this.room ??= new Room(this.#queue.places, () => this.isBusy);
     return this.room.wait();
-  }
-
-  /** The queue's signal aborted. */
-  abort(reason: unknown): void {
-    const owner = this.#owner;
-    owner.abort([...owner.backlog.tasks(), ...owner.runner.running.toArray()], reason);
   }
 
   becomeBusy(): void {
     if (this.isBusy) return;
-    const { settings, emitter } = this.#owner;
+    const { signal, abort } = this.#queue;
     this.isBusy = true;
-    if (settings.signal?.aborted === false) watch(settings.signal, this);
-    // A listener pushed and then aborted, before there was anyone to hear the signal.
-    else if (settings.signal) this.abort(settings.signal.reason);
-    emitter.emit('busy');
+    // A listener may have pushed and then aborted, before there was anyone to hear the signal.
+    if (signal?.aborted) abort(signal.reason);
+    else if (signal) watch(signal, this, (_, reason) => abort(reason));
+    if (this.#emitter.heard.busy) this.#emitter.emit('busy');
   }
 
   /** Each check reads the state anew, since the listeners of the one before may have changed it. */
   announce(): void {
-    const { stats, emitter, turnstile } = this.#owner;
+    const queue = this.#queue;
+    const { stats } = queue;
+    const emitter = this.#emitter;
     if (stats.size > 0) this.becomeBusy();
-    if (this.#wasThrottled !== turnstile.isThrottled) {
+    if (this.#wasThrottled !== queue.isThrottled()) {
       this.#wasThrottled = !this.#wasThrottled;
       emitter.emit(this.#wasThrottled ? 'throttled' : 'unthrottled');
     }
-    if (this.#wasFull !== this.isFull) {
+    if (this.#wasFull !== queue.isFull()) {
       this.#wasFull = !this.#wasFull;
       if (this.#wasFull) emitter.emit('full');
     }
@@ -81,35 +84,21 @@ export class Status implements Abortable {
       if (!this.#hasWaiting) emitter.emit('empty');
     }
     this.room?.offer();
-    if (stats.size > 0) return;
-    if (this.#pending.empty) this.#resolve('empty');
-    if (stats.running > 0) return;
-    if (this.#pending.drain) this.#resolve('drain');
-    if (this.isBusy) this.#becomeIdle();
-  }
-
-  #becomeIdle(): void {
-    const { settings, emitter } = this.#owner;
+    if (this.#pending) this.#resolveDue(this.#pending);
+    if (!this.isBusy || !isDrained(stats)) return;
     this.isBusy = false;
-    if (settings.signal) unwatch(settings.signal, this);
-    emitter.emit('drain');
+    if (queue.signal) unwatch(queue.signal, this);
+    if (emitter.heard.drain) emitter.emit('drain');
   }
 
-  #resolve(name: 'empty' | 'drain'): void {
-    this.#pending[name]?.resolve();
-    this.#pending[name] = undefined;
+  #resolveDue(pending: Map<Moment, [unknown, () => void]>): void {
+    for (const [moment, [, resolve]] of pending) if (moment(this.#queue.stats) && pending.delete(moment)) resolve();
+    if (pending.size === 0) this.#pending = undefined;
   }
 }
 
-interface Deferred {
-  promise: Promise<void>;
-  resolve(): void;
-}
+/** A state to wait for. */
+export type Moment = (stats: QueueStats) => boolean;
 
-function defer(): Deferred {
-  const deferred = {} as Deferred;
-  deferred.promise = new Promise((resolve) => {
-    deferred.resolve = resolve;
-  });
-  return deferred;
-}
+export const isEmpty: Moment = ({ size }) => size === 0;
+export const isDrained: Moment = ({ size, running }) => size + running === 0;

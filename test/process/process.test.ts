@@ -47,6 +47,18 @@ describe('the process', () => {
     expect(run(script)).toMatchObject({ status: 1, stderr: expect.stringContaining('unheard') });
   });
 
+  test('gets to its timers during a backlog of quick tasks', () => {
+    const script = `
+      let ran = 0;
+      const work = async () => { ran++; for (const end = performance.now() + 1; performance.now() < end; ); };
+      const all = createQueue({ concurrency: 1 }).pushAll(Array(300).fill(work));
+      await tick();
+      const seen = ran;
+      await all;
+      console.log(seen < 100, ran);`;
+    expect(run(script)).toEqual(printsAndExits('true 300'));
+  });
+
   test('hears nothing of cancelled tasks', () => {
     const script = `const queue = createQueue({ paused: true }); queue.take(); queue.pushAll([1, 2]); queue.submit(() => {}); queue.clear();`;
     expect(run(script)).toEqual(printsAndExits(''));

@@ -54,7 +54,7 @@ describe('durations', () => {
     [-1, /0 or more/],
     [Number.NaN, /got NaN/],
     [Infinity, /finite/],
-    [null, /got null/],
+    [true, /got true/],
   ])('%j is refused with the cause', (duration, cause) => {
     expect(() => ms(duration)).toThrow(cause);
   });
@@ -63,7 +63,7 @@ describe('durations', () => {
 test.each([
   [() => createQueue({ concurency: 2 }), TypeError, /Unknown option "concurency".*concurrency/],
   [() => createQueue({ concurrency: 0 }), RangeError, /concurrency must be a whole number of 1 or more.*got 0/],
-  [() => createQueue({ concurrency: '2' }), TypeError, /concurrency.*got "2"/],
+  [() => createQueue({ concurrency: '2x' }), TypeError, /concurrency.*got "2x"/],
   [() => createQueue({ limits: spacing({ interval: 1 }) }), TypeError, /limits must be an array/],
   [() => createQueue({ limits: [{ limit: 1 }] }), TypeError, /limits\[0\] must be a policy/],
   [() => createQueue({ retry: { retires: 1 } }), TypeError, /Unknown retry option "retires"/],
@@ -75,7 +75,7 @@ test.each([
   [() => createQueue(5), TypeError, /options must be an object, got 5/],
   [() => createQueue().configure({ signal: AbortSignal.abort() }), TypeError, /Unknown option "signal"/],
   [() => createQueue().on('idle', () => {}), TypeError, /event must be one of busy/],
-  [() => createQueue().clear({ key: 1 }), TypeError, /key must be a string/],
+  [() => createQueue().clear({ key: {} }), TypeError, /key must be a string/],
   [() => createQueue().cancel(undefined), TypeError, /promise or a task's id/],
   [() => createQueue().submit(() => {}, { cost: -1 }), RangeError, /cost must be/],
   [() => createQueue().wrap(() => {}, { priority: 'high' }), TypeError, /priority must be/],
@@ -98,7 +98,7 @@ test.each([
   [{ cost: { tokens: -1 } }, /cost.tokens must be/],
   [{ cost: new Map() }, /cost must be a number, or an object/],
   [{ cost: { token: 5 } }, /Unknown cost unit "token"; the limits count "calls", "tokens"/],
-  [{ key: 5 }, /key must be a string/],
+  [{ key: Number.NaN }, /key must be a string/],
   [{ priority: Number.NaN }, /priority must be/],
   [{ prio: 1 }, /Unknown option "prio"/],
   [{ key: 'broken' }, /perKey\(key\) must be an array/],

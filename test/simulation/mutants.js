@@ -6,30 +6,36 @@ import { join, resolve } from 'node:path';
 
 const faults = [
   ['Never over', 'a slot too many', 'scheduler/scheduler.ts', 'running < concurrency', 'running <= concurrency'],
-  ['Never over', 'calls in transit are not counted', 'policies/budget.ts', 'amount + this.held', 'amount'],
+  ['Never over', 'calls in transit are not counted', 'limits/budget.ts', 'amount + this.held', 'amount'],
   [
     'Never idle',
     'a key wakes 1 ms late',
-    'scheduler/turnstile.ts',
-    'set(lane.alarm, time)',
-    'set(lane.alarm, time + 1)',
+    'limits/waiting.ts',
+    'set(key, this.#note(key, wait, askIn, at))',
+    'set(key, this.#note(key, wait, askIn, at) + 1)',
   ],
   [
     'All or none',
     'a failed charge is not undone',
-    'scheduler/charging.ts',
-    'charge.cancel(at)',
-    'charge.land(at), charge.release(at)',
+    'limits/limits.ts',
+    'charge?.cancel(at)',
+    '(charge?.land(at), charge?.release(at))',
   ],
   [
     'Every promise settles once',
     'a dropped task is not rejected',
     'scheduler/outcomes.ts',
     '=> reject(error)',
-    '=> hasRun && reject(error)',
+    '=> count === "failed" && reject(error)',
   ],
   ['In order', 'a key keeps the turn', 'store/memory-store.ts', 'tookTurn && line.next !== undefined', 'false'],
-  ['Nothing left behind', 'a maxWait alarm stays', 'scheduler/backlog.ts', 'owner.agenda.cancel(extras.deadline);', ''],
+  [
+    'Nothing left behind',
+    'a maxWait alarm stays',
+    'scheduler/scheduler.ts',
+    'this.timer.cancel(task.extras?.maxWait);',
+    '',
+  ],
 ];
 
 for (const [guarantee, fault, file, right, wrong] of faults) {

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { scenarios } from './scenario.js';
 import { simulate } from './simulate.js';
 
@@ -7,6 +7,10 @@ const numRuns = Number(process.env.SCENARIOS ?? 1500);
 const seed = Number(process.env.SEED ?? 1);
 
 test(`${numRuns} generated scenarios keep all six guarantees`, { timeout: 3_600_000 }, async () => {
+  // Generated set-ups often have a cost or a `perKey` that limits nothing.
+  const { warn } = console;
+  console.warn = () => {};
+  onTestFinished(() => void Object.assign(console, { warn }));
   let attempts = 0;
   const keepsGuarantees = fc.asyncProperty(scenarios, async (scenario) => {
     attempts += await simulate(scenario);

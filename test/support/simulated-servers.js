@@ -109,7 +109,7 @@ export async function playServer(makeClient, server, { calls = 600, work = 50, c
     const senders = Array.from({ length: clients }, () => makeClient(fetch));
     for (let n = 0; n < calls; n++) {
       senders[n % clients](`http://127.0.0.1${path?.(n) ?? '/items'}`)
-        .then(({ ok }) => void (succeeded += ok))
+        .then(({ ok }) => ok && succeeded++)
         .catch(() => {})
         .finally(() => ended++);
     }

@@ -1,3 +1,4 @@
+import { NO_LIMIT } from '../../policies/built-in.js';
 import { LINGER } from '../../policies/token-bucket.js';
 import { EXACT_ENTRIES, MARGIN, SLICES } from '../../policies/weighted-window.js';
 
@@ -257,7 +258,7 @@ local function pauseEnd(s) return s.lastAt + s.owed * s.interval / s.limit end
 
 policies.spacing = {
   fields = { 'lastAt', 'owed' },
-  capacity = function() return NEVER end,
+  capacity = function(s) return s.limit >= ${NO_LIMIT} and s.limit or NEVER end,
   wait = function(s) return waitUntil(pauseEnd(s)) end,
   soonest = function(s, _, pending) return waitUntil(pauseEnd(s)) + pending * s.interval / s.limit end,
   charge = function(s, amount, at)

@@ -1,11 +1,7 @@
+import type { Caller, Task } from '../task/task.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
-import { RequestCaller } from './request-caller.js';
-import type { Task } from './task.js';
-
-/** The async context of whoever pushed a task. */
-export interface Caller {
-  runInAsyncScope<A>(fn: (argument: A) => void, thisArg: undefined, argument: A): void;
-}
+import type { Timer } from '../time/timer.js';
+import { requestCaller } from './request-caller.js';
 
 interface Host {
   process?: { getBuiltinModule?(name: string): { AsyncResource?: new (type: string) => Caller } | undefined };
@@ -15,7 +11,7 @@ interface Host {
 const AsyncResource = (globalThis as Host).process?.getBuiltinModule?.('node:async_hooks')?.AsyncResource;
 
 /** Notes the present context as the task's, unless it has one, `keepContext` is off or the runtime has none. */
-export function keepCaller(task: Task): void {
-  if (IS_REQUEST_BOUND) task.caller ??= new RequestCaller(task);
-  else if (AsyncResource && task.lane.owner.settings.keepContext) task.caller ??= new AsyncResource('paceline');
+export function keepCaller(task: Task, keepContext: boolean, timer: Timer): void {
+  if (IS_REQUEST_BOUND) task.caller ??= requestCaller(task, timer);
+  else if (AsyncResource && keepContext) task.caller ??= new AsyncResource('paceline');
 }

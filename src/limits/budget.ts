@@ -1,10 +1,10 @@
 import { invalid } from '../checks.js';
 import { Heap, type HeapItem } from '../collections/heap.js';
 import { type Linked, List } from '../collections/list.js';
+import { type BuiltInPolicy, builtInOf, type Holder } from '../policies/built-in.js';
+import { amountIn, slack } from '../policies/cost.js';
+import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
-import type { LocalCharge } from './charge.js';
-import { amountIn, slack } from './cost.js';
-import type { Amounts, Policy, PolicyTask } from './policy.js';
 
 /** A queue in line for a budget, sorted by how long it has gone without a start. */
 export interface Waiter extends HeapItem {
@@ -17,19 +17,26 @@ export interface Watcher extends Linked<Watcher> {
   changed(shrunk: boolean): void;
 }
 
-/** A held charge, sorted by the latest date that it can get. */
-export interface Transit extends HeapItem {
-  readonly charge: LocalCharge;
+/** A charge that is made but not yet dated. */
+export interface Held {
+  readonly amount: number;
+  state: string | Transit | number;
 }
 
-/** Where a built-in policy keeps its budget: a weak map would slow down a queue with very many keys. */
-export const BUDGET: unique symbol = /* @__PURE__ */ Symbol.for('paceline.budget');
+/** A held charge, sorted by the latest date that it can get. */
+export interface Transit extends HeapItem {
+  readonly charge: Held;
+}
 
 /** The one budget of a policy object, however many queues and keys use it. */
 export function budgetOf(policy: Policy): Budget {
-  const own = (policy as { [BUDGET]?: Budget })[BUDGET];
-  if (own) return own;
-  const budgets = processWide('budgets', () => new WeakMap<Policy, Budget>());
+  // A built-in policy keeps its own: a weak map would slow down a queue with very many keys.
+  const builtIn = builtInOf(policy);
+  if (builtIn) {
+    builtIn.holder ??= new Budget(builtIn);
+    return builtIn.holder as Budget;
+  }
+  const budgets = processWide('policyBudgets', () => new WeakMap<Policy, Budget>());
   const budget = budgets.get(policy) ?? new Budget(policy);
   budgets.set(policy, budget);
   return budget;
@@ -39,8 +46,9 @@ export function budgetOf(policy: Policy): Budget {
  * What the users of one policy have in common: the charges that are on their way, and who waits for it. Holding
  * charges here, outside the policy's arithmetic, is what makes `maxTransit` work for every policy.
  */
-export class Budget {
+export class Budget implements Holder {
   readonly policy: Policy;
+  readonly builtIn: BuiltInPolicy | undefined;
   readonly unit: string;
   /** The sum of the charges that are made but not yet dated. */
   held = 0;
@@ -58,6 +66,7 @@ export class Budget {
 
   constructor(policy: Policy) {
     this.policy = policy;
+    this.builtIn = builtInOf(policy);
     this.unit = policy.unit ?? 'calls';
     this.#knownCapacity = this.capacity;
     policy.onChange?.(() => this.changed());
@@ -87,7 +96,7 @@ export class Budget {
     const wait = askable ? this.policy.waitFor(total, now, task) : Infinity;
     if (typeof wait !== 'number' || Number.isNaN(wait)) throw invalid("A policy's waitFor()", 'a number of ms', wait);
     if (wait <= 0) return 0;
-    return wait === Infinity || 'fades' in this.policy ? Math.min(wait, this.#nextDate() - now) : wait;
+    return wait === Infinity || this.builtIn?.fades ? Math.min(wait, this.#nextDate() - now) : wait;
   }
 
   hold(amount: number): void {
@@ -96,14 +105,14 @@ export class Budget {
   }
 
   /** Dates a held charge at `deadline`, unless it is dated sooner. No timer is needed: asking settles what is due. */
-  dateBy(charge: LocalCharge, deadline: number): void {
+  dateBy(charge: Held, deadline: number): void {
     this.#inTransit ??= new Heap();
     charge.state = { sortKey: deadline, heapOrder: 0, heapIndex: -1, charge };
     this.#inTransit.set(charge.state, deadline);
   }
 
   /** Ends a hold and charges the policy. */
-  date(charge: LocalCharge, at: number, now = at): void {
+  date(charge: Held, at: number, now = at): void {
     if (typeof charge.state === 'object') this.#inTransit?.remove(charge.state);
     this.held = --this.#heldCount === 0 ? 0 : this.held - charge.amount;
     // A task started from inside another is dated first. A date past `now` is from a clock that was swapped for a fake.
@@ -114,6 +123,11 @@ export class Budget {
 
   /** Dates the held charges whose deadline has come. */
   settle(now: number): void {
+    const back = this.builtIn?.follow(now);
+    if (back) {
+      this.#lastDate -= back;
+      for (const transit of this.#inTransit?.items ?? []) transit.sortKey -= back;
+    }
     for (let due = this.#inTransit?.first; due && due.sortKey <= now; due = this.#inTransit?.first) {
       this.date(due.charge, due.sortKey, now);
     }

@@ -1,6 +1,18 @@
 import type { Amounts, Policy } from '../policies/policy.js';
-import type { Overflow } from './overflow.js';
-import type { RetryRule } from './retry.js';
+import type { TaskInfo } from './events.js';
+import type { RetryRule } from './spec.js';
+
+/**
+ * Picks what to drop when a newcomer takes the queue past a bound. `waiting` holds the other tasks, oldest first,
+ * without retries. `drop` defaults to the newcomer and `error` to a `QueueFullError`.
+ */
+export type OverflowHandler = (
+  newcomer: TaskInfo,
+  waiting: TaskInfo[],
+) => { drop?: TaskInfo | undefined; error?: unknown } | undefined;
+
+/** What gives way at a bound: the newcomer, the oldest task, the newest of the lowest priority, or your own pick. */
+export type Overflow = 'reject' | 'drop-oldest' | 'drop-lowest' | OverflowHandler;
 
 /** A queue's options after checking. One object for the queue's life: `configure` writes to it. */
 export class Settings {

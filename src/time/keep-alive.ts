@@ -1,4 +1,4 @@
-import { IS_REQUEST_BOUND } from '../time/request-bound.js';
+import { IS_REQUEST_BOUND } from './request-bound.js';
 
 type Port = MessagePort & { ref?(): void; unref?(): void };
 

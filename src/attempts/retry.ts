@@ -1,0 +1,31 @@
+import { type Refusal, RetryAfterError } from '../errors.js';
+import type { RetryRule } from '../task/spec.js';
+import type { Task } from '../task/task.js';
+
+/** What is to follow a failed attempt. */
+export interface RetryPlan {
+  /** The pause before the next attempt. */
+  delay: number;
+  /** Set if the server refused: the pause is then a hold on the task's key, or on the queue. */
+  refusal: Partial<Refusal> | undefined;
+  /** Asks whether to retry. The answer may be a promise. Undefined if no retry is left. */
+  when: RetryRule['when'];
+}
+
+/** The pause after the given attempt. Jitter takes off up to half, so that tasks that failed together part ways. */
+function backoff(rule: RetryRule, attempt: number): number {
+  const { delay = 200, factor = 2, maxDelay = 150 * delay, jitter = true } = rule;
+  const full = delay && Math.min(delay * factor ** (attempt - 1), maxDelay, Number.MAX_SAFE_INTEGER);
+  return jitter ? full * (1 - Math.random() / 2) : full;
+}
+
+export function planRetry(task: Task, ofQueue: RetryRule | undefined, attempt: number, error: unknown): RetryPlan {
+  const own = task.spec.retry;
+  // A task's rule goes over its queue's, so `retry: 5` on a task keeps the queue's backoff.
+  const rule = { retries: ofQueue || own ? 3 : 0, when: () => true, ...ofQueue, ...own };
+  const refusal: Partial<Refusal> | undefined = error instanceof RetryAfterError ? error : undefined;
+  if (refusal?.isSpared) task.extend().spared++;
+  const counted = attempt - (task.extras?.spared ?? 0);
+  const delay = refusal?.retryAfterMs ?? backoff(rule, Math.max(1, counted));
+  return { delay, refusal, when: counted <= rule.retries ? rule.when : undefined };
+}

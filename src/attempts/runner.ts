@@ -1,0 +1,174 @@
+import { isObject } from '../checks.js';
+import { List } from '../collections/list.js';
+import { TimeoutError } from '../errors.js';
+import { follow } from '../signals.js';
+import type { Charge } from '../task/charge.js';
+import type { Counts } from '../task/counts.js';
+import type { Settings } from '../task/settings.js';
+import type { Task } from '../task/task.js';
+import { now } from '../time/clock.js';
+import { IS_REQUEST_BOUND } from '../time/request-bound.js';
+import { Alarm, type Timer } from '../time/timer.js';
+import { Attempt, type AttemptListener } from './attempt.js';
+import { keepCaller } from './caller.js';
+import { contextOf } from './context.js';
+
+/**
+ * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
+ * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
+ */
+const LONGEST_PAUSE = 25;
+
+// These are bound to their attempt: two closures and their scope would take twice the memory.
+function onResult(this: Attempt, result: unknown): unknown {
+  this.listener.returned(this, result);
+  return this.task.resolve ? undefined : result;
+}
+
+function onError(this: Attempt, error: unknown): unknown {
+  // A chained promise now follows the task, which may be retried.
+  const later = this.task.resolve ? undefined : this.task.detach();
+  this.listener.failed(this, error, true);
+  return later;
+}
+
+function invoke(attempt: Attempt): void {
+  const { task } = attempt;
+  const { fn } = task;
+  const context = contextOf(attempt);
+  let result: unknown;
+  // Read last, so that no garbage collection for the bookkeeping falls between the charge's date and the call.
+  if (attempt.charges) attempt.startedAt = now();
+  try {
+    result = fn(context);
+  } catch (error) {
+    result = Promise.reject(error);
+  }
+  if (task.isTurn) task.resolve?.(result);
+  else {
+    // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
+    const chained = Promise.resolve(result).then(onResult.bind(attempt), onError.bind(attempt));
+    task.promise ??= chained;
+  }
+}
+
+/** What may still be read from a result: itself, or the body of a response or of a client's wrapper around one. */
+function streamIn(result: unknown, depth = 2): object | undefined {
+  if (!isObject(result)) return undefined;
+  if (Symbol.asyncIterator in result || 'getReader' in result) return result;
+  return depth > 0 ? streamIn(result.body ?? result.response ?? result.stream ?? result.data, depth - 1) : undefined;
+}
+
+/** Runs attempts: the call in its caller's context, its timeout and abort, and the steps of its charges. */
+export class Runner<Key extends Counts> {
+  /** The tasks whose attempt can still be aborted. */
+  readonly running = new List<Task<Key>>();
+  readonly #settings: Settings;
+  readonly #queue: Counts;
+  readonly #timer: Timer;
+  readonly #listener: AttemptListener<Key>;
+
+  constructor(settings: Settings, queue: Counts, timer: Timer, listener: AttemptListener<Key>) {
+    this.#settings = settings;
+    this.#queue = queue;
+    this.#timer = timer;
+    this.#listener = listener;
+  }
+
+  /** The task is to wait, so it will run outside its push. */
+  keepCaller(task: Task<Key>): void {
+    keepCaller(task, this.#settings.keepContext, this.#timer);
+  }
+
+  /** Gives a charged task its slot. */
+  begin(task: Task<Key>, charges: Charge | undefined, at: number): Attempt<Key> {
+    const attempt = new Attempt(task, this.#listener, charges, at);
+    task.state = attempt;
+    this.running.add(task);
+    this.#queue.stats.running++;
+    task.ofKey.stats.running++;
+    return attempt;
+  }
+
+  call(attempt: Attempt<Key>): void {
+    const { task } = attempt;
+    const { caller, spec } = task;
+    const settings = this.#settings;
+    const timeout = spec.timeout ?? settings.timeout;
+    // What can end before its function does needs a promise of its own.
+    if (timeout < Infinity || spec.signal || settings.signal || task.isTurn) task.detach();
+    if (timeout < Infinity) this.#setTimeout(attempt, timeout);
+    // Without a caller, this is inside the task's own push. A retry or an abort will not be.
+    if (caller && !task.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
+    else {
+      if (IS_REQUEST_BOUND || (task.resolve && (spec.retry ?? settings.retry))) this.keepCaller(task);
+      invoke(attempt as Attempt);
+    }
+  }
+
+  /** The function has returned control, so its call is on its way. */
+  readonly depart = (attempt: Attempt<Key>): void => this.#step(attempt, 'depart');
+
+  /** The attempt's outcome is decided. A retry puts the task back in the backlog afterwards. */
+  conclude(attempt: Attempt<Key>): void {
+    this.running.remove(attempt.task);
+    // Already, so that user code which runs before the promise is settled cannot end the task a second time.
+    attempt.task.state = 'settled';
+    this.#timer.cancel(attempt.alarm);
+  }
+
+  /** Lets the caller's and the queue's signal go on reaching a stream that the attempt has opened. */
+  outlast({ abortion, task }: Attempt<Key>, result: unknown): void {
+    const signals = [task.spec.signal, this.#settings.signal].filter((signal) => signal !== undefined);
+    const stream = signals.length > 0 && streamIn(result);
+    if (stream) for (const signal of signals) follow(signal, abortion as AbortController, stream);
+  }
+
+  /** The function is told to stop, and keeps its slot until it does or the grace is over. */
+  abandon(attempt: Attempt<Key>, reason: unknown): void {
+    const settings = this.#settings;
+    // A function that never returns must not hold a charge for good.
+    const giveUp = (): void => this.end(attempt, settings.maxTransit === Infinity);
+    if (settings.abortGrace > 0) attempt.alarm = this.#timer.set(new Alarm(giveUp), now() + settings.abortGrace);
+    const { caller } = attempt.task;
+    if (caller) caller.runInAsyncScope((why) => attempt.abort(why), undefined, reason);
+    else attempt.abort(reason);
+    if (settings.abortGrace === 0) giveUp();
+  }
+
+  /** Frees the slot. If the call `hasLanded`, the server has seen it if it ever will. */
+  end(attempt: Attempt<Key>, hasLanded: boolean): void {
+    if (hasLanded) this.#step(attempt, 'land');
+    if (!attempt.holdsSlot) return;
+    attempt.holdsSlot = false;
+    this.#timer.cancel(attempt.alarm);
+    this.#step(attempt, 'release');
+    this.#queue.stats.running--;
+    attempt.task.ofKey.stats.running--;
+    this.#listener.freed(attempt.task.ofKey);
+  }
+
+  #setTimeout(attempt: Attempt<Key>, timeout: number): void {
+    const ring = (): void =>
+      this.#listener.failed(attempt, new TimeoutError(`The task ran longer than ${timeout} ms`), false);
+    attempt.alarm = this.#timer.set(new Alarm(ring), attempt.startedAt + timeout);
+  }
+
+  /** Takes each of the attempt's charges one step on. A policy that throws does not keep the others from it. */
+  #step({ charges, startedAt, task }: Attempt<Key>, step: 'depart' | 'land' | 'release'): void {
+    let at: number | undefined;
+    for (let charge = charges; charge; charge = charge.next) {
+      if (!charge.isOpen) continue;
+      at ??= now();
+      const { maxTransit } = this.#settings;
+      // A `take` has no finish to bound its transit by, so an endless one would hold its charge for good.
+      const transit = maxTransit === Infinity && task.spec.kind === 'take' ? 0 : maxTransit;
+      try {
+        if (step === 'depart') charge.depart(at - startedAt < LONGEST_PAUSE ? at : startedAt, transit, at);
+        else charge[step](at);
+      } catch (error) {
+        this.#listener.fault(error);
+      }
+    }
+  }
+}

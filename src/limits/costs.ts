@@ -1,0 +1,68 @@
+import { show } from '../checks.js';
+import { CostError } from '../errors.js';
+import type { Amounts } from '../policies/policy.js';
+import type { Budget } from './budget.js';
+
+/** The error for a cost that one of the limits can never fit. */
+export function tooCostly(budgets: readonly Budget[], cost: Amounts): CostError | undefined {
+  for (let index = 0; index < budgets.length; index++) {
+    const budget = budgets[index];
+    if (budget.canEverFit(cost)) continue;
+    const amount = `${budget.amountOf(cost)} ${budget.unit}`;
+    return new CostError(`A cost of ${amount} can never fit a limit that holds at most ${budget.capacity}`);
+  }
+  return undefined;
+}
+
+/**
+ * Finds the set-ups in which tasks would go unlimited unnoticed. A typo in a unit is refused. The others have always
+ * been accepted, so they get one warning, a moment later, unless a task pushed meanwhile shows that all is well.
+ */
+export class SetUpCheck {
+  /** The units that some limit has counted, and `true` once a task has had a key. */
+  readonly #seen = new Set<string | true>();
+  #keyless = 0;
+  #isQuiet = false;
+
+  /** `bounds` is `maxQueuedCost`. */
+  checkCost(budgets: readonly Budget[], cost: Amounts, bounds: Amounts = {}): void {
+    const known = new Set(['calls', ...budgets.map(({ unit }) => unit)]);
+    const counted = (): string => [...known].map(show).join(', ');
+    // A policy of the user's may read any part of the cost.
+    const isPlain = budgets.length > 0 && budgets.every(({ builtIn }) => builtIn);
+    for (const { unit, policy } of budgets) if (!policy.perTask) this.#seen.add(unit);
+    const units = Object.keys(cost);
+    for (const unit of units) {
+      if (Object.hasOwn(bounds, unit)) continue;
+      if (!known.has(unit) && known.size > 1) {
+        throw new CostError(`Unknown cost unit ${show(unit)}; the limits count ${counted()}`);
+      }
+      if (!isPlain || this.#seen.has(unit) || !cost[unit]) continue;
+      if (unit !== 'calls')
+        this.#warn(unit, `no limit counts the cost in ${show(unit)}. Add unit: ${show(unit)} to the limit for it`);
+      else if (known.size > 1 && units.length === 1 && cost.calls !== 1) {
+        this.#warn(
+          unit,
+          `a plain cost is in calls, which no limit counts. Use cost: { ${[...known][1]}: ${cost.calls} }`,
+        );
+      }
+    }
+  }
+
+  /** For each task of a queue with `perKey`. Beside limits on the whole queue, some without a key are usual. */
+  checkKey(key: string | undefined, hasLimits: boolean): void {
+    if (key !== undefined) this.#seen.add(true);
+    else if (++this.#keyless === (hasLimits ? 20 : 3)) {
+      this.#warn(true, 'no task has had a key, so perKey limits nothing. Give tasks a key, or use limits');
+    }
+  }
+
+  #warn(unless: string | true, message: string): void {
+    if (this.#isQuiet) return;
+    this.#isQuiet = true;
+    void Promise.resolve().then(() => {
+      if (this.#seen.has(unless)) this.#isQuiet = false;
+      else console.warn(`paceline: ${message}.`);
+    });
+  }
+}

@@ -1,0 +1,56 @@
+import type { Policy } from '../policies/policy.js';
+import type { Spec } from '../task/spec.js';
+import type { Task } from '../task/task.js';
+import type { Budget } from './budget.js';
+import type { Key, Scope } from './scope.js';
+import { holdWait } from './waits.js';
+
+/** The ms until `probe` would start after the tasks `ahead`, played out on copies of the rate policies. */
+export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isEnabled: boolean): number {
+  const now = probe.since;
+  const copies = new Map<Budget, Policy | undefined>();
+
+  /** Calls `use` for each limit that counts the task. */
+  function eachLimit(scope: Scope, { cost }: Spec, use: (amount: number, budget: Budget, copy?: Policy) => void): void {
+    for (const budget of isEnabled ? scope.budgets : []) {
+      const amount = budget.amountOf(cost);
+      if (amount === 0) continue;
+      if (!copies.has(budget)) {
+        budget.settle(now);
+        copies.set(budget, budget.policy.clone?.());
+        if (budget.held > 0) copies.get(budget)?.charge(budget.held, now);
+      }
+      use(amount, budget, copies.get(budget));
+    }
+  }
+
+  function earliest(scope: Scope, spec: Spec, from: number): number {
+    let time = Math.max(from, now + (holdWait(scope, now)?.ms ?? 0));
+    eachLimit(scope, spec, (amount, { policy }, copy = policy) => {
+      const wait = copy.waitFor(amount, time, spec);
+      if (wait > 0 && wait < Infinity) time += wait;
+    });
+    return time;
+  }
+
+  let time = now;
+  const lastStart = new Map<Key, number>();
+  const passedOver = new Set<Key>();
+  const keyReady = ({ ofKey, since, spec }: Task<Key>): number =>
+    earliest(ofKey, spec, Math.max(time, (lastStart.get(ofKey) ?? since) + spec.gap));
+  for (const task of ahead) {
+    const { ofKey, spec } = task;
+    if (passedOver.has(ofKey)) continue;
+    const ready = keyReady(task);
+    // A key that waits on its own limits when the queue could go on is not ahead.
+    if (ofKey !== probe.ofKey && ready > earliest(queue, probe.spec, time)) {
+      passedOver.add(ofKey);
+      continue;
+    }
+    time = earliest(queue, spec, ready);
+    for (const scope of [queue, ofKey]) eachLimit(scope, spec, (amount, _, copy) => copy?.charge(amount, time));
+    lastStart.set(ofKey, time);
+  }
+  time = Math.max(time, now + probe.spec.delay);
+  return earliest(queue, probe.spec, keyReady(probe)) - now;
+}

@@ -1,0 +1,290 @@
+import { ONE_CALL } from '../policies/cost.js';
+import type { Amounts, Outcome, Policy, SortingPolicy } from '../policies/policy.js';
+import type { Charge } from '../task/charge.js';
+import type { Settings } from '../task/settings.js';
+import type { Spec } from '../task/spec.js';
+import type { Task } from '../task/task.js';
+import { now, until } from '../time/clock.js';
+import type { Timer } from '../time/timer.js';
+import type { Budget } from './budget.js';
+import { LocalCharge } from './charge.js';
+import { SetUpCheck, tooCostly } from './costs.js';
+import { FairOrder } from './fair-order.js';
+import { Keys } from './keys.js';
+import type { Remote } from './remote.js';
+import { type Key, Scope, type Wait } from './scope.js';
+import { Waiting } from './waiting.js';
+import { gapWait, holdWait, limitWait } from './waits.js';
+
+/** What the limits tell their queue. */
+export interface LimitsListener {
+  /** The key's tasks are to be passed over, or no longer. */
+  blocked(key: Key, isBlocked: boolean): void;
+  /** A shared budget may have room. This can come in the middle of another queue's bookkeeping. */
+  wakeSoon(): void;
+  /** A policy was updated. If it shrank, `unfit` is its key or the queue, whose waiting tasks may no longer fit. */
+  updated(unfit: Scope | undefined): void;
+  fault(error: unknown): void;
+}
+
+/**
+ * What `ask` says of the task whose turn it is: it may `go`, or go on this grant from outside; its key is blocked, so
+ * `pass` to the next; it keeps its turn, so `stop`; or it is to wait out of line until this time.
+ */
+export type Answer = 'go' | Charge | 'pass' | 'stop' | number;
+
+/** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
+export class Limits {
+  readonly queue = new Scope();
+  readonly keys: Keys;
+  readonly waiting: Waiting;
+  remote: Remote | undefined = undefined;
+  readonly #settings: Settings;
+  readonly #listener: LimitsListener;
+  readonly #order: FairOrder;
+  readonly #setUp = new SetUpCheck();
+
+  constructor(settings: Settings, timer: Timer, listener: LimitsListener) {
+    this.#settings = settings;
+    this.#listener = listener;
+    this.keys = new Keys((name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
+    this.#order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
+    this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
+      if (!isBlocked) this.#order.reconsider(key);
+      listener.blocked(key, isBlocked);
+    });
+  }
+
+  /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
+  open({ key: name, cost, gap }: Spec, at: number): Key {
+    const key = this.keys.open(name, at);
+    if (this.#settings.perKey && this.#settings.enabled) this.#setUp.checkKey(name, this.queue.budgets.length > 0);
+    if (cost !== ONE_CALL) this.#checkCost(key, cost);
+    if (gap > 0) key.lastFinish ??= -Infinity;
+    return key;
+  }
+
+  /** The error for a cost that can never fit. */
+  misfit(key: Key, cost: Amounts): Error | undefined {
+    return this.#settings.enabled ? (tooCostly(this.queue.budgets, cost) ?? tooCostly(key.budgets, cost)) : undefined;
+  }
+
+  /** The longest of what the task would wait for in this process. Throws if a policy does. */
+  waitOf(task: Task<Key>, at: number): Wait | undefined {
+    const ofKey = gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at);
+    const ofQueue = this.#waitAt(this.queue, task, at);
+    return ofKey && ofKey.ms > (ofQueue?.ms ?? 0) ? ofKey : ofQueue;
+  }
+
+  /** As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. */
+  ask(task: Task<Key>, at: number): Answer {
+    const key = task.ofKey;
+    // Before any key is asked, so that a held queue stands in no line.
+    const hold = holdWait(this.queue, at);
+    if (hold) return this.#stop(hold, at);
+    const ofKey = gapWait(task, at) ?? this.#waitAt(key, task, at);
+    if (ofKey) return this.#asideUntil(task, ofKey, at) ?? this.#block(task, ofKey, at);
+    const ofQueue = this.#waitAt(this.queue, task, at);
+    if (ofQueue) return this.#stop(ofQueue, at);
+    const claim = this.remote && this.#settings.enabled ? this.remote.claim(task, at) : undefined;
+    if (claim && 'by' in claim) {
+      if (claim.isOfKey) this.waiting.block(key, claim, claim.ms, at);
+      else this.waiting.stop(claim, claim.ms, at);
+      return claim.isOfKey ? 'pass' : 'stop';
+    }
+    this.#order.served(key);
+    return claim ?? 'go';
+  }
+
+  /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
+  charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
+    const ofQueue = this.queue.local;
+    const count = this.#settings.enabled ? ofQueue.length + ofKey.local.length : 0;
+    let chain = grant;
+    try {
+      for (let index = 0; index < count; index++) {
+        const charge = new LocalCharge(
+          index < ofQueue.length ? ofQueue[index] : ofKey.local[index - ofQueue.length],
+          spec,
+          at,
+        );
+        charge.next = chain;
+        chain = charge;
+      }
+      return chain;
+    } catch (error) {
+      for (let charge = chain; charge; charge = charge.next) this.#try(() => charge?.cancel(at));
+      throw error;
+    }
+  }
+
+  /** Corrects an attempt's charges from one cost to another. Throws on an unknown unit among those `named`. */
+  correct(spec: Spec, charges: Charge | undefined, before: Amounts, named: Amounts): Amounts {
+    const at = now();
+    // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
+    const key = this.keys.open(spec.key, at);
+    this.#checkCost(key, named);
+    const cost = { ...before, ...named };
+    const newer = new Set<Budget>(charges && key.local);
+    for (let charge = charges; charge; charge = charge.next) {
+      newer.delete((charge as LocalCharge).budget);
+      this.#try(() => charge?.correct(cost, at));
+    }
+    for (const budget of newer) {
+      const increase = budget.amountOf(cost) - budget.amountOf(before);
+      if (increase > 0 && !budget.policy.release) new LocalCharge(budget, spec, at, increase).land(at);
+    }
+    this.keys.rest(key);
+    return cost;
+  }
+
+  /** Tells the policies that learn how an attempt ended. */
+  observe(key: Key, attempt: { cost: Amounts; startedAt: number }, result: Outcome['result']): void {
+    this.#observeAt(this.queue, attempt, result);
+    this.#observeAt(key, attempt, result);
+  }
+
+  /** Holds a key, or the whole queue. A hold is never shortened. */
+  hold(name: string | undefined, at: number, ms: number): void {
+    const key = name === undefined ? undefined : this.keys.open(name, at);
+    const scope = key ?? this.queue;
+    scope.heldFor = Math.max(ms, holdWait(scope, at)?.ms ?? 0);
+    scope.heldUntil = at + scope.heldFor;
+    this.remote?.hold(name, ms);
+    if (key) {
+      this.#withdraw(key);
+      this.keys.rest(key);
+    } else this.#order.standAside();
+  }
+
+  /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */
+  tasksChanged(key: Key, leaving?: Task<Key>): void {
+    this.waiting.unblock(key);
+    if (leaving && (key.ready === 0 || key.inLine?.task === leaving)) this.#order.leave(key);
+    if (leaving && key.ready === 0) this.remote?.withdraw(key);
+    key.watchIfWaiting(this.#onUpdate);
+    this.queue.watchIfWaiting(this.#onUpdate);
+  }
+
+  /** One of the key's attempts gave up its slot. */
+  freed(key: Key): void {
+    if (key.lastFinish !== undefined) {
+      key.lastFinish = now();
+      this.waiting.unblock(key);
+    }
+    this.keys.rest(key);
+  }
+
+  beginRound(): void {
+    this.waiting.beginRound();
+    this.#order.beginRound();
+  }
+
+  endRound(): void {
+    this.waiting.endRound();
+    this.#order.endRound();
+  }
+
+  /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
+  configure(changes: Partial<Settings>): void {
+    const { limits, perKey, enabled } = changes;
+    const settings = this.#settings;
+    if (limits) this.remote?.accept(limits);
+    const isNew = limits !== undefined || perKey !== undefined || enabled !== undefined;
+    const keys = isNew ? this.keys.all().filter((key) => !key.isForgotten) : [];
+    const equips = keys.map(({ name, policies }) =>
+      this.#equip(name, perKey && name !== undefined ? perKey(name) : policies),
+    );
+    Object.assign(settings, changes);
+    if (limits) this.queue.setPolicies(limits, Boolean(this.remote));
+    for (const [index, key] of keys.entries()) {
+      this.#withdraw(key);
+      equips[index](key);
+      this.tasksChanged(key);
+    }
+    for (const key of keys) this.keys.rest(key);
+    if (!settings.paused && !isNew) return;
+    this.#order.standAside();
+    this.waiting.forgetBinding();
+    if (isNew) this.#onUpdate(this.queue, true);
+  }
+
+  readonly #onUpdate = (scope: Scope, shrunk: boolean): void => {
+    if (scope !== this.queue) this.waiting.unblock(scope as Key);
+    this.waiting.forgetBinding();
+    this.remote?.limitsChanged();
+    this.#listener.updated(shrunk ? scope : undefined);
+  };
+
+  #equip(name: string | undefined, policies: readonly Policy[] = []): (key: Key) => void {
+    this.remote?.accept(policies, name);
+    return (key) => key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
+  }
+
+  #checkCost(key: Key, cost: Amounts): void {
+    try {
+      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, this.#settings.maxQueuedCost);
+    } catch (error) {
+      this.keys.rest(key);
+      throw error;
+    }
+  }
+
+  #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
+    const hasLimits = scope.local.length > 0 && this.#settings.enabled;
+    return holdWait(scope, at) ?? (hasLimits ? limitWait(scope, task, this.#order, at) : undefined);
+  }
+
+  #stop(wait: Wait, at: number): Answer {
+    this.waiting.stop(wait, wait.budget ? this.#order.joinForQueue(wait.budget, wait.ms, at) : wait.ms, at);
+    return 'stop';
+  }
+
+  #block(task: Task<Key>, wait: Wait, at: number): Answer {
+    if (!wait.budget) this.#order.leave(task.ofKey);
+    // Behind another key, it is woken by that key's leaving, not by the clock.
+    const isBehind = wait.budget && !this.#order.joinForKey(wait.budget, task.ofKey, task);
+    this.waiting.block(task.ofKey, wait, isBehind ? Infinity : wait.ms, at);
+    return 'pass';
+  }
+
+  #asideUntil({ spec, ofKey }: Task<Key>, { budget }: Wait, at: number): number | undefined {
+    // Each task of a backlog may step aside in its turn, which must stay a small part of the wait.
+    const time = (budget?.policy as SortingPolicy | undefined)?.asideUntil?.(spec, at, ofKey.ready / 2) ?? 0;
+    if (until(time, at) === 0) return undefined;
+    this.waiting.asideUntil = Math.max(this.waiting.asideUntil, time);
+    return time;
+  }
+
+  #withdraw(key: Key): void {
+    this.waiting.unblock(key);
+    this.#order.leave(key);
+  }
+
+  #observeAt(
+    { budgets }: Scope,
+    { cost, startedAt }: { cost: Amounts; startedAt: number },
+    result: Outcome['result'],
+  ): void {
+    for (let index = 0; index < budgets.length; index++) {
+      const budget = budgets[index];
+      const { policy, limiting } = budget;
+      if (!policy.observe) continue;
+      budget.limiting = false;
+      try {
+        policy.observe({ result, amount: budget.amountOf(cost), startedAt, limiting }, now());
+      } catch (error) {
+        this.#listener.fault(error);
+      }
+    }
+  }
+
+  /** A policy that throws does not keep the others from their step. */
+  #try(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      this.#listener.fault(error);
+    }
+  }
+}

@@ -1,0 +1,61 @@
+import type { Policy } from '../policies/policy.js';
+import type { Charge } from '../task/charge.js';
+import type { Task } from '../task/task.js';
+import type { Timer } from '../time/timer.js';
+import type { Key, Scope, Wait } from './scope.js';
+
+/** A refusal from outside. Without `isOfKey`, it stops the whole queue. */
+export interface RemoteWait extends Wait {
+  isOfKey?: boolean;
+}
+
+/**
+ * A home for limit state outside the process. Tasks stay in the local store, and the scheduler stays synchronous: the
+ * remote asks ahead for grants, and wakes the queue when it has them.
+ */
+export interface Remote {
+  /** Throws if one of the policies cannot be kept there. */
+  accept(policies: readonly Policy[], key?: string): void;
+  /** The grant for the task whose turn it is, or why it must wait. The remote then sees to the rest. */
+  claim(task: Task<Key>, now: number): Charge | RemoteWait;
+  /** The last refusal that applies to the task. */
+  knownWait(task: Task<Key>, now: number): Wait | undefined;
+  /** Whether an answer is on its way on which the task, whose `maxWait` ended at `dueAt`, may yet start. */
+  mayGrant(task: Task<Key>, dueAt: number, now: number): boolean;
+  /** Passes on a hold. */
+  hold(key: string | undefined, ms: number): void;
+  /** The key has no ready task left. */
+  withdraw(key: Key): void;
+  /** A limit was updated or replaced, so earlier refusals no longer hold. */
+  limitsChanged(): void;
+  /** Resolves when what is owed has been sent, or could not be. */
+  flushed(): Promise<void>;
+}
+
+/** What a remote may know and ask of its queue. */
+export interface RemoteHost {
+  readonly queue: Scope;
+  readonly timer: Timer;
+  readonly settings: { readonly maxTransit: number };
+  /** Up to `most` of the tasks that could start next, in order. */
+  upcoming(most: number): Task<Key>[];
+  /** The key's first task is to be claimed for again. */
+  askAgain(key: Key): void;
+  /** An answer has come, or will not: starts what can start. */
+  wake(): void;
+  /** Rejects the tasks that are ready. */
+  reject(error: unknown): void;
+  /** Tells of an outage. */
+  report(error: Error): void;
+}
+
+/** Limits that are kept outside the process, as made by `sharedLimits` of `paceline/redis`. */
+export interface SharedLimits {
+  /** Queues that use the same name share their limits. */
+  readonly name: string;
+}
+
+/** What a `SharedLimits` has besides, out of the users' sight. */
+export interface RemoteSource extends SharedLimits {
+  connect(host: RemoteHost): Remote;
+}

@@ -1,0 +1,90 @@
+import { HeapItem } from '../collections/heap.js';
+import type { Linked } from '../collections/list.js';
+import type { Policy } from '../policies/policy.js';
+import { type Counts, noStats } from '../task/counts.js';
+import { type Budget, budgetOf, type Watcher } from './budget.js';
+
+const NONE: readonly never[] = [];
+
+/** Why a task may not start yet. */
+export interface Wait {
+  by: 'limit' | 'hold' | 'gap' | 'shared';
+  /** `Infinity` if it takes a release. */
+  ms: number;
+  /** When to ask again, if that is sooner. */
+  askIn?: number;
+  /** The limit with the longest wait. */
+  budget?: Budget | undefined;
+  /** Whether a rate limit or a hold is in the way, and not only a slot or a gap. */
+  throttles: boolean;
+}
+
+/** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
+export type OnUpdate = (scope: Scope, shrunk: boolean) => void;
+
+/** The limits and the hold that a task must pass: those of the whole queue, or of one key. */
+export class Scope extends HeapItem implements Counts {
+  readonly name: string | undefined;
+  readonly stats = noStats();
+  ready = 0;
+  /** As the user gave them. */
+  policies: readonly Policy[] = NONE;
+  /** All of its limits. */
+  budgets: readonly Budget[] = NONE;
+  /** Those that this process decides on: all of them, unless the queue is `shared`. */
+  local: readonly Budget[] = NONE;
+  /** 0 when not held, so that no clock is needed to tell. */
+  heldUntil = 0;
+  heldFor = 0;
+  /** What its first task waits for, as last asked. `sortKey` is then when to ask again. */
+  wait: (Wait & { endsAt: number }) | undefined = undefined;
+  #watchers: readonly Watcher[] | undefined;
+
+  constructor(name?: string) {
+    super();
+    this.name = name;
+  }
+
+  /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */
+  setPolicies(policies: readonly Policy[], isShared: boolean, except: readonly Budget[] = NONE): void {
+    this.#unwatch();
+    const budgets = [...new Set(policies.map(budgetOf))].filter((budget) => !except.includes(budget));
+    for (const budget of budgets) if (!this.budgets.includes(budget)) budget.users++;
+    this.policies = policies;
+    this.budgets = budgets.length > 0 ? budgets : NONE;
+    this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
+  }
+
+  /** Listens for updates only while tasks wait, or a long-lived policy would keep the queue in memory. */
+  watchIfWaiting(onUpdate: OnUpdate): void {
+    if (this.stats.size === 0) this.#unwatch();
+    else if (this.budgets !== NONE) this.#watchers ??= this.#watch(onUpdate);
+  }
+
+  #watch(onUpdate: OnUpdate): Watcher[] {
+    return this.budgets.map((budget) => {
+      const watcher = { previous: undefined, next: undefined, changed: (shrunk: boolean) => onUpdate(this, shrunk) };
+      budget.watchers.add(watcher);
+      return watcher;
+    });
+  }
+
+  #unwatch(): void {
+    if (!this.#watchers) return;
+    for (const [index, watcher] of this.#watchers.entries()) this.budgets[index].watchers.remove(watcher);
+    this.#watchers = undefined;
+  }
+}
+
+/** All that a queue knows of one key. */
+export class Key extends Scope implements Linked<Key> {
+  /** Links in line for a budget while it waits for one, or among the forgotten keys once it is idle. */
+  previous: Key | undefined = undefined;
+  next: Key | undefined = undefined;
+  /** The budget that it is in line for, and for which task at which priority. A lower ticket is older. */
+  inLine: { budget: Budget; task: unknown; priority: number; ticket: number } | undefined = undefined;
+  /** When its last attempt ended. Undefined until a task with a `gap` needs to know. */
+  lastFinish: number | undefined = undefined;
+  /** Whether its policies have been let go of. */
+  isForgotten = false;
+}

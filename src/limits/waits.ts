@@ -1,0 +1,51 @@
+import type { Task } from '../task/task.js';
+import { until } from '../time/clock.js';
+import type { Budget } from './budget.js';
+import type { FairOrder } from './fair-order.js';
+import type { Key, Scope, Wait } from './scope.js';
+
+// What a task would wait for. Nothing here charges, or arranges to be woken.
+
+export function holdWait(scope: Scope, now: number): Wait | undefined {
+  if (scope.heldUntil === 0) return undefined;
+  if (until(scope.heldUntil, now + scope.heldFor) > 0) {
+    // It is from a fake clock that has been removed. The limits hear of that now, so their waits run beside it.
+    scope.heldUntil = now + scope.heldFor;
+    for (const budget of scope.local) budget.settle(now);
+  }
+  const ms = until(scope.heldUntil, now);
+  if (ms > 0) return { by: 'hold', ms, throttles: true };
+  scope.heldUntil = 0;
+  return undefined;
+}
+
+export function gapWait({ ofKey, spec, since }: Task<Key>, now: number): Wait | undefined {
+  if (spec.gap === 0) return undefined;
+  ofKey.lastFinish = Math.min(ofKey.lastFinish ?? -Infinity, now);
+  const ms = until((ofKey.stats.running > 0 ? Infinity : Math.max(since, ofKey.lastFinish)) + spec.gap, now);
+  return ms > 0 ? { by: 'gap', ms, throttles: false } : undefined;
+}
+
+/** The longest wait on the scope's limits, or an open-ended one if they have room but it is another's turn. */
+export function limitWait(scope: Scope, { ofKey, spec }: Task<Key>, order: FairOrder, now: number): Wait | undefined {
+  let ms = 0;
+  let longest: Budget | undefined;
+  let contested: Budget | undefined;
+  let throttles = false;
+  for (const budget of scope.local) {
+    const amount = budget.amountOf(spec.cost);
+    if (amount === 0) continue;
+    const wait = budget.waitFor(amount, now, spec);
+    const key = scope === ofKey ? ofKey : undefined;
+    if (wait === 0 && (budget.users === 1 || !order.isBehind(budget, key, spec.priority))) continue;
+    budget.limiting = true;
+    throttles ||= !budget.policy.release || (wait > 0 && wait < Infinity);
+    if (wait === 0) contested ??= budget;
+    else if (wait > ms) {
+      ms = wait;
+      longest = budget;
+    }
+  }
+  const budget = longest ?? contested;
+  return budget && { by: 'limit', ms: ms || Infinity, askIn: budget.builtIn?.recheck, budget, throttles };
+}

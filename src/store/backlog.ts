@@ -1,0 +1,179 @@
+import { SteadyMap } from '../collections/steady-map.js';
+import { ONE_CALL } from '../policies/cost.js';
+import type { Amounts } from '../policies/policy.js';
+import type { Counts } from '../task/counts.js';
+import type { Task } from '../task/task.js';
+import { Alarm, type Timer } from '../time/timer.js';
+import { byHandle, type TaskIndex } from './task-index.js';
+import type { TaskStore } from './task-store.js';
+
+/** What the backlog needs of its queue. */
+export interface BacklogListener<Key extends Counts> {
+  /** The task's delay is over, so it is to be moved. */
+  due(task: Task<Key>): void;
+  keys(): Key[];
+  fault(error: unknown): void;
+}
+
+/** All waiting work: the ready tasks in a store, the delayed and retrying ones by time, and the counts of both. */
+export class Backlog<Key extends Counts> {
+  readonly #store: TaskStore<Task<Key>>;
+  readonly #queue: Counts;
+  readonly #timer: Timer;
+  readonly #listener: BacklogListener<Key>;
+  readonly #delayed = new SteadyMap<Key, Set<Task<Key>>>();
+  /** These two are dropped whenever the backlog empties. The sums are of what tasks cost beyond one call. */
+  #indexes: Map<string, TaskIndex<Task<Key>>> | undefined;
+  #sums: Map<string, number> | undefined;
+
+  constructor(store: TaskStore<Task<Key>>, queue: Counts, timer: Timer, listener: BacklogListener<Key>) {
+    this.#store = store;
+    this.#queue = queue;
+    this.#timer = timer;
+    this.#listener = listener;
+  }
+
+  /** The task whose turn it is. Throws if a user's store does. */
+  peek(): Task<Key> | undefined {
+    return this.#queue.ready > 0 ? this.#store.peek() : undefined;
+  }
+
+  /** Adds a task that is ready now, or at `readyAt`. Throws, and adds nothing, if a user's store does. */
+  add(task: Task<Key>, readyAt?: number): void {
+    this.#place(task, readyAt);
+    this.#count(task, 1);
+    if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
+  }
+
+  remove(task: Task<Key>, tookTurn: boolean): void {
+    this.#displace(task, tookTurn);
+    task.state = 'new';
+    this.#count(task, -1);
+    if (this.#indexes) for (const index of this.#indexes.values()) index.remove(task);
+    if (this.#queue.stats.size === 0) this.#indexes = this.#sums = undefined;
+  }
+
+  /** Puts a waiting task at the back of its line, now or at `readyAt`. If a user's store throws, it must be removed. */
+  move(task: Task<Key>, readyAt?: number, priority = task.priority): void {
+    this.#displace(task, false);
+    task.state = 'delayed';
+    if (priority !== task.priority) task.spec = { ...task.spec, priority };
+    if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
+    this.#place(task, readyAt);
+  }
+
+  /** Makes `peek` pass over the key, or no longer. */
+  setBlocked({ name }: Key, isBlocked: boolean): void {
+    try {
+      this.#store[isBlocked ? 'block' : 'unblock'](name);
+    } catch (error) {
+      this.#listener.fault(error);
+    }
+  }
+
+  /** What the waiting tasks cost together. */
+  total(unit: string): number {
+    return (this.#sums?.get(unit) ?? 0) + (unit === 'calls' ? this.#queue.stats.size : 0);
+  }
+
+  /** The waiting tasks of one key, or of all. */
+  tasks(key?: Key): Task<Key>[] {
+    return (key ? [key] : this.#listener.keys()).flatMap((each) =>
+      each.stats.size > 0 ? [...this.#store.list(each.name), ...(this.#delayed.get(each) ?? [])] : [],
+    );
+  }
+
+  /** The waiting tasks with this promise or id. */
+  find(handle: unknown): Task<Key>[] {
+    const by = typeof handle === 'object' ? 'promise' : 'id';
+    return this.index(by, () => byHandle<Task<Key>>(by)).find(handle);
+  }
+
+  /** Up to `most` of the next tasks, found by playing out the store's turns and then undoing them. */
+  upcoming(most: number): Task<Key>[] {
+    const tasks: Task<Key>[] = [];
+    for (let task = this.peek(); task && tasks.length < most; task = this.peek()) {
+      this.#store.remove(task, true);
+      tasks.push(task);
+    }
+    for (const task of tasks.toReversed()) this.#store.add(task, true);
+    return tasks;
+  }
+
+  /** The ready tasks that would get their turn before `probe`, in order. */
+  ahead(probe: Task<Key>): Task<Key>[] {
+    const others = this.#listener.keys().filter((key) => key !== probe.ofKey);
+    const turns = [...others, probe.ofKey].flatMap((key) => {
+      const tasks = [...this.#store.list(key.name)].filter((task) => task.priority >= probe.priority);
+      if (key === probe.ofKey) tasks.push(probe);
+      let round = 0;
+      return tasks.map((task, index) => {
+        round = task.priority === tasks[index - 1]?.priority ? round + 1 : 0;
+        return { task, round };
+      });
+    });
+    const order = turns.sort((a, b) => b.task.priority - a.task.priority || a.round - b.round).map(({ task }) => task);
+    return order.slice(0, order.indexOf(probe));
+  }
+
+  /** The named index, kept up to date from now until the backlog empties. */
+  index<Index extends TaskIndex<Task<Key>>>(name: string, create: () => Index): Index {
+    let index = this.#indexes?.get(name) as Index | undefined;
+    if (index) return index;
+    index = create();
+    if (this.#queue.stats.size === 0) return index;
+    for (const task of this.tasks().sort((a, b) => a.since - b.since)) index.add(task);
+    this.#indexes ??= new Map();
+    this.#indexes.set(name, index);
+    return index;
+  }
+
+  #place(task: Task<Key>, readyAt: number | undefined): void {
+    if (readyAt !== undefined) {
+      this.#delay(task, readyAt);
+      return;
+    }
+    this.#store.add(task);
+    task.state = 'ready';
+    task.ofKey.ready++;
+    this.#queue.ready++;
+  }
+
+  #delay(task: Task<Key>, readyAt: number): void {
+    task.state = 'delayed';
+    (this.#delayed.get(task.ofKey) ?? this.#delayed.add(task.ofKey, new Set())).add(task);
+    const alarm = new Alarm(() => this.#listener.due(task));
+    alarm.sortKey = readyAt;
+    task.extend().due = this.#timer.set(alarm, readyAt);
+  }
+
+  #displace(task: Task<Key>, tookTurn: boolean): void {
+    const key = task.ofKey;
+    if (task.state === 'delayed') {
+      const delayed = this.#delayed.get(key);
+      if (delayed?.delete(task) && delayed.size === 0) this.#delayed.delete(key);
+      this.#timer.cancel(task.extras?.due);
+      return;
+    }
+    key.ready--;
+    this.#queue.ready--;
+    try {
+      this.#store.remove(task, tookTurn);
+    } catch (error) {
+      this.#listener.fault(error);
+    }
+  }
+
+  #count({ ofKey, spec }: Task<Key>, sign: 1 | -1): void {
+    ofKey.stats.size += sign;
+    this.#queue.stats.size += sign;
+    if (spec.cost !== ONE_CALL) this.#sum(spec.cost, sign);
+  }
+
+  #sum(cost: Amounts, sign: 1 | -1): void {
+    this.#sums ??= new Map();
+    for (const [unit, amount] of Object.entries(cost)) {
+      this.#sums.set(unit, (this.#sums.get(unit) ?? 0) + sign * (unit === 'calls' ? amount - 1 : amount));
+    }
+  }
+}

@@ -1,0 +1,69 @@
+import { QueueFullError } from '../errors.js';
+import { amountIn, slack } from '../policies/cost.js';
+import type { Counts } from '../task/counts.js';
+import type { Settings } from '../task/settings.js';
+import type { Task } from '../task/task.js';
+import type { Backlog } from './backlog.js';
+import { byRank } from './task-index.js';
+
+type Bounds = Pick<Settings, 'maxQueued' | 'maxQueuedCost' | 'overflow'>;
+
+/** How waiting work of this `size` stands to its bounds: below 0 within them, 0 at one of them, above 0 past one. */
+export function excess(backlog: { total(unit: string): number }, size: number, bounds: Bounds): number {
+  let worst = size - bounds.maxQueued;
+  for (const unit in bounds.maxQueuedCost) {
+    const bound = bounds.maxQueuedCost[unit];
+    const over = backlog.total(unit) - bound;
+    worst = Math.max(worst, Math.abs(over) <= slack(bound) ? 0 : over);
+  }
+  return worst;
+}
+
+/** Names tasks to drop, with their errors, until the backlog is within its bounds again or the newcomer is gone. */
+export function enforceBounds<Key extends Counts>(
+  backlog: Backlog<Key>,
+  { stats }: Counts,
+  bounds: Bounds,
+  newcomer: Task<Key>,
+  drop: (task: Task<Key>, error: unknown) => void,
+): void {
+  const { overflow, maxQueued, maxQueuedCost = {} } = bounds;
+  const isByPriority = overflow === 'drop-lowest';
+  const candidates = () =>
+    backlog.index(`by priority: ${isByPriority}`, () =>
+      byRank<Task<Key>>((task) => (isByPriority ? -task.priority : 0)),
+    ).entries;
+  // Started with the first task: the order in which the tasks of different keys came cannot be told later.
+  if (overflow !== 'reject') candidates();
+
+  function pick(): [victim?: Task<Key> | undefined, error?: unknown] {
+    if (typeof overflow !== 'function') {
+      // Pushing others out would not help a task that is over the bound by itself.
+      const isTooLarge = Object.entries(maxQueuedCost).some(
+        ([unit, bound]) => amountIn(newcomer.spec.cost, unit) > bound + slack(bound),
+      );
+      return overflow === 'reject' || isTooLarge ? [] : [candidates()[isByPriority ? 'lastOfTop' : 'first']?.task];
+    }
+    const others = candidates()
+      .toArray()
+      .map(({ task }) => task);
+    const tasks = new Map([...new Set([newcomer, ...others])].map((task) => [task.info(), task]));
+    const [incoming, ...waiting] = tasks.keys();
+    try {
+      const { drop: chosen, error } = overflow(incoming, waiting) ?? {};
+      const victim = tasks.get(chosen ?? incoming);
+      return [victim, victim ? error : new TypeError('overflow must drop one of the tasks that it is given')];
+    } catch (error) {
+      return [newcomer, error];
+    }
+  }
+
+  while (newcomer.isWaiting && excess(backlog, stats.size, bounds) > 0) {
+    const isOverCount = stats.size > maxQueued;
+    const [victim = newcomer, error] = pick();
+    const bound = isOverCount ? `maxQueued is ${maxQueued}` : 'maxQueuedCost is reached';
+    drop(victim, error ?? new QueueFullError(`The queue is full: ${bound}`));
+    // One in, one out: retries or a lowered bound may keep the count above it, and that is no reason to drop more.
+    if (isOverCount && excess(backlog, stats.size, bounds) <= stats.size - maxQueued) return;
+  }
+}

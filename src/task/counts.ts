@@ -1,0 +1,27 @@
+/** Counts of tasks, for a queue or for one key. */
+export interface QueueStats {
+  /** Waiting now, the delayed too. */
+  size: number;
+  /** Holding a slot now. */
+  running: number;
+  succeeded: number;
+  /** Rejected after running. */
+  failed: number;
+  /** Attempts that failed and were to be tried again. */
+  retried: number;
+  /** Rejected without running. */
+  dropped: number;
+}
+
+export function noStats(): QueueStats {
+  return { size: 0, running: 0, succeeded: 0, failed: 0, retried: 0, dropped: 0 };
+}
+
+/** What every part may count, for the queue or for one key. The tasks without a key count as one key. */
+export interface Counts {
+  /** The key. */
+  readonly name: string | undefined;
+  readonly stats: QueueStats;
+  /** How many of the waiting tasks are not delayed. */
+  ready: number;
+}

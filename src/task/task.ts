@@ -1,0 +1,131 @@
+import type { Linked } from '../collections/list.js';
+import type { Cost } from '../policies/cost.js';
+import type { Alarm } from '../time/timer.js';
+import type { Counts } from './counts.js';
+import type { TaskInfo } from './events.js';
+import type { Spec } from './spec.js';
+
+/** What a task's function gets. It can be destructured or spread. */
+export interface TaskContext {
+  /** Aborts when this attempt times out, or when the task's or the queue's signal aborts. */
+  readonly signal: AbortSignal;
+  /** Counts from 1. */
+  readonly attempt: number;
+  /** The ms that this attempt waited to start. */
+  readonly waited: number;
+  /** Corrects the charge, in the units that it names: less is refunded at once, and more becomes debt. */
+  readonly setCost: (actual: Cost) => void;
+}
+
+/** The async context of whoever pushed a task. */
+export interface Caller {
+  runInAsyncScope<A>(fn: (argument: A) => void, thisArg: undefined, argument: A): void;
+}
+
+/** What all parts may know of an attempt. */
+export interface Run {
+  /** Counts from 1. */
+  readonly number: number;
+  readonly waited: number;
+  readonly startedAt: number;
+}
+
+/** What few tasks need, kept apart so that a plain waiting task stays small. */
+export interface Extras {
+  /** How many attempts have failed, and how many of those have not used up a retry. */
+  failures: number;
+  spared: number;
+  /** Ends a delay or a backoff. */
+  due?: Alarm;
+  maxWait?: Alarm;
+  generatedId?: string;
+}
+
+let lastId = 0;
+let lastResolve: ((value: unknown) => void) | undefined;
+
+/** One function for all promises: a closure for each would make every task larger. */
+function keepResolve(resolve: (value: unknown) => void): void {
+  lastResolve = resolve;
+}
+
+/** One push, from then until its promise settles. `Key` is the record of its key. */
+export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
+  /** Links in the store while it is ready, and in the list of running tasks while it runs. */
+  previous: Task<Key> | undefined = undefined;
+  next: Task<Key> | undefined = undefined;
+  /** Its attempt while it runs. `new` also covers the moment between two places. */
+  state: 'new' | 'delayed' | 'ready' | Run | 'settled' = 'new';
+  readonly fn: (context: TaskContext) => unknown;
+  spec: Spec;
+  readonly ofKey: Key;
+  /** When it was pushed, or when its last attempt failed. */
+  since: number;
+  caller: Caller | undefined = undefined;
+  extras: Extras | undefined = undefined;
+  /** What the caller has. It is chained to the function's own if the task starts at once and cannot end early. */
+  promise!: Promise<unknown>;
+  /** Undefined while the promise is chained. It rejects by resolving to a thenable, which spares keeping `reject`. */
+  resolve: ((value: unknown) => void) | undefined = undefined;
+
+  constructor(fn: (context: TaskContext) => unknown, spec: Spec, ofKey: Key, since: number) {
+    this.fn = fn;
+    this.spec = spec;
+    this.ofKey = ofKey;
+    this.since = since;
+    this.promise = undefined as never;
+  }
+
+  get priority(): number {
+    return this.spec.priority;
+  }
+
+  get key(): string | undefined {
+    return this.spec.key;
+  }
+
+  get data(): unknown {
+    return this.spec.data;
+  }
+
+  get id(): string | number {
+    if (this.spec.id !== undefined) return this.spec.id;
+    const extras = this.extend();
+    extras.generatedId ??= `paceline:${++lastId}`;
+    return extras.generatedId;
+  }
+
+  get isWaiting(): boolean {
+    return this.state === 'ready' || this.state === 'delayed';
+  }
+
+  /** Whether it is a `take` or a permit, whose work is done by the caller. */
+  get isTurn(): boolean {
+    return this.spec.kind === 'take' || this.spec.kind === 'permit';
+  }
+
+  get failures(): number {
+    return this.extras?.failures ?? 0;
+  }
+
+  /** Makes it one that is settled through `resolve`, and gives the promise that follows that. */
+  detach(): Promise<unknown> {
+    if (this.resolve) return this.promise;
+    const promise = new Promise(keepResolve);
+    this.resolve = lastResolve;
+    // The module must not keep the last task's result alive.
+    lastResolve = undefined;
+    this.promise ??= promise;
+    return promise;
+  }
+
+  extend(): Extras {
+    this.extras ??= { failures: 0, spared: 0 };
+    return this.extras;
+  }
+
+  info(): TaskInfo {
+    const { key, data, priority, cost } = this.spec;
+    return { id: this.id, key, data, priority, cost };
+  }
+}

@@ -1,0 +1,80 @@
+import { Heap, HeapItem } from '../collections/heap.js';
+import { now, TIME_NOISE } from './clock.js';
+import { HEARTBEAT, IS_REQUEST_BOUND } from './request-bound.js';
+
+/** `setTimeout` turns anything past 2^31 - 1 into 1 ms. Timers that cannot be cleared are kept short. */
+const LONGEST_TIMER = IS_REQUEST_BOUND ? HEARTBEAT : 2 ** 31 - 1;
+
+/** Something to do at a time. Without `ring`, it only wakes the queue. */
+export class Alarm extends HeapItem {
+  readonly ring: ((now: number) => void) | undefined;
+
+  constructor(ring?: (now: number) => void) {
+    super();
+    this.ring = ring;
+  }
+}
+
+/** All of a queue's alarms, behind one `setTimeout`. */
+export class Timer {
+  readonly #alarms = new Heap<Alarm>();
+  readonly #onTime: () => void;
+  /** `start` tells a timeout of a fake clock that has since been installed or removed. */
+  #timeout: { id?: ReturnType<typeof setTimeout>; at: number; start: unknown; clear: typeof clearTimeout } | undefined;
+
+  /** `onTime` is to call `ringDue` and then `arm`. */
+  constructor(onTime: () => void) {
+    this.#onTime = onTime;
+  }
+
+  get isEmpty(): boolean {
+    return this.#alarms.items.length === 0;
+  }
+
+  /** Sets or moves an alarm. One set for `Infinity` never rings. */
+  set(alarm: Alarm, at: number): Alarm {
+    if (at === Infinity) this.#alarms.remove(alarm);
+    else this.#alarms.set(alarm, at);
+    return alarm;
+  }
+
+  cancel(alarm: Alarm | undefined): void {
+    if (alarm) this.#alarms.remove(alarm);
+  }
+
+  isDue(at: number): boolean {
+    return !this.isEmpty && this.#alarms.items[0].sortKey <= at + TIME_NOISE;
+  }
+
+  /** Goes by the clock, not by the timeout, which can fire early or late. */
+  ringDue(at: number): void {
+    while (this.isDue(at)) {
+      const alarm = this.#alarms.items[0];
+      this.#alarms.remove(alarm);
+      alarm.ring?.(at);
+    }
+  }
+
+  /** Acts as if the timeout had fired. */
+  fire(): void {
+    this.#timeout = undefined;
+    this.#onTime();
+  }
+
+  /**
+   * Makes sure of a timeout for the first alarm, and of none if there is no alarm. One that is set too soon stays: a
+   * needless wake costs less than a new timeout for every task.
+   */
+  arm(): void {
+    const old = this.#timeout;
+    const at = this.#alarms.first?.sortKey;
+    if (at === undefined ? !old : old && at >= old.at && old.start === setTimeout) return;
+    if (!IS_REQUEST_BOUND) old?.clear.call(globalThis, old.id);
+    this.#timeout = undefined;
+    if (at === undefined) return;
+    const delay = Math.min(Math.max(1, Math.ceil(at - now() - TIME_NOISE)), LONGEST_TIMER);
+    const id = setTimeout(() => timeout === this.#timeout && this.fire(), delay);
+    const timeout = { id, at, start: setTimeout, clear: clearTimeout };
+    this.#timeout = timeout;
+  }
+}

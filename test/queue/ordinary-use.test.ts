@@ -1,0 +1,236 @@
+import { getEventListeners } from 'node:events';
+import { reactive } from '@vue/reactivity';
+import { afterEach, describe, expect, test, vi } from 'vitest';
+import * as paceline from '../../src/index.js';
+import {
+  clock,
+  eventLog,
+  finish,
+  installFakeClock,
+  recorder,
+  sleep,
+  track,
+  useFakeClock,
+} from '../support/fake-clock.js';
+
+const { concurrency, createQueue, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow, wrap } = paceline;
+const RATES = [slidingWindow, weightedWindow, fixedWindow, tokenBucket, spacing];
+const [HOUR, DAY] = [3_600_000, 86_400_000];
+
+useFakeClock();
+afterEach(() => vi.restoreAllMocks());
+
+test('a spread context keeps all of its members', async () => {
+  const limit = slidingWindow({ limit: 9, interval: 1000 });
+  const copy = await createQueue({ limits: [limit] }).push((context) => ({ ...context }));
+  copy.setCost(3);
+  expect([copy.signal.aborted, copy.attempt, copy.waited, limit.remaining()]).toEqual([false, 1, 0, 6]);
+});
+
+describe('an async `when`', () => {
+  const failing = (when, options = {}) => {
+    const queue = createQueue({ retry: { delay: 100, jitter: false, when } });
+    const log = eventLog(queue, 'start', 'retry', 'failure', 'drain', 'error');
+    return { queue, log, outcome: track(queue.push(() => Promise.reject('no'), options)) };
+  };
+
+  test('is awaited, within the backoff', async () => {
+    const { log, outcome } = failing((_error, attempt) => sleep(30).then(() => attempt === 1));
+    await clock.runAllAsync();
+    expect([log.join(' '), outcome]).toEqual([
+      'start@0 retry@30 start@100 failure@130 drain@130',
+      { error: 'no', at: 130 },
+    ]);
+  });
+
+  test('that rejects is reported, and the task ends with its own error', async () => {
+    const { log, outcome } = failing(() => Promise.reject('fault'));
+    await clock.runAllAsync();
+    expect([log.join(' '), outcome.error]).toEqual(['start@0 error@0 failure@0 drain@0', 'no']);
+  });
+
+  test('does not keep the task from being aborted', async () => {
+    const controller = new AbortController();
+    const { outcome, queue } = failing(() => new Promise(() => {}), { signal: controller.signal });
+    setTimeout(() => controller.abort('enough'), 50);
+    await clock.runAllAsync();
+    expect([outcome, queue.size]).toEqual([{ error: 'enough', at: 50 }, 0]);
+  });
+});
+
+test.each([
+  ['a response', () => new Response('x'), true],
+  ["a client's wrapper around a stream", () => ({ data: new Blob(['x']).stream() }), true],
+  ['plain data', () => ({ data: { body: 'x' } }), false],
+])("the caller's abort after the task's end reaches %s only if it can still be read", async (_name, make, reaches) => {
+  const controller = new AbortController();
+  let seen;
+  const work = ({ signal }) => {
+    seen = signal;
+    return make();
+  };
+  const result = await createQueue().push(work, { signal: controller.signal });
+  expect(getEventListeners(controller.signal, 'abort')).toHaveLength(Number(reaches));
+  controller.abort();
+  expect([seen.aborted, typeof result]).toEqual([reaches, 'object']);
+});
+
+test('a caller is in the stack of an error from a task that started at once', async () => {
+  async function myCaller() {
+    await createQueue().push(async () => {
+      await 0;
+      throw new Error('inside');
+    });
+  }
+  expect((await myCaller().catch((error) => error)).stack).toContain('myCaller');
+});
+
+describe('throttled', () => {
+  const window = () => fixedWindow({ limit: 2, interval: 200 });
+
+  test.each([
+    ['the queue', { concurrency: 1, limits: [window()] }, undefined],
+    ['a key', { perKey: () => [window(), concurrency(1)] }, 'a'],
+  ])('comes once for a backlog under a window and a cap on %s', async (_name, options, key) => {
+    const queue = createQueue(options);
+    const log = eventLog(queue, 'throttled', 'unthrottled');
+    await finish(queue.pushAll(recorder().tasks(6, 5), { key }));
+    expect(log).toEqual([key ? 'throttled@5' : 'throttled@10', 'unthrottled@405']);
+  });
+
+  test('ends when only the cap has bound for a whole interval', async () => {
+    const queue = createQueue({ concurrency: 1, limits: [window()] });
+    const log = eventLog(queue, 'throttled', 'unthrottled');
+    await finish(queue.pushAll([1, 2, ...recorder().tasks(3, 1000)]));
+    expect(log).toEqual(['throttled@0', 'unthrottled@400']);
+  });
+});
+
+describe('a set-up that limits nothing', () => {
+  const per = (unit = undefined) => slidingWindow({ limit: 1e6, interval: 1000, unit });
+  async function warnings(options, tasks) {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    const queue = createQueue(options);
+    for (let round = 0; round < 3; round++) await Promise.all(tasks.map((task) => queue.push(() => {}, task)));
+    return warn.mock.calls.flat();
+  }
+
+  test.each([
+    [{ limits: [per('tokens')] }, { cost: 5000 }, 'cost: { tokens: 5000 }'],
+    [{ limits: [per()] }, { cost: { tokens: 5 } }, 'unit: "tokens"'],
+    [{ perKey: () => [per()] }, {}, 'no task has had a key'],
+  ])('gets one warning with the likely fix (%#)', async (options, task, fix) => {
+    expect(await warnings(options, [task, task])).toEqual([expect.stringContaining(fix)]);
+  });
+
+  test.each([
+    [{ limits: [per('tokens'), per()] }, [{ cost: 5 }]],
+    [{ limits: [per('tokens')] }, [{ cost: { tokens: 5 } }, { cost: 0 }, {}]],
+    [{ limits: [per()], maxQueuedCost: { bytes: 9 } }, [{ cost: { bytes: 5 } }]],
+    [{ limits: [{ waitFor: () => 0, charge() {} }] }, [{ cost: { tokens: 5 } }]],
+    [{ perKey: () => [per()] }, [{}, {}, {}, { key: 'a' }]],
+    [{ perKey: (key) => [per(key)] }, ['calls', 'tokens'].map((key) => ({ key, cost: { tokens: 5 } }))],
+  ])('is not mistaken for a valid one (%#)', async (options, tasks) => {
+    expect(await warnings(options, tasks)).toEqual([]);
+  });
+});
+
+describe('clocks', () => {
+  const daily = () => createQueue({ limits: [fixedWindow({ limit: 2, interval: '1d', align: 'clock' })] });
+  const takeAll = (queue) => [1, 2, 3].filter(() => queue.tryTake()).length;
+
+  test('a window on the clock follows it across a sleep', async () => {
+    const queue = daily();
+    takeAll(queue);
+    clock.setSystemTime(DAY + 2 * HOUR);
+    expect([takeAll(queue), queue.estimate()]).toEqual([2, 22 * HOUR]);
+  });
+
+  test('a task that waits through a sleep starts within an hour of waking', async () => {
+    const queue = daily();
+    takeAll(queue);
+    const waited = queue.take();
+    clock.setSystemTime(DAY + HOUR);
+    expect(await finish(waited)).toBe(HOUR);
+  });
+
+  test.each([2 * HOUR, 5 * DAY])('a step back of %d ms gives nothing', (step) => {
+    clock.setSystemTime(10 * DAY + HOUR);
+    const queue = daily();
+    takeAll(queue);
+    clock.setSystemTime(10 * DAY + HOUR - step);
+    expect([takeAll(queue), queue.estimate()]).toEqual([0, step < DAY ? 25 * HOUR : 23 * HOUR]);
+  });
+
+  test.each([...RATES, (rate) => fixedWindow({ ...rate, align: 'clock' })])(
+    'after a fake clock is replaced, %o waits no longer than its interval',
+    async (make) => {
+      const queue = createQueue({ limits: [make({ limit: 1, interval: 1000 })], maxTransit: 1 });
+      clock.tick(HOUR);
+      await queue.push(() => {});
+      queue.holdFor(500);
+      clock.uninstall();
+      installFakeClock();
+      const waited = await finish(queue.take());
+      expect(waited).toBeGreaterThanOrEqual(500);
+      expect(waited).toBeLessThanOrEqual(1001);
+    },
+  );
+});
+
+describe('ordinary values', () => {
+  test('numbers as text, numeric keys and null are taken for what they mean', async () => {
+    const keys = [];
+    const queue = createQueue({
+      concurrency: ' 1 ',
+      retry: '2',
+      timeout: null,
+      enabled: 'true',
+      limits: [null, slidingWindow({ limit: '2', interval: '100', unit: null })],
+      perKey: (key) => keys.push(key) && null,
+    });
+    const waits = [
+      queue.take({ key: 7, cost: '2', signal: null }),
+      queue.take({ key: '7', priority: '-1' }),
+      queue.take(null),
+    ];
+    expect([await finish(Promise.all(waits)), keys[0], queue.stats({ key: 7 }).succeeded]).toEqual([
+      [0, 100, 100],
+      '7',
+      2,
+    ]);
+    expect(await wrap((n) => n, { key: () => null, cost: null })(1)).toBe(1);
+  });
+
+  test.each(['', '1,000', '0x10', '5 calls', '1_000'])('%j is no number', (limit) => {
+    expect(() => slidingWindow({ limit, interval: 1 })).toThrow(`limit must be a number above 0, got "${limit}"`);
+  });
+
+  test.each(RATES)('%o takes Infinity for no limit, and can be lowered', async (make) => {
+    const policy = make({ limit: Infinity, interval: 1000 });
+    const queue = createQueue({ limits: [policy], maxTransit: 100 });
+    const { starts, tasks } = recorder();
+    await finish(queue.pushAll(tasks(50, 10), { cost: 1000 }));
+    expect([starts.at(-1), policy.limit, policy.remaining()]).toEqual([0, Infinity, Infinity]);
+    clock.tick(1e8);
+    policy.update({ limit: 1 });
+    expect([queue.tryTake(), queue.tryTake()]).toEqual([true, false]);
+  });
+
+  test.each([
+    ["Vue's reactive()", (value) => reactive({ value }).value],
+    ['a plain proxy', (value) => new Proxy(value, {})],
+  ])('a queue and a policy work inside %s', async (_name, inside) => {
+    const policy = inside(slidingWindow({ limit: 2, interval: 100 }));
+    const queue = inside(createQueue({ limits: [policy] }));
+    policy.update({ limit: 3 });
+    expect([await queue.push(() => 'ran'), queue.size, policy.remaining()]).toEqual(['ran', 0, 2]);
+  });
+
+  test("a queue's methods work unbound, and a policy's say what is wrong", async () => {
+    const { push, stats } = createQueue();
+    const { remaining } = spacing({ interval: 1 });
+    expect([await push(() => 1), stats().succeeded]).toEqual([1, 1]);
+    expect(remaining).toThrow('use () => policy.remaining()');
+  });
+});

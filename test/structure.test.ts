@@ -1,0 +1,58 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path/posix';
+import ts from 'typescript';
+import { expect, test } from 'vitest';
+
+const files = readdirSync('src', { recursive: true })
+  .map((file) => file.replaceAll('\\', '/'))
+  .filter((file) => file.endsWith('.ts'));
+
+/** Type imports too. */
+const imports = new Map(
+  files.map((file) => [
+    file,
+    ts
+      .preProcessFile(readFileSync(`src/${file}`, 'utf8'))
+      .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
+      .map(({ fileName }) => join(dirname(file), fileName).replace(/\.js$/, '.ts')),
+  ]),
+);
+
+/** From the top down. Parts on one line may not import each other. */
+const LAYERS = [
+  'index.ts http bullmq otel redis sqlite',
+  'queue shared',
+  'scheduler',
+  'attempts store limits',
+  'task',
+  'policies',
+  'errors.ts',
+  'time',
+  'collections checks.ts signals.ts process-wide.ts',
+].map((layer) => layer.split(' '));
+const partOf = (file) => file.split('/')[0];
+const depthOf = (file) => LAYERS.findIndex((layer) => layer.includes(partOf(file)));
+const edges = [...imports].flatMap(([from, targets]) => targets.map((to) => [from, to]));
+
+test('no file is in an import circle', () => {
+  const reaches = (from, goal, seen = new Set()) =>
+    imports.get(from).some((next) => next === goal || (!seen.has(next) && reaches(next, goal, seen.add(next))));
+  expect(edges.length).toBeGreaterThan(100);
+  expect(files.filter((file) => reaches(file, file))).toEqual([]);
+});
+
+test('imports point down', () => {
+  expect(files.filter((file) => depthOf(file) < 0)).toEqual([]);
+  expect(edges.filter(([from, to]) => partOf(from) !== partOf(to) && depthOf(to) <= depthOf(from))).toEqual([]);
+});
+
+test('only the facade imports the scheduler', () => {
+  const importers = edges.filter(([, to]) => partOf(to) === 'scheduler').map(([from]) => partOf(from));
+  expect(new Set(importers)).toEqual(new Set(['queue', 'scheduler']));
+});
+
+test('no class of the build has a made-up name', () => {
+  const built = readdirSync('dist').filter((name) => /\.c?js$/.test(name));
+  const names = built.flatMap((name) => readFileSync(`dist/${name}`, 'utf8').match(/\bclass _\w+/g) ?? []);
+  expect([built.length > 0, names]).toEqual([true, []]);
+});
