@@ -44,7 +44,7 @@ export class Attempt<Key extends Counts = Counts> implements Run {
 
   /** Whether its outcome is still the task's. */
   get isCurrent(): boolean {
-    return this.task.state === this;
+    return this.task.attempt === this;
   }
 
   get signal(): AbortSignal {

@@ -83,7 +83,8 @@ export class Runner<Key extends Counts> {
   /** Gives a charged task its slot. */
   begin(task: Task<Key>, charges: Charge | undefined, at: number): Attempt<Key> {
     const attempt = new Attempt(task, this.#listener, charges, at);
-    task.state = attempt;
+    task.state = 'running';
+    task.attempt = attempt;
     this.running.add(task);
     this.#queue.stats.running++;
     task.ofKey.stats.running++;
@@ -114,6 +115,7 @@ export class Runner<Key extends Counts> {
     this.running.remove(attempt.task);
     // Already, so that user code which runs before the promise is settled cannot end the task a second time.
     attempt.task.state = 'settled';
+    attempt.task.attempt = undefined;
     this.#timer.cancel(attempt.alarm);
   }
 

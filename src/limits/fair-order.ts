@@ -36,6 +36,10 @@ export class FairOrder {
     this.#wakeQueue = wakeQueue;
   }
 
+  get isInLine(): boolean {
+    return this.#places.size > 0;
+  }
+
   /** Whether others have the turn on this budget. `key` is given for a limit on a key. */
   isBehind(budget: Budget, key: Key | undefined, priority: number): boolean {
     const first = budget.line?.first;
@@ -96,7 +100,7 @@ export class FairOrder {
 
   /** A task of the key starts, so the queue goes to the back of the lines that it stood in for it. */
   served(key: Key): void {
-    if (this.#places.size === 0) return;
+    if (!this.isInLine) return;
     this.#ticket = Infinity;
     this.#stepOut(this.#placeLedBy(key));
     this.leave(key);

@@ -64,6 +64,16 @@ export class Limits {
     return key;
   }
 
+  /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
+  ignores({ ofKey, spec }: Task<Key>): boolean {
+    return this.queue.isOpen && ofKey.isOpen && spec.gap === 0 && !this.remote && !ofKey.wait && !this.#order.isInLine;
+  }
+
+  /** Whether a round would find nothing to renew or forget. */
+  get isQuiet(): boolean {
+    return !this.queue.wait && !this.waiting.isThrottled && !this.#order.isInLine;
+  }
+
   /** The error for a cost that can never fit. */
   misfit(key: Key, cost: Amounts): Error | undefined {
     return this.#settings.enabled ? (tooCostly(this.queue.budgets, cost) ?? tooCostly(key.budgets, cost)) : undefined;

@@ -45,6 +45,11 @@ export class Scope extends HeapItem implements Counts {
     this.name = name;
   }
 
+  /** Whether it can hold back no task. */
+  get isOpen(): boolean {
+    return this.budgets === NONE && this.heldUntil === 0;
+  }
+
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */
   setPolicies(policies: readonly Policy[], isShared: boolean, except: readonly Budget[] = NONE): void {
     this.#unwatch();

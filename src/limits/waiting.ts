@@ -60,6 +60,7 @@ export class Waiting {
   /** What bound before says nothing about the time from now. */
   forgetBinding(): void {
     this.#bindsUntil = 0;
+    this.#timer.cancel(this.#queueAlarm);
   }
 
   /** Forgets the queue's last refusal: it is renewed in this round if it still holds. */

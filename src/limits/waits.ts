@@ -32,7 +32,8 @@ export function limitWait(scope: Scope, { ofKey, spec }: Task<Key>, order: FairO
   let longest: Budget | undefined;
   let contested: Budget | undefined;
   let throttles = false;
-  for (const budget of scope.local) {
+  for (let index = 0; index < scope.local.length; index++) {
+    const budget = scope.local[index];
     const amount = budget.amountOf(spec.cost);
     if (amount === 0) continue;
     const wait = budget.waitFor(amount, now, spec);

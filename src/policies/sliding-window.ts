@@ -3,6 +3,9 @@ import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from
 import { slack } from './cost.js';
 import type { AdjustablePolicy, Policy } from './policy.js';
 
+/** The most entries in a ms. */
+const PER_MS = 8;
+
 /** The index of the first value that is `least` or more, in an ascending array. */
 function firstFrom(values: number[], least: number): number {
   let low = 0;
@@ -41,8 +44,11 @@ class SlidingWindow extends BuiltInPolicy {
     const half = this.#dates.length >> 1;
     if (this.#dates.length > 0 && this.#dates[half] + this.rule.interval <= at) this.#dropExpired(at);
     const count = this.#dates.length;
-    if (count > 0 && this.#dates[count - 1] >= at) this.#totals[count - 1] += amount;
-    else {
+    // Charges that no timer could tell apart share an entry, with the date of the last.
+    if (count > 0 && Math.ceil(this.#dates[count - 1] * PER_MS) >= Math.ceil(at * PER_MS)) {
+      this.#dates[count - 1] = Math.max(this.#dates[count - 1], at);
+      this.#totals[count - 1] += amount;
+    } else {
       this.#totals.push(this.#totalBefore(count) + amount);
       this.#dates.push(at);
     }
@@ -50,7 +56,7 @@ class SlidingWindow extends BuiltInPolicy {
 
   adjust(change: number, chargedAt: number, now: number): void {
     const index = firstFrom(this.#dates, chargedAt);
-    if (this.#dates[index] === chargedAt && until(chargedAt + this.rule.interval, now) > 0) {
+    if (index < this.#dates.length && until(chargedAt + this.rule.interval, now) > 0) {
       const applied = Math.max(change, this.#totalBefore(index) - this.#totals[index]);
       for (let later = index; later < this.#totals.length; later++) this.#totals[later] += applied;
     } else if (change > 0) this.charge(change, now);

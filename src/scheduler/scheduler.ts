@@ -140,10 +140,14 @@ export class Scheduler {
       this.#abortOne(task, error);
       return task.promise;
     }
-    this.#newcomer = task;
-    this.loop.run();
+    // With no slot, one more waiting task changes nothing that a round would act on or announce.
+    const needsRound = this.hasFreeSlot || this.stats.size === 1 || this.#hasTerms(task);
+    if (needsRound) {
+      this.#newcomer = task;
+      this.loop.run();
+    }
     // Inside a change or a round, no round has come for it.
-    if (this.#takeNewcomer()) this.#keep(task);
+    if (!needsRound || this.#takeNewcomer()) this.#keep(task);
     return task.promise;
   }
 
@@ -201,13 +205,13 @@ export class Scheduler {
 
   #enqueue(task: QueueTask, readyAt: number | undefined): void {
     this.backlog.add(task, readyAt);
-    this.limits.tasksChanged(task.ofKey);
+    if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey);
   }
 
   #dequeue(task: QueueTask, tookTurn: boolean): void {
     this.timer.cancel(task.extras?.maxWait);
     this.backlog.remove(task, tookTurn);
-    this.limits.tasksChanged(task.ofKey, task);
+    if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey, task);
   }
 
   #expire(task: QueueTask): void {
@@ -237,7 +241,7 @@ export class Scheduler {
     const newcomer = this.#takeNewcomer();
     // A late timer must not let later work overtake what is due.
     if (!this.timer.isEmpty) loop.step(this.#ringDue);
-    limits.beginRound();
+    if (!limits.isQuiet) limits.beginRound();
     let isDone = true;
     try {
       // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
@@ -246,7 +250,7 @@ export class Scheduler {
       // The user's store is broken, so nothing in it could be started.
       this.emitter.faultSoon(error);
     }
-    limits.endRound();
+    if (!limits.isQuiet) limits.endRound();
     if (newcomer) this.#keep(newcomer);
     if (isDone && !loop.isStale && this.#maxWait.hasOverdue) this.#maxWait.expireOverdue(this.#mayYetStart);
     if (!loop.isStale) this.status.announce();
@@ -277,7 +281,7 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const answer = this.limits.ask(task, at);
+      const answer = this.limits.ignores(task) ? 'go' : this.limits.ask(task, at);
       if (answer === 'stop') return false;
       if (answer === 'pass' || task.state !== 'ready') return undefined;
       if (typeof answer === 'number') return void this.move(task, answer);
@@ -396,7 +400,7 @@ export class Scheduler {
   abort(tasks: readonly QueueTask[], reason: unknown, last?: Attempt<Key>): void {
     this.loop.change(() => {
       for (const task of tasks) {
-        const attempt = typeof task.state === 'object' ? (task.state as Attempt<Key>) : undefined;
+        const attempt = task.attempt as Attempt<Key> | undefined;
         if (task.state === 'settled' || (attempt && task.isTurn)) continue;
         if (attempt) {
           this.#conclude(attempt, 'failure');
@@ -428,6 +432,10 @@ export class Scheduler {
 
   get #isBounded(): boolean {
     return this.settings.maxQueued < Infinity || this.settings.maxQueuedCost !== undefined;
+  }
+
+  #hasTerms({ spec }: QueueTask): boolean {
+    return this.#isBounded || !this.timer.isEmpty || (spec.maxWait ?? this.settings.maxWait) < Infinity;
   }
 
   #takeNewcomer(): QueueTask | undefined {

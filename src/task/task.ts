@@ -54,8 +54,10 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
   /** Links in the store while it is ready, and in the list of running tasks while it runs. */
   previous: Task<Key> | undefined = undefined;
   next: Task<Key> | undefined = undefined;
-  /** Its attempt while it runs. `new` also covers the moment between two places. */
-  state: 'new' | 'delayed' | 'ready' | Run | 'settled' = 'new';
+  /** `new` also covers the moment between two places. */
+  state: 'new' | 'delayed' | 'ready' | 'running' | 'settled' = 'new';
+  /** Set while it is running. */
+  attempt: Run | undefined = undefined;
   readonly fn: (context: TaskContext) => unknown;
   spec: Spec;
   readonly ofKey: Key;
