@@ -66,6 +66,14 @@ export class WaitTimeoutError extends PacelineError {
   }
 }
 
+/** The task did not end within its `deadline`. The `cause` is the last attempt's error, if one had failed. */
+export class DeadlineError extends PacelineError {
+  static readonly code: string = 'ERR_DEADLINE';
+  constructor(message = 'The task missed its deadline', options?: ErrorOptions) {
+    super('DeadlineError', 'ERR_DEADLINE', message, options);
+  }
+}
+
 /** The task's cost can never fit one of its limits, or is in a unit that none of them counts. */
 export class CostError extends PacelineError {
   static readonly code: string = 'ERR_COST';

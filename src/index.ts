@@ -1,12 +1,14 @@
 export {
   CancelledError,
   CostError,
+  DeadlineError,
   QueueClosedError,
   QueueFullError,
   RetryAfterError,
   TimeoutError,
   WaitTimeoutError,
 } from './errors.js';
+export type { SharedLimits } from './limits/remote.js';
 export { type AdaptiveOptions, adaptive } from './policies/adaptive.js';
 export type { RateOptions } from './policies/built-in.js';
 export { type ConcurrencyOptions, concurrency } from './policies/concurrency.js';
@@ -17,14 +19,30 @@ export { slidingWindow } from './policies/sliding-window.js';
 export { type SpacingOptions, spacing } from './policies/spacing.js';
 export { type TokenBucketOptions, tokenBucket } from './policies/token-bucket.js';
 export { weightedWindow } from './policies/weighted-window.js';
+export { type Batched, type BatchOptions, batch } from './queue/batch.js';
 export { fromCallback } from './queue/from-callback.js';
 export { queues } from './queue/named-queues.js';
 export { createQueue } from './queue/queue.js';
-export type { MapOptions, Permit, Queue, QueueOptions, RetryOptions, TaskOptions, WrapOptions } from './queue/types.js';
-export { wrap } from './queue/wrap.js';
+export type {
+  LiveOptions,
+  MapContext,
+  MapOptions,
+  Permit,
+  Queue,
+  QueueOptions,
+  QueueSnapshot,
+  RetryOptions,
+  Settled,
+  TaskOptions,
+  TaskStatus,
+  TurnOptions,
+  WrapOptions,
+  Wrapped,
+} from './queue/types.js';
+export { type StandaloneOptions, wrap } from './queue/wrap.js';
 export type { StoredTask, TaskStore } from './store/task-store.js';
 export type { QueueStats } from './task/counts.js';
-export type { QueueEvents, TaskEvent, TaskInfo } from './task/events.js';
+export type { Blocker, FinishEvent, LimitSnapshot, QueueEvents, TaskEvent, TaskInfo } from './task/events.js';
 export type { OverflowHandler } from './task/settings.js';
 export type { TaskContext } from './task/task.js';
 export type { Duration } from './time/duration.js';

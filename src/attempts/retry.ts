@@ -27,5 +27,5 @@ export function planRetry(task: Task, ofQueue: RetryRule | undefined, attempt: n
   if (refusal?.isSpared) task.extend().spared++;
   const counted = attempt - (task.extras?.spared ?? 0);
   const delay = refusal?.retryAfterMs ?? backoff(rule, Math.max(1, counted));
-  return { delay, refusal, when: counted <= rule.retries ? rule.when : undefined };
+  return { delay, refusal, when: counted <= rule.retries && !task.extras?.isFinal ? rule.when : undefined };
 }

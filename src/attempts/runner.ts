@@ -5,7 +5,7 @@ import { follow } from '../signals.js';
 import type { Charge } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import type { Settings } from '../task/settings.js';
-import type { Task } from '../task/task.js';
+import { labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Alarm, type Timer } from '../time/timer.js';
@@ -63,6 +63,9 @@ function streamIn(result: unknown, depth = 2): object | undefined {
 export class Runner<Key extends Counts> {
   /** The tasks whose attempt can still be aborted. */
   readonly running = new List<Task<Key>>();
+  /** The mean of recent runs in ms. Most runs are not timed, which spares them a clock reading. */
+  runTime: number | undefined = undefined;
+  #runs = 0;
   readonly #settings: Settings;
   readonly #queue: Counts;
   readonly #timer: Timer;
@@ -98,7 +101,7 @@ export class Runner<Key extends Counts> {
     const timeout = spec.timeout ?? settings.timeout;
     // What can end before its function does needs a promise of its own.
     if (timeout < Infinity || spec.signal || settings.signal || task.isTurn) task.detach();
-    if (timeout < Infinity) this.#setTimeout(attempt, timeout);
+    if (timeout < Infinity) this.setTimeout(attempt, attempt.startedAt);
     // Without a caller, this is inside the task's own push. A retry or an abort will not be.
     if (caller && !task.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
     else {
@@ -145,15 +148,24 @@ export class Runner<Key extends Counts> {
     attempt.holdsSlot = false;
     this.#timer.cancel(attempt.alarm);
     this.#step(attempt, 'release');
+    if (++this.#runs < 100 || this.#runs % 16 === 0) {
+      const mean = this.runTime ?? 0;
+      this.runTime = mean + (now() - attempt.startedAt - mean) / Math.min(this.#runs, 20);
+    }
     this.#queue.stats.running--;
     attempt.task.ofKey.stats.running--;
     this.#listener.freed(attempt.task.ofKey);
   }
 
-  #setTimeout(attempt: Attempt<Key>, timeout: number): void {
-    const ring = (): void =>
-      this.#listener.failed(attempt, new TimeoutError(`The task ran longer than ${timeout} ms`), false);
-    attempt.alarm = this.#timer.set(new Alarm(ring), attempt.startedAt + timeout);
+  /** Counts the attempt's timeout from `at`, or stops it. */
+  setTimeout(attempt: Attempt<Key>, at: number): void {
+    const { task } = attempt;
+    const timeout = task.spec.timeout ?? this.#settings.timeout;
+    attempt.alarm ??= new Alarm(() => {
+      const error = new TimeoutError(`The task ran longer than ${timeout} ms ${labelOf(task, this.#settings.name)}`);
+      this.#listener.failed(attempt, error, false);
+    });
+    this.#timer.set(attempt.alarm, at + timeout);
   }
 
   /** Takes each of the attempt's charges one step on. A policy that throws does not keep the others from it. */

@@ -81,6 +81,7 @@ export class Keys {
       return;
     }
     this.#idle.remove(key);
+    key.added = undefined;
     key.setPolicies([], false);
     key.isForgotten = true;
     this.#forgotten.add(key);

@@ -1,11 +1,13 @@
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts, Outcome, Policy, SortingPolicy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
+import type { Blocker } from '../task/events.js';
 import type { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
+import { blockerAt } from './blocker.js';
 import type { Budget } from './budget.js';
 import { LocalCharge } from './charge.js';
 import { SetUpCheck, tooCostly } from './costs.js';
@@ -24,6 +26,10 @@ export interface LimitsListener {
   wakeSoon(): void;
   /** A policy was updated. If it shrank, `unfit` is its key or the queue, whose waiting tasks may no longer fit. */
   updated(unfit: Scope | undefined): void;
+  /** The scope's tasks cannot start before this time. */
+  held(scope: Scope, until: number): void;
+  /** One more policy for a key that has these beside it. */
+  policyFor: ((others: readonly Policy[]) => Policy) | undefined;
   fault(error: unknown): void;
 }
 
@@ -56,10 +62,10 @@ export class Limits {
   }
 
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
-  open({ key: name, cost, gap }: Spec, at: number): Key {
+  open({ key: name, cost, gap, hooks }: Spec, at: number): Key {
     const key = this.keys.open(name, at);
     if (this.#settings.perKey && this.#settings.enabled) this.#setUp.checkKey(name, this.queue.budgets.length > 0);
-    if (cost !== ONE_CALL) this.#checkCost(key, cost);
+    if (cost !== ONE_CALL) this.#checkCost(key, cost, hooks);
     if (gap > 0) key.lastFinish ??= -Infinity;
     return key;
   }
@@ -100,6 +106,7 @@ export class Limits {
     if (claim && 'by' in claim) {
       if (claim.isOfKey) this.waiting.block(key, claim, claim.ms, at);
       else this.waiting.stop(claim, claim.ms, at);
+      if (claim.by === 'hold') this.#listener.held(claim.isOfKey ? key : this.queue, at + claim.ms);
       return claim.isOfKey ? 'pass' : 'stop';
     }
     this.#order.served(key);
@@ -133,7 +140,7 @@ export class Limits {
     const at = now();
     // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
     const key = this.keys.open(spec.key, at);
-    this.#checkCost(key, named);
+    this.#checkCost(key, named, spec.hooks);
     const cost = { ...before, ...named };
     const newer = new Set<Budget>(charges && key.local);
     for (let charge = charges; charge; charge = charge.next) {
@@ -165,6 +172,25 @@ export class Limits {
       this.#withdraw(key);
       this.keys.rest(key);
     } else this.#order.standAside();
+    this.#listener.held(scope, scope.heldUntil);
+  }
+
+  /** The end of the holds that are known to apply to the task. */
+  heldUntil(task: Task<Key>, at: number): number {
+    const known = this.remote?.knownWait(task, at);
+    const holds = [holdWait(this.queue, at), holdWait(task.ofKey, at), known?.by === 'hold' ? known : undefined];
+    return at + Math.max(...holds.map((hold) => hold?.ms ?? 0));
+  }
+
+  /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */
+  blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean): Blocker | undefined {
+    const { blocked, asideUntil } = this.waiting;
+    const { stats, ready } = key ?? this.queue;
+    if (this.#settings.paused) return { reason: 'pause' };
+    const own = blockerAt(key, at) ?? blockerAt(this.queue, at);
+    if (stats.size === 0) return own?.reason === 'hold' ? own : undefined;
+    if (ready === 0) return asideUntil > at ? { reason: 'limit', ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
+    return own ?? (hasFreeSlot ? blockerAt(key ?? blocked.first, at) : { reason: 'concurrency' });
   }
 
   /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */
@@ -228,12 +254,18 @@ export class Limits {
 
   #equip(name: string | undefined, policies: readonly Policy[] = []): (key: Key) => void {
     this.remote?.accept(policies, name);
-    return (key) => key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
+    return (key) => {
+      key.added ??= this.#listener.policyFor?.([...this.queue.policies, ...policies]);
+      key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
+    };
   }
 
-  #checkCost(key: Key, cost: Amounts): void {
+  #checkCost(key: Key, cost: Amounts, hooks: Spec['hooks']): void {
     try {
-      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, this.#settings.maxQueuedCost);
+      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, {
+        ...this.#settings.maxQueuedCost,
+        ...hooks?.ownUnits,
+      });
     } catch (error) {
       this.keys.rest(key);
       throw error;

@@ -29,6 +29,8 @@ export class Scope extends HeapItem implements Counts {
   ready = 0;
   /** As the user gave them. */
   policies: readonly Policy[] = NONE;
+  /** One more, which paceline/http gives each key. */
+  added: Policy | undefined = undefined;
   /** All of its limits. */
   budgets: readonly Budget[] = NONE;
   /** Those that this process decides on: all of them, unless the queue is `shared`. */
@@ -53,7 +55,8 @@ export class Scope extends HeapItem implements Counts {
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */
   setPolicies(policies: readonly Policy[], isShared: boolean, except: readonly Budget[] = NONE): void {
     this.#unwatch();
-    const budgets = [...new Set(policies.map(budgetOf))].filter((budget) => !except.includes(budget));
+    const all = this.added ? [...policies, this.added] : policies;
+    const budgets = [...new Set(all.map(budgetOf))].filter((budget) => !except.includes(budget));
     for (const budget of budgets) if (!this.budgets.includes(budget)) budget.users++;
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;

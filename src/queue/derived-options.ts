@@ -6,12 +6,14 @@ import { readSpec, taskChecks } from './options.js';
  * Checks the options of `wrap` or `map` once. The returned function gives the spec for one call, with the options that
  * are functions worked out from its arguments; it throws if they do, or give something bad.
  */
-export function specFromArguments(options: unknown): (args: unknown[], data: unknown) => Spec {
+export function specFromArguments(options: unknown, checks: object): (args: unknown[], data: unknown) => Spec {
   const given = isObject(options) ? options : {};
-  const names = (['cost', 'key', 'priority', 'signal'] as const).filter((name) => typeof given[name] === 'function');
+  const names = (['cost', 'key', 'priority', 'signal', 'dedupe'] as const).filter(
+    (name) => typeof given[name] === 'function',
+  );
   const derived = names.map((name) => ({ name, from: given[name] as (...args: unknown[]) => unknown }));
   const blanks = Object.fromEntries(names.map((name) => [name, undefined]));
-  const fixed = readSpec(names.length > 0 ? { ...given, ...blanks } : options);
+  const fixed = readSpec(names.length > 0 ? { ...given, ...blanks } : options, 'call', checks);
   return (args, data) => {
     const spec = { ...fixed };
     if (spec.data === undefined) spec.data = data;

@@ -1,16 +1,18 @@
 import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
-import { CancelledError } from '../errors.js';
-import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import { CancelledError, QueueClosedError } from '../errors.js';
+import type { Scheduler } from '../scheduler/scheduler.js';
 import { unwatch, watch } from '../signals.js';
+import type { Spec } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
+import type { Core, Pushed, TaskFn } from './core.js';
 import { specFromArguments } from './derived-options.js';
 
 type Source = Iterator<unknown> | AsyncIterator<unknown>;
 
 /** An item that has been pulled and not yet yielded. */
 interface Slot extends Linked<Slot> {
-  task?: QueueTask;
+  task?: Pushed;
   outcome?: { failed: boolean; value: unknown };
   abandoned?: true;
 }
@@ -18,7 +20,7 @@ interface Slot extends Linked<Slot> {
 /** One run of `map`. Pulling goes on beside the consumer, so a slow source never holds back a finished result. */
 class Mapping {
   readonly #scheduler: Scheduler;
-  readonly #start: (item: unknown) => QueueTask;
+  readonly #start: (item: unknown) => Pushed;
   readonly #ordered: boolean;
   readonly #ahead: number | undefined;
   /** In the order of the items. */
@@ -31,7 +33,7 @@ class Mapping {
   #stopped = false;
   #wakeConsumer: (() => void) | undefined;
 
-  constructor(scheduler: Scheduler, start: (item: unknown) => QueueTask, ordered: boolean, ahead: number | undefined) {
+  constructor(scheduler: Scheduler, start: (item: unknown) => Pushed, ordered: boolean, ahead: number | undefined) {
     this.#scheduler = scheduler;
     this.#start = start;
     this.#ordered = ordered;
@@ -110,7 +112,7 @@ class Mapping {
     return slot;
   }
 
-  #track(task: QueueTask): void {
+  #track(task: Pushed): void {
     const slot = this.#addSlot();
     slot.task = task;
     task.promise.then(
@@ -134,38 +136,66 @@ class Mapping {
   /** Pulls no more, and cancels the items from `first` on. */
   #stop(first: Slot | undefined): void {
     this.#stopped = true;
-    const tasks: QueueTask[] = [];
+    const tasks: Pushed[] = [];
     for (let slot = first; slot; slot = slot.next) {
       slot.abandoned = true;
       if (slot.task) tasks.push(slot.task);
     }
-    if (tasks.length > 0) this.#scheduler.abort(tasks, new CancelledError('The map loop has ended'));
+    if (tasks.length === 0) return;
+    const reason = new CancelledError('The map loop has ended');
+    this.#scheduler.loop.change(() => {
+      for (const task of tasks) task.abort(reason);
+    });
   }
 }
 
 /** Checks the arguments at once; the items are not touched until the loop begins. */
-export function map(scheduler: Scheduler, items: unknown, fn: unknown, given: unknown): AsyncGenerator<unknown> {
+export function map(
+  { scheduler, taskChecks }: Core,
+  push: (fn: TaskFn, spec: Spec, source: object) => Pushed,
+  items: unknown,
+  fn: unknown,
+  given: unknown,
+): AsyncGenerator<unknown> {
   const options = given ?? {};
   const iterable = Object(items) as Partial<Iterable<unknown> & AsyncIterable<unknown>>;
   const open: (() => Source) | undefined = iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator];
   if (!open) throw invalid('items', 'an iterable or an async iterable', items);
   if (!isObject(options)) throw invalid('options', 'an object', options);
   const work = callable<(item: unknown, context: TaskContext) => unknown>(fn, 'fn');
-  const { ordered, ahead, ...taskOptions } = options;
-  const specFor = specFromArguments(taskOptions);
-  const start = (item: unknown): QueueTask => {
-    const task = scheduler.create((context) => work(item, context), specFor([item], item));
-    // The end of the loop aborts it.
-    task.detach();
-    scheduler.admit(task);
-    return task;
-  };
-  const limit = ahead == null ? undefined : wholeFrom(1)(ahead, 'ahead');
+  const { ordered, ahead, settled, ...taskOptions } = options;
+  const specFor = specFromArguments(taskOptions, taskChecks);
   const signals = [...new Set([options.signal, scheduler.settings.signal])].filter(
     isObject,
   ) as unknown as AbortSignal[];
-  return new Mapping(scheduler, start, flag(ordered ?? true, 'ordered'), limit).results(
-    () => open.call(items),
-    signals,
-  );
+  let count = 0;
+
+  function start(item: unknown): Pushed {
+    const index = count++;
+    return push((context) => work(item, Object.assign(context, { index })), specFor([item], item), work);
+  }
+
+  function startSettled(item: unknown): Pushed {
+    const index = count;
+    let pushed: Pushed;
+    try {
+      pushed = start(item);
+    } catch (error) {
+      pushed = { promise: Promise.reject(error), abort() {} };
+    }
+    const promise = pushed.promise.then(
+      (value) => ({ status: 'fulfilled', value, item, index }),
+      (reason) => {
+        // These are no failure of the item, and all later ones would meet them too.
+        if (signals.some(({ aborted }) => aborted) || (scheduler.closed && reason instanceof QueueClosedError))
+          throw reason;
+        return { status: 'rejected', reason, item, index };
+      },
+    );
+    return { promise, abort: pushed.abort };
+  }
+
+  const each = flag(settled ?? false, 'settled') ? startSettled : start;
+  const limit = ahead == null ? undefined : wholeFrom(1)(ahead, 'ahead');
+  return new Mapping(scheduler, each, flag(ordered ?? true, 'ordered'), limit).results(() => open.call(items), signals);
 }

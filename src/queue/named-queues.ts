@@ -17,7 +17,7 @@ export const queues = {
     readOptions(options, queueChecks);
     const existing = all.get(text(name, 'name'));
     if (existing) return existing;
-    const queue = makeQueue({ ...options, name: options?.name ?? name }, () => {
+    const queue = makeQueue({ ...options, name: options?.name ?? name }, undefined, () => {
       if (all.get(name) === queue) all.delete(name);
     });
     all.set(name, queue);

@@ -15,7 +15,7 @@ import {
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key } from '../limits/scope.js';
 import { namedAmounts, taskCost } from '../policies/cost.js';
-import type { Policy } from '../policies/policy.js';
+import type { Amounts, Policy } from '../policies/policy.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Overflow, Settings } from '../task/settings.js';
 import type { RetryRule } from '../task/spec.js';
@@ -85,6 +85,10 @@ export function taskHandle(value: unknown): unknown {
 
 const bound = numberCheck('a number of 0 or more', (n) => n >= 0);
 
+export function costBounds(value: unknown, name: string): Amounts {
+  return namedAmounts(value, name, bound);
+}
+
 export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
   limits: policies,
   concurrency: wholeFrom(1),
@@ -94,8 +98,9 @@ export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
   timeout,
   abortGrace: durationOrForever,
   maxWait: durationOrForever,
+  deadline: durationOrForever,
   maxQueued: count,
-  maxQueuedCost: (value, name) => namedAmounts(value, name, bound),
+  maxQueuedCost: costBounds,
   overflow,
   paused: flag,
   enabled: flag,
@@ -118,18 +123,19 @@ const turnChecks = {
   data: (value: unknown): unknown => value,
   signal,
   maxWait: durationOrForever,
+  deadline: durationOrForever,
   delay: duration,
   gap: duration,
 };
 
-export const taskChecks = { ...turnChecks, retry, timeout };
+export const taskChecks = { ...turnChecks, retry, timeout, dedupe: key };
 
 /** Checks the options of a task or a turn. */
-export function readSpec(options: unknown, kind: TaskKind = 'call'): Spec {
+export function readSpec(options: unknown, kind: TaskKind, checks: object = taskChecks): Spec {
   if (options === undefined && kind === 'call') return PLAIN_CALL;
   const spec = { ...PLAIN_CALL };
   spec.kind = kind;
-  if (kind === 'call' || kind === 'submit') return readOptions(options, taskChecks, '', spec);
+  if (kind === 'call' || kind === 'submit') return readOptions(options, checks, '', spec);
   spec.timeout = Infinity;
   return readOptions(options, turnChecks, '', spec);
 }

@@ -1,17 +1,21 @@
-import { callable, finite, flag, invalid, readOptions } from '../checks.js';
+import { callable, finite, flag, invalid, isObject, readOptions } from '../checks.js';
 import { CancelledError } from '../errors.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
-import { isDrained, isEmpty } from '../scheduler/status.js';
+import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
 import { MemoryStore } from '../store/memory-store.js';
 import { noStats } from '../task/counts.js';
 import type { QueueEvents } from '../task/events.js';
-import type { TaskKind } from '../task/spec.js';
+import type { Spec, TaskKind } from '../task/spec.js';
 import { now } from '../time/clock.js';
 import { duration } from '../time/duration.js';
+import { CORE, type Core, type Extension, type Pushed, type TaskFn } from './core.js';
+import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
+import { inspect, statusOf } from './inspect.js';
 import { map } from './map.js';
-import { liveChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
+import { liveChecks, taskChecks as plainChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
+import { stream } from './stream.js';
 import { estimateWait, permitFor, timeWaited, tryTake } from './turns.js';
 import type { Queue, QueueOptions } from './types.js';
 
@@ -28,19 +32,56 @@ function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
  * Checks arguments and hands them to the scheduler. `Queue` is the documented, precisely typed face of the result. Its
  * methods are closures, so that they work unbound and behind a proxy.
  */
-export function makeQueue(options: unknown, onClosed?: () => void): Queue {
+export function makeQueue(options: unknown, extension?: Extension, onClosed?: () => void): Queue {
   const { store = new MemoryStore<QueueTask>(), shared, ...given } = readOptions(options, queueChecks);
-  const scheduler = new Scheduler(store, given.signal, shared);
+  const scheduler = new Scheduler(store, given.signal, shared, extension?.policyFor);
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
-  const configure = (changes: typeof given): void => loop.change(() => limits.configure(changes));
-  configure(given);
+  const taskChecks = { ...plainChecks, ...extension?.checks };
+  const prepare = extension?.prepare;
+  const core: Core = { scheduler, taskChecks, prepare: prepare ?? ((fn, spec) => [fn, spec]) };
+  let dedupe: Dedupe | undefined;
+
+  function configure(changes: typeof given): void {
+    loop.change(() => {
+      limits.configure(changes);
+      extension?.configured(changes);
+    });
+  }
+  configure(extension ? { limits: [], ...given } : given);
+
+  function pushAbortable(given: TaskFn, options: Spec, source?: object): Pushed {
+    const [fn, spec] = core.prepare(given, options, source);
+    if (spec.dedupe !== undefined) {
+      dedupe ??= new Dedupe(scheduler);
+      return dedupe.push(fn, spec);
+    }
+    const task = scheduler.create(fn, spec);
+    task.detach();
+    return { promise: scheduler.admit(task), abort: (reason) => scheduler.abort([task], reason) };
+  }
+
+  function admit(fn: TaskFn, spec: Spec, source?: object): Promise<unknown> {
+    const isPlain = spec.dedupe === undefined && (!prepare || spec.kind === 'take' || spec.kind === 'permit');
+    return isPlain ? scheduler.admit(scheduler.create(fn, spec)) : pushAbortable(fn, spec, source).promise;
+  }
 
   function push(fn: unknown, taskOptions: unknown, kind: TaskKind): Promise<unknown> {
     try {
-      return scheduler.admit(scheduler.create(callable(fn, 'fn'), readSpec(taskOptions, kind)));
+      return admit(callable(fn, 'fn'), readSpec(taskOptions, kind, taskChecks));
     } catch (error) {
       return Promise.reject(error);
     }
+  }
+
+  function find(handle: unknown): QueueTask[] {
+    const task = dedupe?.byPromise.get(handle as object)?.task;
+    return task ? [task].filter(({ isWaiting }) => isWaiting) : backlog.find(taskHandle(handle));
+  }
+
+  /** The waiting tasks of one key, or of all. */
+  function waiting(name: string | undefined): QueueTask[] {
+    const key = limits.keys.find(name);
+    return key ? backlog.tasks(name === undefined ? undefined : key) : [];
   }
 
   function cancel(tasks: QueueTask[]): boolean {
@@ -65,8 +106,11 @@ export function makeQueue(options: unknown, onClosed?: () => void): Queue {
     return queue;
   };
 
-  const queue: Record<keyof Queue | typeof Symbol.toStringTag, unknown> = {
+  const queue: Record<keyof Queue | symbol, unknown> = {
     [Symbol.toStringTag]: 'Queue',
+    [Symbol.for('nodejs.util.inspect.custom')]: (_depth: number, how: object, show: (...args: unknown[]) => string) =>
+      `Queue ${show(inspect(scheduler, undefined), { ...how, depth: 3 })}`,
+    [CORE]: () => core,
     get name() {
       return settings.name;
     },
@@ -91,43 +135,47 @@ export function makeQueue(options: unknown, onClosed?: () => void): Queue {
       );
     },
     submit(fn: unknown, taskOptions?: unknown) {
-      scheduler.admit(scheduler.create(callable(fn, 'fn'), readSpec(taskOptions, 'submit')));
+      admit(callable(fn, 'fn'), readSpec(taskOptions, 'submit', taskChecks));
     },
     wrap(fn: unknown, wrapOptions?: unknown) {
       const work = callable(fn, 'fn');
-      const specFor = specFromArguments(wrapOptions);
+      const { context: given, ...rest } = isObject(wrapOptions) ? wrapOptions : ({} as Record<string, unknown>);
+      const hasContext = flag(given ?? false, 'context');
+      const specFor = specFromArguments(given === undefined ? wrapOptions : rest, taskChecks);
       return function (this: unknown, ...args: unknown[]) {
         try {
-          return scheduler.admit(scheduler.create(() => work.apply(this, args), specFor(args, args)));
+          return admit(
+            (context) => work.apply(this, hasContext ? [context, ...args] : args),
+            specFor(args, args),
+            work,
+          );
         } catch (error) {
           return Promise.reject(error);
         }
       };
     },
-    map: (items: unknown, fn: unknown, mapOptions?: unknown) => map(scheduler, items, fn, mapOptions),
+    map: (items: unknown, fn: unknown, mapOptions?: unknown) => map(core, pushAbortable, items, fn, mapOptions),
+    stream: (fn: unknown, taskOptions?: unknown) => stream(core, fn, taskOptions),
 
     take: (turnOptions?: unknown) => push(timeWaited, turnOptions, 'take'),
     tryTake: (turnOptions?: unknown) => tryTake(scheduler, turnOptions),
     acquire: (turnOptions?: unknown) => push(permitFor, turnOptions, 'permit'),
     estimate: (turnOptions?: unknown) => estimateWait(scheduler, turnOptions),
 
-    cancel: (handle: unknown) => cancel(backlog.find(taskHandle(handle))),
+    cancel(handle: unknown) {
+      const at = now();
+      if (typeof handle === 'function') return cancel(backlog.tasks().filter((task) => handle(statusOf(task, at))));
+      const tasks = find(handle);
+      const joiner = dedupe?.byPromise.get(handle as object);
+      return joiner ? tasks.length > 0 && joiner.abort(new CancelledError()) : cancel(tasks);
+    },
     setPriority(handle: unknown, priority: unknown) {
       const checked = finite(priority, 'priority');
-      const tasks = backlog.find(taskHandle(handle));
-      loop.change(() => {
-        for (const task of tasks) {
-          const readyAt = task.state === 'delayed' ? task.extras?.due?.sortKey : undefined;
-          if (task.isWaiting && task.priority !== checked) scheduler.move(task, readyAt, checked);
-        }
-      });
+      const tasks = find(handle);
+      scheduler.setPriority(tasks, checked);
       return tasks.length > 0;
     },
-    clear(filter?: unknown) {
-      const name = readKey(filter);
-      const key = limits.keys.find(name);
-      if (key) cancel(backlog.tasks(name === undefined ? undefined : key));
-    },
+    clear: (filter?: unknown) => void cancel(waiting(readKey(filter))),
     pause: () => configure({ paused: true }),
     resume: () => configure({ paused: false }),
     holdFor: (wait: unknown, filter?: unknown) =>
@@ -138,6 +186,13 @@ export function makeQueue(options: unknown, onClosed?: () => void): Queue {
 
     whenDrained: () => status.when(isDrained),
     whenEmpty: () => status.when(isEmpty),
+    whenNoneRunning: () => status.when(noneRuns),
+    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter)),
+    tasks(filter?: unknown) {
+      const [name, at] = [readKey(filter), now()];
+      const running = scheduler.runner.running.toArray().filter(({ key }) => name === undefined || key === name);
+      return [...running, ...waiting(name)].map((task) => statusOf(task, at));
+    },
     whenRoom: () => status.whenRoom(),
     stats(filter?: unknown) {
       const name = readKey(filter);
@@ -147,7 +202,7 @@ export function makeQueue(options: unknown, onClosed?: () => void): Queue {
     once: listen('once'),
     off: listen('off'),
   };
-  return queue as Queue;
+  return queue as unknown as Queue;
 }
 
 /** Makes a queue. Throws a `TypeError` or `RangeError` that names a bad option. */

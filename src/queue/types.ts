@@ -3,7 +3,7 @@ import type { Cost } from '../policies/cost.js';
 import type { Policy } from '../policies/policy.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { QueueStats } from '../task/counts.js';
-import type { QueueEvents } from '../task/events.js';
+import type { Blocker, LimitSnapshot, QueueEvents, TaskInfo } from '../task/events.js';
 import type { Overflow } from '../task/settings.js';
 import type { TaskContext } from '../task/task.js';
 import type { Duration } from '../time/duration.js';
@@ -47,6 +47,8 @@ export interface LiveOptions
     abortGrace: Duration;
     /** The longest wait for the first start, after any `delay`; then `WaitTimeoutError`. 0 means now or never. */
     maxWait: Duration;
+    /** The longest from a push to the task's end, waits and retries included; then `DeadlineError`. */
+    deadline: Duration;
     /** The most tasks that may wait. One that starts at once never counts, and a retry is never refused. */
     maxQueued: number;
     /** The most that the waiting tasks may cost together, in calls or by unit. */
@@ -92,6 +94,8 @@ export interface TurnOptions
     signal: AbortSignal;
     /** Instead of the queue's. */
     maxWait: Duration;
+    /** Instead of the queue's. For a turn, it bounds the wait. */
+    deadline: Duration;
     /** Not before this long after the push. Holds up nobody. */
     delay: Duration;
     /** A pause between the finish of the tasks before it in its key and its start. Those behind it wait too. */
@@ -106,11 +110,13 @@ export interface TaskOptions
       retry: number | RetryOptions;
       /** Instead of the queue's. */
       timeout: Duration;
+      /** While a task with the same value waits or runs in this queue, the push joins it and gets its outcome. */
+      dedupe: string | number;
     }> {}
 
-type Derived = 'cost' | 'key' | 'priority' | 'signal';
+type Derived = 'cost' | 'key' | 'priority' | 'signal' | 'dedupe';
 
-/** Task options, of which `cost`, `key`, `priority` and `signal` may be functions of a call's arguments. */
+/** Task options, of which `cost`, `key`, `priority`, `signal` and `dedupe` may be functions of a call's arguments. */
 export type WrapOptions<Args extends unknown[]> = Omit<TaskOptions, Derived> & {
   [Name in Derived]?: TaskOptions[Name] | ((...args: Args) => TaskOptions[Name]);
 };
@@ -123,6 +129,42 @@ export type MapOptions<Item> = WrapOptions<[item: Item]> &
     /** The most items pulled and not yet yielded. Default: twice `concurrency`, at least 16; 128 without a cap. */
     ahead: number;
   }>;
+
+/** What the function of a `map` gets beside its item. */
+export interface MapContext extends TaskContext {
+  /** The item's place in the source, from 0. */
+  readonly index: number;
+}
+
+/** How one item of a settled `map` ended. */
+export type Settled<Item, Result> = { item: Item; index: number } & (
+  | { status: 'fulfilled'; value: Result }
+  | { status: 'rejected'; reason: unknown }
+);
+
+/** What `inspect` gives. It is safe for JSON: what is infinite or not known is absent. */
+export interface QueueSnapshot extends QueueStats {
+  name?: string | undefined;
+  key?: string | undefined;
+  isPaused: boolean;
+  concurrency?: number | undefined;
+  /** The queue's limits, or the key's own. */
+  limits: LimitSnapshot[];
+  /** What the next task waits for. */
+  blockedBy?: Blocker | undefined;
+  /** About how long until the waiting and running tasks have ended, by the limits and recent run times. */
+  etaMs?: number | undefined;
+}
+
+/** A task, as `tasks` lists it. */
+export interface TaskStatus extends TaskInfo {
+  /** `delayed` is also a retry in its backoff. */
+  state: 'running' | 'waiting' | 'delayed';
+  /** The number of the latest attempt, from 1; 0 if there has been none. */
+  attempt: number;
+  /** How long it has been in that state. */
+  ms: number;
+}
 
 /** The work of one task. */
 export type TaskFunction<Result> = (context: TaskContext) => Result;
@@ -144,10 +186,31 @@ type ReturnOf<Fn> = Fn extends (...args: never) => infer Result ? Result : never
 /** Sends the other functions to the next overload. On `this`, it does not disturb the inference of `Fn`. */
 type IfResultIsKnown<Fn> = unknown extends ReturnOf<Fn> ? never : unknown;
 
-/** A function, made to return a promise. One that already does keeps its very type, generics and overloads included. */
+type Promised<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Promise<Awaited<Result>>;
+
+/** Its last four overloads, each with a plain promise. */
+type Plain<Fn, This = ThisParameterType<Fn>> = Fn extends {
+  (...args: infer A): infer RA;
+  (...args: infer B): infer RB;
+  (...args: infer C): infer RC;
+  (...args: infer D): infer RD;
+}
+  ? Promised<This, A, RA> & Promised<This, B, RB> & Promised<This, C, RC> & Promised<This, D, RD>
+  : never;
+
+type Extras<Fn> = keyof Fn | Exclude<keyof ReturnOf<Fn>, keyof Promise<unknown>>;
+
+/**
+ * A function, made to return a plain promise. One that already does keeps its very type, generics included. One whose
+ * promise has more, as an SDK's has `.withResponse()`, loses that, since the wrapper's promise does not have it.
+ */
 export type Wrapped<Fn> = [ReturnOf<Fn>] extends [Promise<unknown>]
-  ? Fn
-  : (this: ThisParameterType<Fn>, ...args: ArgumentsOf<Fn>) => Promise<Awaited<ReturnOf<Fn>>>;
+  ? [ReturnOf<Fn>] extends [never]
+    ? Fn
+    : [Extras<Fn>] extends [never]
+      ? Fn
+      : Plain<Fn>
+  : Promised<ThisParameterType<Fn>, ArgumentsOf<Fn>, ReturnOf<Fn>>;
 
 /** A turn that holds its slot until it is released. */
 export interface Permit extends Disposable {
@@ -157,6 +220,8 @@ export interface Permit extends Disposable {
   release(actualCost?: Cost): void;
 }
 
+type Source<Item> = AsyncIterable<Item> | ReadableStream<Item>;
+
 /** A waiting task: the promise that its push returned, or its id. */
 export type TaskHandle = Promise<unknown> | string | number;
 
@@ -165,8 +230,11 @@ export interface KeyFilter {
   key?: string | number | null | undefined;
 }
 
-/** A rate-limited task queue. Any method may be called from a listener or a task. */
-export interface Queue extends AsyncDisposable {
+/**
+ * A rate-limited task queue. Any method may be called from a listener or a task. `More` is the further options that its
+ * tasks take.
+ */
+export interface Queue<More = unknown> extends AsyncDisposable {
   /** The `name` option. */
   readonly name: string | undefined;
   /** How many tasks wait, the delayed too. */
@@ -179,27 +247,50 @@ export interface Queue extends AsyncDisposable {
   readonly isPaused: boolean;
 
   /** Runs `fn` when the limits allow, inside this call if they do now, and gives its result. Never throws. */
-  push<Result>(fn: TaskFunction<Result>, options?: TaskOptions): Promise<Awaited<Result>>;
+  push<Result>(fn: TaskFunction<Result>, options?: TaskOptions & More): Promise<Awaited<Result>>;
   /** Pushes each entry, and gives the results in order. An entry that is no function is its own result. */
   pushAll<const Entries extends readonly (TaskFunction<unknown> | NonNullable<unknown> | null | undefined)[]>(
     entries: Entries,
-    options?: TaskOptions,
+    options?: TaskOptions & More,
   ): Promise<Results<Entries>>;
   /** Fire and forget. A failure goes to `failure` listeners, or is an unhandled rejection if there are none. */
-  submit(fn: TaskFunction<unknown>, options?: TaskOptions): void;
+  submit(fn: TaskFunction<unknown>, options?: TaskOptions & More): void;
+  /** A function that pushes each call of `fn`, which gets the task's context before the call's arguments. */
+  wrap<This, Args extends unknown[], Result>(
+    fn: (this: This, context: TaskContext, ...args: Args) => Result,
+    options: WrapOptions<NoInfer<Args>> & More & { context: true },
+  ): (this: This, ...args: Args) => Promise<Awaited<Result>>;
   /** A function that pushes each call of `fn`, with its `this` and arguments. */
-  wrap<Fn extends SomeFunction>(this: IfResultIsKnown<Fn>, fn: Fn, options?: WrapOptions<ArgumentsOf<Fn>>): Wrapped<Fn>;
+  wrap<Fn extends SomeFunction>(
+    this: IfResultIsKnown<Fn>,
+    fn: Fn,
+    options?: WrapOptions<ArgumentsOf<Fn>> & More & { context?: false },
+  ): Wrapped<Fn>;
   /** The same, for a synchronous function whose result is generic. */
   wrap<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
-    options?: WrapOptions<NoInfer<Args>>,
+    options?: WrapOptions<NoInfer<Args>> & More & { context?: false },
   ): (this: This, ...args: Args) => Promise<Awaited<Result>>;
+  /** Yields how `fn` of each item ended, and goes on after a failure. */
+  map<Item, Result>(
+    items: Iterable<Item> | AsyncIterable<Item>,
+    fn: (item: Item, context: MapContext) => Result,
+    options: MapOptions<NoInfer<Item>> & More & { settled: true },
+  ): AsyncGenerator<Settled<Item, Awaited<Result>>, void, undefined>;
   /** Yields `fn` of each item, pulling a bounded way ahead. A failure or leaving the loop cancels the rest. */
   map<Item, Result>(
     items: Iterable<Item> | AsyncIterable<Item>,
-    fn: (item: Item, context: TaskContext) => Result,
-    options?: MapOptions<NoInfer<Item>>,
+    fn: (item: Item, context: MapContext) => Result,
+    options?: MapOptions<NoInfer<Item>> & More & { settled?: false },
   ): AsyncGenerator<Awaited<Result>, void, undefined>;
+  /**
+   * Yields the items of the stream that `fn` opens. The task is pushed when iteration begins, and keeps its slot until
+   * the stream ends, fails or is left. It is retried only before its first item, and `timeout` is for each item.
+   */
+  stream<Item>(
+    fn: TaskFunction<Source<Item> | PromiseLike<Source<Item>>>,
+    options?: Omit<TaskOptions, 'dedupe'> & More,
+  ): AsyncIterableIterator<Item>;
 
   /** Waits for a turn, with nothing to release. Resolves to the ms waited. */
   take(options?: TurnOptions): Promise<number>;
@@ -210,8 +301,8 @@ export interface Queue extends AsyncDisposable {
   /** The ms until such a task would start, by rate limits and the work ahead of it. Throws on a `shared` queue. */
   estimate(options?: TurnOptions): number;
 
-  /** Rejects a waiting task with `CancelledError`, marked as handled. True if one was found. */
-  cancel(task: TaskHandle): boolean;
+  /** Rejects a waiting task, or all for which the function is true, with `CancelledError`. True if one was found. */
+  cancel(task: TaskHandle | ((task: TaskStatus) => boolean)): boolean;
   /** Moves a waiting task to the back of another priority. True if one was found. */
   setPriority(task: TaskHandle, priority: number): boolean;
   /** Cancels all waiting tasks, or one key's. Running ones finish, and the limits keep their history. */
@@ -231,10 +322,16 @@ export interface Queue extends AsyncDisposable {
   whenDrained(): Promise<void>;
   /** Resolves when nothing waits. */
   whenEmpty(): Promise<void>;
+  /** Resolves when nothing runs. After `pause()`, that is when the running tasks have ended. */
+  whenNoneRunning(): Promise<void>;
   /** Resolves when one more task would fit the bounds. Push right after: the place is kept only briefly. */
   whenRoom(): Promise<void>;
   /** The counts of the queue, or of one key. Of the keys that have been forgotten, the last 1,000 keep theirs. */
   stats(filter?: KeyFilter): QueueStats;
+  /** The counts, the limits, what the next task waits for and an ETA, of the queue or of one key. At constant cost. */
+  inspect(filter?: KeyFilter): QueueSnapshot;
+  /** The running and waiting tasks, of the queue or of one key. */
+  tasks(filter?: KeyFilter): TaskStatus[];
 
   /** Adds a listener. What it throws goes to `error`. */
   on<Name extends keyof QueueEvents>(event: Name, listener: (...args: QueueEvents[Name]) => void): this;

@@ -1,4 +1,5 @@
 import { invalid, isObject } from '../checks.js';
+import type { TaskContext } from '../task/task.js';
 import { queueChecks, taskChecks } from './options.js';
 import { createQueue } from './queue.js';
 import type { ArgumentsOf, Queue, QueueOptions, SomeFunction, WrapOptions, Wrapped } from './types.js';
@@ -6,17 +7,23 @@ import type { ArgumentsOf, Queue, QueueOptions, SomeFunction, WrapOptions, Wrapp
 /** The options of a queue and of its wrapped calls, together. */
 export type StandaloneOptions<Args extends unknown[]> = Omit<QueueOptions, 'signal'> & WrapOptions<Args>;
 
+/** Limits one function that gets the task's context before its arguments. */
+export function wrap<This, Args extends unknown[], Result>(
+  fn: (this: This, context: TaskContext, ...args: Args) => Result,
+  options: StandaloneOptions<NoInfer<Args>> & { context: true },
+): ((this: This, ...args: Args) => Promise<Awaited<Result>>) & { readonly queue: Queue };
 /** Limits one function with a queue of its own, which is at `.queue`. Keeps `this`, arguments and generics. */
 export function wrap<Fn extends SomeFunction>(
   fn: Fn,
-  options?: StandaloneOptions<ArgumentsOf<Fn>>,
+  options?: StandaloneOptions<ArgumentsOf<Fn>> & { context?: false },
 ): Wrapped<Fn> & { readonly queue: Queue };
 export function wrap(fn: (...args: never[]) => unknown, given?: unknown): unknown {
   const options = given ?? {};
   if (!isObject(options)) throw invalid('options', 'an object', options);
   // What both take goes to the queue, where `configure` can change it.
   const isForCalls = ([name, value]: [string, unknown]): boolean =>
-    Object.hasOwn(taskChecks, name) && (!Object.hasOwn(queueChecks, name) || typeof value === 'function');
+    (name === 'context' || Object.hasOwn(taskChecks, name)) &&
+    (!Object.hasOwn(queueChecks, name) || typeof value === 'function');
   const entries = Object.entries(options);
   const queue = createQueue(Object.fromEntries(entries.filter((entry) => !isForCalls(entry))));
   return Object.assign(queue.wrap(fn, Object.fromEntries(entries.filter(isForCalls))), { queue });

@@ -30,6 +30,8 @@ export class Grant implements Charge {
   validUntil = 0;
   /** The local time by which the call has reached the server. Undefined until it has left. */
   arrivesBy: number | undefined = undefined;
+  /** The task that it was asked for, if that one's cost can change. */
+  task: object | undefined = undefined;
   holdsSlot = true;
   isCancelled = false;
   /** False for a start on the local share, until Redis has been told of its slots. */

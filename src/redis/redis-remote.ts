@@ -78,6 +78,13 @@ export class RedisRemote implements Remote {
     const grants = this.#unclaimed.get(task.key) ?? [];
     const index = grants.findIndex((grant) => at < grant.validUntil && sameCost(grant.cost, task.spec.cost));
     if (index >= 0) return grants.splice(index, 1)[0];
+    // A batch may have grown or shrunk since it was asked for.
+    const own = grants.findIndex((grant) => at < grant.validUntil && grant.task === task);
+    if (own >= 0 && task.spec.hooks?.trim?.(grants[own].cost)) {
+      const [grant] = grants.splice(own, 1);
+      grant.correct(task.spec.cost, at);
+      return grant;
+    }
     const refusal = this.#refusals.waitOf(task, at);
     if (refusal) return refusal;
     this.#wantsGrants = true;
@@ -203,6 +210,7 @@ export class RedisRemote implements Remote {
   #addAsks(batch: Batch): void {
     for (const task of this.#host.upcoming(this.#askSize)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
+      if (task.spec.hooks?.trim) grant.task = task;
       batch.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf(task.key), this.#refusals.pollOf(undefined));
     }
   }

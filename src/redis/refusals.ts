@@ -95,7 +95,11 @@ export class Refusals {
 
   #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {
     const refusal = this.#byKey.get(key);
-    const applies = refusal && (refusal.why === 'hold' || sameCost(refusal.cost, task.spec.cost));
+    const { cost, hooks } = task.spec;
+    // A batch that has only grown would be refused again.
+    const hasGrown =
+      hooks?.trim && refusal && Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
+    const applies = refusal && (refusal.why === 'hold' || hasGrown || sameCost(refusal.cost, cost));
     return applies && until(refusal.until, now) > 0 ? refusal : undefined;
   }
 }

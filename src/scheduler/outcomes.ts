@@ -4,6 +4,7 @@ import type { QueueStats } from '../task/counts.js';
 import type { FinishEvent, TaskEvent } from '../task/events.js';
 import type { Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
+import type { Timer } from '../time/timer.js';
 import type { Emitter } from './emitter.js';
 
 /** The payload for an attempt, or for a task that is between attempts. */
@@ -15,24 +16,21 @@ function finishEventOf(task: Task, attempt: Run | undefined): FinishEvent {
   return { ...eventOf(task, attempt), duration: attempt ? now() - attempt.startedAt : 0 };
 }
 
-function settle(task: Task, value: unknown): void {
-  task.state = 'settled';
-  if (task.spec.signal) unwatch(task.spec.signal, task);
-  task.resolve?.(value);
-}
-
 /** Settles tasks' promises, counts them and tells the listeners. Each task is settled here once. */
 export class Outcomes {
   readonly #emitter: Emitter;
   readonly #stats: QueueStats;
 
-  constructor(emitter: Emitter, stats: QueueStats) {
+  readonly #timer: Timer;
+
+  constructor(emitter: Emitter, stats: QueueStats, timer: Timer) {
+    this.#timer = timer;
     this.#emitter = emitter;
     this.#stats = stats;
   }
 
   succeeded(task: Task, attempt: Run, result: unknown): void {
-    settle(task, result);
+    this.#settle(task, result);
     this.#stats.succeeded++;
     task.ofKey.stats.succeeded++;
     if (this.#emitter.heard.success) this.#emitter.emit('success', { ...finishEventOf(task, attempt), result });
@@ -45,7 +43,9 @@ export class Outcomes {
   }
 
   /** The task must be out of the backlog. `attempt` is the one that it ends in, if any. */
-  rejected(task: Task, error: unknown, attempt?: Run): void {
+  rejected(task: Task, cause: unknown, attempt?: Run): void {
+    const last = task.spec.hooks?.lastWord?.(cause) ?? { error: cause };
+    const error = 'error' in last ? last.error : cause;
     const { heard } = this.#emitter;
     const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
     const cancelled = !attempt && error instanceof CancelledError;
@@ -55,9 +55,17 @@ export class Outcomes {
     task.detach();
     if (cancelled || (submitted && heard[event])) task.promise.catch(() => {});
     // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
-    settle(task, { then: (_: unknown, reject: (error: unknown) => void) => reject(error) });
+    const rejection = { then: (_: unknown, reject: (error: unknown) => void) => reject(error) };
+    this.#settle(task, 'result' in last ? last.result : rejection);
     this.#stats[count]++;
     task.ofKey.stats[count]++;
     if (heard[event]) this.#emitter.emit(event, { ...finishEventOf(task, attempt), error });
+  }
+
+  #settle(task: Task, value: unknown): void {
+    task.state = 'settled';
+    if (task.spec.signal) unwatch(task.spec.signal, task);
+    if (task.extras) this.#timer.cancel(task.extras.deadline);
+    task.resolve?.(value);
   }
 }

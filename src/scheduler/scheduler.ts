@@ -3,11 +3,12 @@ import { planRetry, type RetryPlan } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
 import { QueueClosedError, WaitTimeoutError } from '../errors.js';
-import { Limits } from '../limits/limits.js';
+import { blockerOf, inWords } from '../limits/blocker.js';
+import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key, Scope } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
-import type { Outcome } from '../policies/policy.js';
+import type { Amounts, Outcome } from '../policies/policy.js';
 import { watch } from '../signals.js';
 import { Backlog } from '../store/backlog.js';
 import { enforceBounds, excess } from '../store/overflow.js';
@@ -16,10 +17,11 @@ import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
 import { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
-import { Task } from '../task/task.js';
+import { labelOf, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
+import { Deadlines } from './deadlines.js';
 import { Emitter } from './emitter.js';
 import { Loop } from './loop.js';
 import { MaxWait } from './max-wait.js';
@@ -48,18 +50,29 @@ export class Scheduler {
   /** Once `cancelled`, running tasks are not retried either. */
   closed: false | 'gently' | 'cancelled' = false;
   readonly #outcomes: Outcomes;
-  readonly #maxWait = new MaxWait(this.timer, (task) => this.#expire(task));
+  readonly #maxWait = new MaxWait(this.timer, (task) =>
+    this.#abortOne(task, this.waitError(task, task.spec.maxWait ?? this.settings.maxWait)),
+  );
+  readonly label = (task: Task): string => labelOf(task, this.settings.name);
+  readonly #deadlines = new Deadlines(this.timer, this.label, (task, error) => this.#abortOne(task, error));
   /** A task that has been pushed, and has yet to have its chance to start inside that push. */
   #newcomer: QueueTask | undefined;
   #nesting = 0;
 
-  constructor(store: TaskStore<QueueTask>, signal: AbortSignal | undefined, shared: RemoteSource | undefined) {
+  constructor(
+    store: TaskStore<QueueTask>,
+    signal: AbortSignal | undefined,
+    shared: RemoteSource | undefined,
+    policyFor: LimitsListener['policyFor'],
+  ) {
     const { settings, timer, loop, emitter } = this;
     const fault = emitter.faultSoon;
     const limits = new Limits(settings, timer, {
       blocked: (key, isBlocked) => this.backlog.setBlocked(key, isBlocked),
       wakeSoon: loop.runSoon,
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
+      held: (scope, until) => this.#deadlines.held(scope, until, () => this.#tasksOf(scope)),
+      policyFor,
       fault,
     });
     const { queue, keys, waiting } = limits;
@@ -77,12 +90,13 @@ export class Scheduler {
       freed: (key) => limits.freed(key),
       fault,
     });
-    this.#outcomes = new Outcomes(emitter, stats);
+    this.#outcomes = new Outcomes(emitter, stats, timer);
     this.status = new Status(
       {
         stats,
         signal,
         isThrottled: () => waiting.isThrottled,
+        blocker: () => limits.blockerOf(undefined, now(), true) ?? { reason: 'limit' },
         isFull: () => this.isFull,
         places: () => this.#places(),
         abort: (reason) => this.abort([...this.backlog.tasks(), ...this.runner.running.toArray()], reason),
@@ -126,16 +140,17 @@ export class Scheduler {
     return new Task(fn, spec, this.limits.open(spec, at), at);
   }
 
-  /** The task is refused, starts at once, or waits. Any trouble rejects it. */
-  admit(task: QueueTask): Promise<unknown> {
-    const { signal, delay } = task.spec;
+  /** The task is refused, starts at once, or waits: until `readyAt`, or the end of its delay. Any trouble rejects it. */
+  admit(task: QueueTask, readyAt?: number): Promise<unknown> {
+    const { signal, delay, deadline = this.settings.deadline } = task.spec;
+    if (deadline < Infinity) this.#deadlines.set(task, deadline);
     this.status.room?.placeTaken();
     if (this.#dropIfRefused(task)) return task.promise;
     if (signal) watch(signal, task, this.#abortOne);
     try {
       if (this.startAtOnce(task)) return task.promise;
       task.detach();
-      this.#enqueue(task, delay > 0 ? task.since + delay : undefined);
+      this.#enqueue(task, delay > 0 ? (readyAt ?? task.since + delay) : undefined);
     } catch (error) {
       this.#abortOne(task, error);
       return task.promise;
@@ -157,7 +172,12 @@ export class Scheduler {
     const signal = spec.signal?.aborted ? spec.signal : this.settings.signal;
     if (signal?.aborted) return { error: signal.reason };
     // A closed queue still finishes its retries.
-    const error = this.closed && task.failures === 0 ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
+    const isClosed = this.closed && task.failures === 0 && !spec.hooks?.isMoved;
+    let error = isClosed ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
+    if (task.extras?.deadline) {
+      const readyAt = task.since + (task.failures === 0 ? spec.delay : 0);
+      error ??= this.#deadlines.missed(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
+    }
     return error && { error };
   }
 
@@ -214,21 +234,47 @@ export class Scheduler {
     if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey, task);
   }
 
-  #expire(task: QueueTask): void {
+  /** A running task keeps the priority for its retries. */
+  setPriority(tasks: QueueTask[], priority: number): void {
+    this.loop.change(() => {
+      for (const task of tasks.filter((each) => each.priority !== priority)) {
+        if (task.isWaiting) this.move(task, task.state === 'delayed' ? task.extras?.due?.sortKey : undefined, priority);
+        else task.spec = { ...task.spec, priority };
+      }
+    });
+  }
+
+  /** Changes what a waiting task costs. */
+  setCost(task: QueueTask, cost: Amounts): void {
+    this.loop.change(() => {
+      this.backlog.setCost(task, cost);
+      this.limits.tasksChanged(task.ofKey);
+    });
+  }
+
+  waitError(task: QueueTask, maxWait: number): WaitTimeoutError {
+    const { limits } = this;
     const at = now();
-    let wait = this.limits.remote?.knownWait(task, at)?.ms ?? 0;
+    let wait = limits.remote?.knownWait(task, at);
     try {
-      wait = Math.max(wait, this.limits.waitOf(task, at)?.ms ?? 0);
+      const local = limits.waitOf(task, at);
+      if (local && !(wait && wait.ms < Infinity && wait.ms > local.ms)) wait = local;
     } catch (error) {
       this.emitter.faultSoon(error);
     }
-    const maxWait = task.spec.maxWait ?? this.settings.maxWait;
-    const retryAfterMs = wait > 0 && wait < Infinity ? wait : undefined;
-    this.#abortOne(task, new WaitTimeoutError(`The task could not start within ${maxWait} ms`, { retryAfterMs }));
+    const isTimed = wait && wait.ms < Infinity && !this.settings.paused;
+    const blocker =
+      wait && isTimed ? blockerOf(wait, wait.ms, undefined) : limits.blockerOf(task.ofKey, at, this.hasFreeSlot);
+    const message = `The task could not start within ${maxWait} ms: ${inWords(blocker)} ${this.label(task)}`;
+    return new WaitTimeoutError(message, { retryAfterMs: wait?.ms === Infinity ? undefined : wait?.ms });
+  }
+
+  #tasksOf(scope: Scope): QueueTask[] {
+    return this.backlog.tasks(scope === this.limits.queue ? undefined : (scope as Key));
   }
 
   #dropUnfit(scope: Scope): void {
-    for (const task of this.backlog.tasks(scope === this.limits.queue ? undefined : (scope as Key))) {
+    for (const task of this.#tasksOf(scope)) {
       const error = task.isWaiting && this.limits.misfit(task.ofKey, task.spec.cost);
       if (error) this.#abortOne(task, error);
     }
@@ -284,13 +330,19 @@ export class Scheduler {
       const answer = this.limits.ignores(task) ? 'go' : this.limits.ask(task, at);
       if (answer === 'stop') return false;
       if (answer === 'pass' || task.state !== 'ready') return undefined;
-      if (typeof answer === 'number') return void this.move(task, answer);
+      if (typeof answer === 'number') return void this.#stepAside(task, answer);
       this.#dequeue(task, true);
       return this.#begin(task, at, answer === 'go' ? undefined : answer);
     } catch (error) {
       return void this.#abortOne(task, error);
     }
   };
+
+  #stepAside(task: QueueTask, until: number): void {
+    const missed = this.#deadlines.missed(task, until);
+    if (missed) this.#abortOne(task, missed);
+    else this.move(task, until);
+  }
 
   #begin(task: QueueTask, at: number, grant?: Charge): Attempt<Key> | undefined {
     const { emitter, status } = this;
@@ -314,6 +366,12 @@ export class Scheduler {
     this.runner.call(attempt);
     if (attempt.charges) this.loop.step(this.runner.depart, attempt);
     if (attempt.task.spec.kind === 'take') this.loop.change(this.#finish, this.#succeed, attempt, attempt.waited);
+  }
+
+  /** Counts a running attempt's timeout anew from now, or stops it. */
+  restartTimeout(attempt: Attempt, runs: boolean): void {
+    if (!attempt.alarm || !attempt.isCurrent) return;
+    this.loop.change(() => this.runner.setTimeout(attempt as Attempt<Key>, runs ? now() : Infinity));
   }
 
   // 4. Ending
@@ -355,8 +413,11 @@ export class Scheduler {
       this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
       const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
       const readyAt = plan.refusal || plan.delay === 0 ? undefined : at + plan.delay;
+      task.extend().lastError = (task.spec.hooks && plan.refusal?.cause) || cause;
+      const missed = answer && !later && this.#deadlines.missed(task, at + plan.delay);
       try {
-        if (answer && this.closed !== 'cancelled') this.#requeue(task, at, later ? Infinity : readyAt);
+        if (missed) error = missed;
+        else if (answer && this.closed !== 'cancelled') this.#requeue(task, at, later ? Infinity : readyAt);
       } catch (fault) {
         error = fault;
       }
@@ -389,7 +450,8 @@ export class Scheduler {
     const { task } = attempt;
     const isWanted = await answer.catch(this.emitter.fault);
     this.loop.change(() => {
-      if (!isWanted && task.isWaiting) this.#abortOne(task, error, attempt);
+      const end = isWanted ? this.#deadlines.missed(task, task.since + plan.delay) : error;
+      if (task.isWaiting && (!isWanted || end)) this.#abortOne(task, end, attempt);
       if (!task.isWaiting) return;
       this.move(task, readyAt);
       this.#outcomes.retrying(task, attempt, error, plan.delay);

@@ -1,5 +1,6 @@
 import { unwatch, watch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
+import type { Blocker } from '../task/events.js';
 import { keepAlive } from '../time/keep-alive.js';
 import type { Emitter } from './emitter.js';
 import { Room } from './room.js';
@@ -9,6 +10,7 @@ export interface Watched {
   readonly stats: QueueStats;
   readonly signal: AbortSignal | undefined;
   isThrottled(): boolean;
+  blocker(): Blocker;
   isFull(): boolean;
   /** How many more tasks may be pushed. */
   places(): number;
@@ -72,7 +74,8 @@ export class Status {
     if (stats.size > 0) this.becomeBusy();
     if (this.#wasThrottled !== queue.isThrottled()) {
       this.#wasThrottled = !this.#wasThrottled;
-      emitter.emit(this.#wasThrottled ? 'throttled' : 'unthrottled');
+      if (!this.#wasThrottled) emitter.emit('unthrottled');
+      else if (emitter.heard.throttled) emitter.emit('throttled', { blockedBy: queue.blocker() });
     }
     if (this.#wasFull !== queue.isFull()) {
       this.#wasFull = !this.#wasFull;
@@ -102,3 +105,4 @@ export type Moment = (stats: QueueStats) => boolean;
 
 export const isEmpty: Moment = ({ size }) => size === 0;
 export const isDrained: Moment = ({ size, running }) => size + running === 0;
+export const noneRuns: Moment = ({ running }) => running === 0;

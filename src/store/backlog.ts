@@ -17,6 +17,8 @@ export interface BacklogListener<Key extends Counts> {
 
 /** All waiting work: the ready tasks in a store, the delayed and retrying ones by time, and the counts of both. */
 export class Backlog<Key extends Counts> {
+  /** No delayed task becomes ready later. */
+  lastReadyAt = 0;
   readonly #store: TaskStore<Task<Key>>;
   readonly #queue: Counts;
   readonly #timer: Timer;
@@ -60,6 +62,13 @@ export class Backlog<Key extends Counts> {
     if (priority !== task.priority) task.spec = { ...task.spec, priority };
     if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
     this.#place(task, readyAt);
+  }
+
+  /** Changes what a waiting task costs. It keeps its place. */
+  setCost(task: Task<Key>, cost: Amounts): void {
+    this.#count(task, -1);
+    task.spec = { ...task.spec, cost };
+    this.#count(task, 1);
   }
 
   /** Makes `peek` pass over the key, or no longer. */
@@ -141,6 +150,7 @@ export class Backlog<Key extends Counts> {
 
   #delay(task: Task<Key>, readyAt: number): void {
     task.state = 'delayed';
+    if (readyAt < Infinity) this.lastReadyAt = Math.max(this.#delayed.size > 0 ? this.lastReadyAt : 0, readyAt);
     (this.#delayed.get(task.ofKey) ?? this.#delayed.add(task.ofKey, new Set())).add(task);
     const alarm = new Alarm(() => this.#listener.due(task));
     alarm.sortKey = readyAt;

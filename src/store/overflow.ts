@@ -2,11 +2,11 @@ import { QueueFullError } from '../errors.js';
 import { amountIn, slack } from '../policies/cost.js';
 import type { Counts } from '../task/counts.js';
 import type { Settings } from '../task/settings.js';
-import type { Task } from '../task/task.js';
+import { labelOf, type Task } from '../task/task.js';
 import type { Backlog } from './backlog.js';
 import { byRank } from './task-index.js';
 
-type Bounds = Pick<Settings, 'maxQueued' | 'maxQueuedCost' | 'overflow'>;
+type Bounds = Pick<Settings, 'maxQueued' | 'maxQueuedCost' | 'overflow' | 'name'>;
 
 /** How waiting work of this `size` stands to its bounds: below 0 within them, 0 at one of them, above 0 past one. */
 export function excess(backlog: { total(unit: string): number }, size: number, bounds: Bounds): number {
@@ -62,7 +62,7 @@ export function enforceBounds<Key extends Counts>(
     const isOverCount = stats.size > maxQueued;
     const [victim = newcomer, error] = pick();
     const bound = isOverCount ? `maxQueued is ${maxQueued}` : 'maxQueuedCost is reached';
-    drop(victim, error ?? new QueueFullError(`The queue is full: ${bound}`));
+    drop(victim, error ?? new QueueFullError(`The queue is full: ${bound} ${labelOf(victim, bounds.name)}`));
     // One in, one out: retries or a lowered bound may keep the count above it, and that is no reason to drop more.
     if (isOverCount && excess(backlog, stats.size, bounds) <= stats.size - maxQueued) return;
   }

@@ -25,6 +25,30 @@ export interface FinishEvent extends TaskEvent {
   duration: number;
 }
 
+/** One limit, as `inspect` shows it. What does not apply, is infinite or is not known is absent. */
+export interface LimitSnapshot {
+  /** The policy's factory, such as `'slidingWindow'`; `'learned'` for paceline/http's; `'custom'` for your own. */
+  kind: string;
+  unit: string;
+  limit?: number | undefined;
+  /** In ms. */
+  interval?: number | undefined;
+  burst?: number | undefined;
+  /** What could be spent now. Not known for a shared limit. */
+  remaining?: number | undefined;
+}
+
+/** What a task waits for. */
+export interface Blocker {
+  /** `concurrency` is the queue's own cap, `delay` also a retry's backoff, and `shared` the shared limits. */
+  reason: 'limit' | 'concurrency' | 'hold' | 'pause' | 'gap' | 'delay' | 'shared';
+  /** For how long at least. Absent where that is not a matter of time. */
+  ms?: number | undefined;
+  limit?: LimitSnapshot | undefined;
+  /** The key, if the limit or hold is its own. */
+  key?: string | undefined;
+}
+
 /** Each event's arguments. */
 export interface QueueEvents {
   /** An idle queue got work. */
@@ -36,7 +60,7 @@ export interface QueueEvents {
   /** Nothing waits or runs any more. */
   drain: [];
   /** A rate limit or a hold began to keep tasks from starting. */
-  throttled: [];
+  throttled: [event: { blockedBy: Blocker }];
   /** None does any longer. */
   unthrottled: [];
   /** A task could not start inside its push, and waits. */

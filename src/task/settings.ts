@@ -25,6 +25,7 @@ export class Settings {
   timeout = Infinity;
   abortGrace = 0;
   maxWait = Infinity;
+  deadline = Infinity;
   maxQueued = Infinity;
   maxQueuedCost: Amounts | undefined = undefined;
   overflow: Overflow = 'reject';

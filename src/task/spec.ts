@@ -17,6 +17,20 @@ export interface RetryRule {
  */
 export type TaskKind = 'call' | 'submit' | 'take' | 'permit';
 
+/** What `batch` and paceline/http attach to their tasks. */
+export interface Hooks {
+  /** What a task that has failed for good is to settle with instead. */
+  lastWord?(error: unknown): { error: unknown } | { result: unknown };
+  /** Shrinks the waiting task to fit a cost that has been granted. False if it cannot. */
+  trim?(granted: Amounts): boolean;
+  /** It carries on work that was accepted earlier, so a closed queue takes it. */
+  isMoved?: boolean;
+  /** Units that it uses itself, and that no limit need count. */
+  ownUnits?: Amounts;
+  /** What its key's policy knows it by. */
+  trip?: object;
+}
+
 /** A task's options after checking. Tasks share one, so it is copied, never changed. */
 export interface Spec {
   kind: TaskKind;
@@ -29,8 +43,11 @@ export interface Spec {
   retry: RetryRule | undefined;
   timeout: number | undefined;
   maxWait: number | undefined;
+  deadline: number | undefined;
   delay: number;
   gap: number;
+  dedupe: string | undefined;
+  hooks: Hooks | undefined;
 }
 
 /** Has every field, so that its copies all have one shape. */
@@ -45,6 +62,9 @@ export const PLAIN_CALL: Spec = {
   retry: undefined,
   timeout: undefined,
   maxWait: undefined,
+  deadline: undefined,
   delay: 0,
   gap: 0,
+  dedupe: undefined,
+  hooks: undefined,
 };

@@ -1,3 +1,4 @@
+import { show } from '../checks.js';
 import type { Linked } from '../collections/list.js';
 import type { Cost } from '../policies/cost.js';
 import type { Alarm } from '../time/timer.js';
@@ -38,6 +39,10 @@ export interface Extras {
   /** Ends a delay or a backoff. */
   due?: Alarm;
   maxWait?: Alarm;
+  deadline?: Alarm;
+  lastError?: unknown;
+  /** It has given out something that a retry would repeat. */
+  isFinal?: boolean;
   generatedId?: string;
 }
 
@@ -130,4 +135,9 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
     const { key, data, priority, cost } = this.spec;
     return { id: this.id, key, data, priority, cost };
   }
+}
+
+/** Names a task in an error's message. Its key and data may be secret. */
+export function labelOf(task: Task, queue: string | undefined): string {
+  return `(${queue === undefined ? '' : `queue ${show(queue)}, `}task ${show(task.id)})`;
 }

@@ -99,3 +99,26 @@ test('ends on its signal, even while the source is stuck', async () => {
     'enough',
   );
 });
+
+test('settled goes on after failures, which the stats count, and gives each item with its index', async () => {
+  const queue = createQueue();
+  const work = (item, { index }) => (item === 'b' ? Promise.reject('bad') : `${item}${index}`);
+  const cost = (item) => (item === 'c' ? -1 : 1);
+  expect(await collect(queue.map('abcd', work, { settled: true, cost }))).toEqual([
+    { status: 'fulfilled', value: 'a0', item: 'a', index: 0 },
+    { status: 'rejected', reason: 'bad', item: 'b', index: 1 },
+    { status: 'rejected', reason: expect.any(RangeError), item: 'c', index: 2 },
+    { status: 'fulfilled', value: 'd3', item: 'd', index: 3 },
+  ]);
+  expect(queue.stats().failed).toBe(1);
+});
+
+test.each([
+  ['its signal aborts', (_queue, controller) => controller.abort(new Error('stop')), 'stop'],
+  ['its queue closes', (queue) => queue.close(), 'closed'],
+])('settled still ends when %s', async (_name, stop, message) => {
+  const [queue, controller] = [createQueue({ concurrency: 1 }), new AbortController()];
+  setTimeout(() => stop(queue, controller), 25);
+  const results = queue.map(endless(), () => sleep(10), { settled: true, signal: controller.signal });
+  await expect(finish(collect(results))).rejects.toThrow(message);
+});

@@ -36,6 +36,7 @@ const queue = record({
     timeout: maybe(span, 4),
     abortGrace: maybe(span),
     maxWait: maybe(oneOf(0, 50, 400), 6),
+    deadline: maybe(oneOf(70, 600), 8),
     maxQueued: maybe(nat(6), 4),
     overflow: maybe(overflow, 2),
     paused: maybe(boolean(), 6),
@@ -63,6 +64,7 @@ const push = (inside) =>
       timeout: maybe(span, 10),
       maxWait: maybe(oneOf(0, 30, 200), 10),
       retry: maybe(retry, 8),
+      deadline: maybe(oneOf(15, 100, 500), 8),
     }),
   });
 
@@ -71,6 +73,8 @@ const control = fc.oneof(
   action('cancel', { task: nat(40), byId: boolean() }),
   action('setPriority', { task: nat(40), priority }),
   action('clear', { key }),
+  action('cancelWhere', { priority }),
+  action('whenNoneRunning'),
   action('pause'),
   action('resume'),
   action('holdFor', { ms: span, key }),

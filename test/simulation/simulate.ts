@@ -106,6 +106,7 @@ class Simulation {
   listenTo(queue) {
     const on = (name, handle) => queue.real.on(name, (event) => this.guarded(() => handle(event?.data, event)));
     const ended = (task, outcome) => {
+      if (outcome.error?.name === 'DeadlineError') this.checkDeadline(task, outcome.error);
       ensure(task.state !== 'ended', SETTLES, `task ${task.id} ended twice`);
       queue.oracle.observe(this.now);
       if (task.cost.calls === POISON.charge) queue.oracle.tookTurn(task.key);
@@ -144,6 +145,15 @@ class Simulation {
         });
       }
     }
+  }
+
+  /** Before its time, only a hold, a delay or a backoff that outlasts the deadline may end a task. */
+  checkDeadline(task, { cause }) {
+    const { holds } = task.queue.oracle;
+    const rule = task.plan.options.retry ?? task.queue.plan.options.retry;
+    const backoff = task.state === 'running' && cause ? (cause.retryAfterMs ?? rule.delay) : 0;
+    const soonest = Math.max(this.now + backoff, task.readyAt, holds.get(undefined) ?? 0, holds.get(task.key) ?? 0);
+    ensure(soonest >= task.endsBy, SETTLES, `task ${task.id} ended before its deadline`);
   }
 
   enqueue(task, delay) {
@@ -260,6 +270,7 @@ class Simulation {
     const patience = maxWait ?? queue.plan.options.maxWait ?? Infinity;
     const deadline = this.now + delay + patience;
     const task = { id: this.tasks.length, queue, plan, key, priority, cost, gap, deadline, patience, attempts: 0 };
+    task.endsBy = this.now + (plan.options.deadline ?? queue.plan.options.deadline ?? Infinity);
     this.enqueue(task, delay);
     this.tasks.push(task);
     queue.oracle.tasks.push(task);
@@ -296,7 +307,7 @@ class Simulation {
     for (const { oracle } of this.queues) oracle.observe(this.now);
   }
 
-  act(step) {
+  act(step, isAtTop = false) {
     const queue = this.queues[step.queue];
     const { real, oracle } = queue;
     const task = oracle.tasks[step.task % oracle.tasks.length];
@@ -326,6 +337,15 @@ class Simulation {
         real.setPriority(task.id, step.priority);
       },
       clear: () => real.clear({ key: step.key }),
+      cancelWhere: () => {
+        const chosen = oracle.waiting().filter((each) => each.priority === step.priority && !each.isTurn);
+        real.cancel(({ data }) => chosen.includes(data));
+        ensure(!isAtTop || chosen.every((each) => each.state === 'ended'), SETTLES, 'a task outlived its cancel');
+      },
+      whenNoneRunning: () => {
+        queue.awaitsNone = (queue.awaitsNone ?? 0) + 1;
+        real.whenNoneRunning().then(() => queue.awaitsNone--);
+      },
       pause: () => {
         configure({ paused: true });
         real.pause();
@@ -404,6 +424,7 @@ class Simulation {
       ensure(!task.settled, SETTLES, `task ${task.id} settled unannounced`);
       ensure(!this.controllers[task.plan.signal]?.signal.aborted, SETTLES, `task ${task.id} outlived its signal`);
       ensure(task.attempts > 0 || now < task.deadline, SETTLES, `task ${task.id} outlived its maxWait`);
+      ensure(now < task.endsBy, SETTLES, `task ${task.id} outlived its deadline`);
       const neverFits = task.queue.oracle.limitsOn(task).some((limit) => limit.amountOf(task.cost) > limit.capacity);
       ensure(task.state !== 'waiting' || !neverFits, SETTLES, `task ${task.id} waits for what can never fit`);
     }
@@ -416,13 +437,18 @@ class Simulation {
       );
     }
     let busy = 0;
-    for (const { real, oracle, announced, closing } of this.queues) {
+    for (const { real, oracle, announced, closing, awaitsNone } of this.queues) {
       oracle.observe(now);
       oracle.checkNotIdle(now, (limit, task) => this.isReserved(limit, task));
       const [size, running] = [oracle.waiting().length, oracle.running(now)];
       ensure(real.size === size && real.running === running.length, TIDY, `the counts are off at ${now}`);
       ensure(!running.some((attempt) => attempt.graceEndsAt <= now), 'Never idle', 'a slot outlived its grace');
       ensure((announced.busy ?? false) === size + running.length > 0, SETTLES, 'busy or drain is missing');
+      ensure(!awaitsNone || running.length > 0, SETTLES, 'whenNoneRunning did not resolve');
+      const listed = real.tasks().filter(({ state }) => state !== 'running');
+      const isListed = ({ data, state }) => data.state === 'waiting' && (state === 'delayed') === data.readyAt > now;
+      ensure(listed.length === size && listed.every(isListed), TIDY, `tasks() is off at ${now}`);
+      ensure(size === 0 || real.inspect().blockedBy, 'Never idle', `nothing is said to block at ${now}`);
       ensure(!closing || announced.busy, SETTLES, 'close did not resolve');
       if (announced.busy) busy++;
     }
@@ -460,7 +486,7 @@ class Simulation {
         await settle();
         this.endGraces();
         this.clock.now += step.ms;
-      } else this.act(step);
+      } else this.act(step, true);
     }
     // A listener may pause a queue again.
     do {

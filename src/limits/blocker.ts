@@ -1,0 +1,52 @@
+import type { Blocker, LimitSnapshot } from '../task/events.js';
+import { until } from '../time/clock.js';
+import type { Budget } from './budget.js';
+import type { Scope, Wait } from './scope.js';
+import { holdWait } from './waits.js';
+
+/** Leaves out what JSON cannot hold. */
+export function jsonSafe<T extends object>(record: T): T {
+  return Object.fromEntries(
+    Object.entries(record).filter(([, value]) => value !== undefined && value !== Infinity),
+  ) as T;
+}
+
+/** What remains of a shared limit is not known in this process. */
+export function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): LimitSnapshot {
+  return jsonSafe({
+    kind: builtIn?.kind ?? (policy as { kind?: string }).kind ?? 'custom',
+    unit: policy.perTask ? 'tasks' : unit,
+    limit: builtIn?.limit,
+    interval: builtIn?.rule.interval || undefined,
+    burst: builtIn?.rule.burst,
+    remaining: isLocal ? builtIn?.remaining() : undefined,
+  });
+}
+
+export function blockerOf({ by, budget }: Wait, ms: number, key: string | undefined): Blocker {
+  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit: budget && limitSnapshot(budget, true), key });
+}
+
+/** The scope's hold, or else what it was last refused for. */
+export function blockerAt(scope: Scope | undefined, now: number): Blocker | undefined {
+  const hold = scope && holdWait(scope, now);
+  if (hold) return blockerOf(hold, hold.ms, scope.name);
+  return scope?.wait && blockerOf(scope.wait, until(scope.wait.endsAt, now), scope.name);
+}
+
+const WORDS = {
+  pause: 'the end of a pause',
+  concurrency: "a slot under the queue's concurrency",
+  hold: 'the end of a hold',
+  gap: 'its gap',
+  delay: 'the end of a delay',
+  shared: 'the shared limits',
+  limit: 'a limit',
+};
+
+/** For an error's message, so without the key, which may be secret. */
+export function inWords(blocker: Blocker | undefined): string {
+  const { kind, limit, unit, interval } = blocker?.limit ?? {};
+  const numbers = limit ? ` of ${limit} ${unit}${interval ? ` per ${interval} ms` : ''}` : '';
+  return `it waited for ${kind ? `the ${kind} limit${numbers}` : blocker ? WORDS[blocker.reason] : 'the tasks ahead of it'}`;
+}

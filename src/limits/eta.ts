@@ -1,0 +1,47 @@
+import { until } from '../time/clock.js';
+import type { Budget } from './budget.js';
+import type { Scope } from './scope.js';
+
+/** What is known of the work that waits. */
+export interface Work {
+  count: number;
+  total(unit: string): number;
+  /** The mean of recent runs, if there have been any. */
+  runTime: number | undefined;
+  maxTransit: number;
+}
+
+/** The ms until the last of `count` waiting tasks starts under a cap. NaN without a run time. */
+export function timeUnderCap(count: number, free: number, cap: number, runTime = Number.NaN): number {
+  // Those that run now are half done, on average.
+  return count <= free ? 0 : (Math.ceil((count - free) / cap) - 0.5) * runTime;
+}
+
+function timeUnder({ builtIn: policy, unit, held, capacity }: Budget, work: Work, now: number): number {
+  // What a policy of another kind will do is unknown, unless it has not made anyone wait.
+  if (!policy) return 0;
+  const total = 'perTask' in policy && policy.perTask ? work.count : work.total(unit);
+  const { limit, kind } = policy;
+  const left = policy.remaining();
+  if (total <= left) return 0;
+  if (kind === 'concurrency') return timeUnderCap(total, left, limit, work.runTime);
+  const { interval } = policy.rule;
+  const transit = Math.min(work.maxTransit, work.runTime ?? 0);
+  const period = interval + transit;
+  const untilFits = (amount: number): number => Math.min(policy.waitFor(amount + held, now), period);
+  if (kind === 'spacing')
+    return untilFits(1) + (total - total / work.count) * (interval / limit) + transit * (work.count - 1);
+  if (kind === 'tokenBucket') return ((total - left) * interval) / limit;
+  if (kind === 'weightedWindow')
+    return Math.max(untilFits(1), (left / limit) * period) + ((total - left) * period) / limit;
+  const wholeWindows = Math.ceil((total - left) / limit) - 1;
+  const inLast = total - wholeWindows * limit;
+  return wholeWindows * period + untilFits(kind === 'fixedWindow' ? Math.min(inLast, capacity - held) : inLast);
+}
+
+/** The ms until the last task passes the scope, at constant cost. NaN where that cannot be known. */
+export function timeToPass(scope: Scope, work: Work, now: number): number {
+  if (scope.wait?.budget && !scope.wait.budget.builtIn) return Number.NaN;
+  const held = until(scope.heldUntil, now);
+  return held + Math.max(0, ...scope.budgets.map((budget) => timeUnder(budget, work, now)));
+}

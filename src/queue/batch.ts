@@ -1,0 +1,71 @@
+import { callable, invalid, isObject, orFunction, readOptions, wholeFrom } from '../checks.js';
+import { type Cost, namedAmounts } from '../policies/cost.js';
+import { watch } from '../signals.js';
+import { PLAIN_CALL } from '../task/spec.js';
+import type { TaskContext } from '../task/task.js';
+import { type Duration, duration } from '../time/duration.js';
+import { Batcher, type Entry } from './batcher.js';
+import { CORE, type Core } from './core.js';
+import { costBounds, taskChecks } from './options.js';
+import type { Optional, Queue, TaskOptions } from './types.js';
+
+/** The options of `batch`. The task options apply to each batch, and its times count from its first item. */
+export interface BatchOptions<Item>
+  extends Omit<TaskOptions, 'cost' | 'key' | 'delay' | 'dedupe'>,
+    Optional<{
+      /** The most items in a batch. Default: no bound. */
+      maxSize: number;
+      /** The most that a batch's items may cost together, such as `{ tokens: 8000 }`. */
+      maxCost: Cost;
+      /** An item's cost. A batch is charged one call and the sum of the other units, so a plain number is for `maxCost` alone. */
+      cost: Cost | ((item: Item) => Cost);
+      /** How long a batch that is not full waits for more. Default 0: the items of one tick go together. */
+      linger: Duration;
+      /** Items of different keys are never mixed. */
+      key: TaskOptions['key'] | ((item: Item) => TaskOptions['key']);
+    }> {}
+
+/** What `batch` returns. An item that is aborted before its batch starts leaves it. */
+export type Batched<Item, Result> = (item: Item, options?: Optional<{ signal: AbortSignal }>) => Promise<Result>;
+
+/**
+ * Turns a function of many items into a function of one. `fn` runs as one task of the queue, and returns one result for
+ * each item, in order. An `Error` among them rejects that item alone. A batch stays open until its turn comes, so under
+ * a binding limit it fills instead of waiting half empty.
+ */
+export function batch<Item, Result>(
+  queue: Queue,
+  fn: (items: Item[], context: TaskContext) => readonly Result[] | PromiseLike<readonly Result[]>,
+  options?: BatchOptions<NoInfer<Item>>,
+): Batched<Item, Exclude<Result, Error>>;
+export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<unknown, unknown> {
+  const core = isObject(queue) ? (queue as { [CORE]?: () => Core })[CORE]?.() : undefined;
+  if (!core) throw invalid('batch queue', 'a paceline queue', queue);
+  const { delay: _, dedupe: __, ...forAll } = core.taskChecks as typeof taskChecks;
+  const own = { maxSize: wholeFrom(1), maxCost: costBounds, linger: duration };
+  const checks = { ...forAll, ...own, cost: orFunction(namedAmounts), key: orFunction(taskChecks.key) };
+  const { maxSize = Infinity, maxCost = {}, linger = 0, cost, key, ...rest } = readOptions(options, checks, 'batch ');
+  if (cost === undefined && Object.keys(maxCost).length > 0) throw new TypeError('batch maxCost needs cost(item)');
+  const batcher = new Batcher(core, callable(fn, 'batch fn'), { ...PLAIN_CALL, ...rest }, { maxSize, maxCost, linger });
+  const leave = (entry: Entry, reason: unknown): void => batcher.leave(entry, reason);
+
+  return (item, itemOptions) => {
+    try {
+      const { signal } = readOptions(itemOptions, { signal: taskChecks.signal });
+      signal?.throwIfAborted();
+      const ownKey = typeof key === 'function' ? key(item) : key;
+      const name = ownKey == null ? undefined : taskChecks.key(ownKey, 'batch key');
+      const ownCost = typeof cost === 'function' ? namedAmounts(cost(item), 'batch cost') : (cost ?? {});
+      let settlers = {} as Pick<Entry, 'resolve' | 'reject'>;
+      const promise = new Promise((resolve, reject) => {
+        settlers = { resolve, reject };
+      });
+      const entry = { item, cost: ownCost, signal, promise, ...settlers };
+      if (signal) watch(signal, entry, leave);
+      batcher.add(entry, name);
+      return promise;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  };
+}

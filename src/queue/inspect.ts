@@ -1,0 +1,55 @@
+import { jsonSafe, limitSnapshot } from '../limits/blocker.js';
+import { timeToPass, timeUnderCap } from '../limits/eta.js';
+import { Key } from '../limits/scope.js';
+import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import { now } from '../time/clock.js';
+import type { QueueSnapshot, TaskStatus } from './types.js';
+
+/** NaN where it cannot be known. */
+function etaOf({ settings, limits, backlog, runner, stats }: Scheduler, key: Key | undefined, at: number): number {
+  const { queue, keys } = limits;
+  const { size: count, running } = (key ?? queue).stats;
+  const { runTime } = runner;
+  const { paused, enabled, concurrency, maxTransit, perKey } = settings;
+  if (count === 0) return running === 0 ? 0 : (runTime ?? Number.NaN) / 2;
+  // The whole of several keys' backlogs, or one key's share of the queue's limits, would take a pass over the keys.
+  const own = key ?? (keys.keyless.stats.size === count ? keys.keyless : limits.waiting.blocked.first);
+  const isAlone = own?.stats.size === stats.size;
+  const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || limits.waiting.blocked.first;
+  if (paused || limits.remote || (!isAlone && isMixed) || own?.lastFinish !== undefined) return Number.NaN;
+  const work = { count, total: (unit: string) => (backlog.total(unit) * count) / stats.size, runTime, maxTransit };
+  const waits = [queue, own].map((scope) => (scope && enabled ? timeToPass(scope, work, at) : 0));
+  const underCap = enabled ? timeUnderCap(count, concurrency - stats.running, concurrency, runTime) : 0;
+  const isDelayed = (key ?? queue).ready < count;
+  return Math.max(...waits, underCap, isDelayed ? backlog.lastReadyAt - at : 0) + (runTime ?? 0);
+}
+
+export function inspect(scheduler: Scheduler, name: string | undefined): QueueSnapshot {
+  const { settings, limits } = scheduler;
+  const at = now();
+  const key = name === undefined ? undefined : (limits.keys.find(name) ?? new Key(name));
+  const scope = key ?? limits.queue;
+  const eta = Math.ceil(etaOf(scheduler, key, at));
+  return jsonSafe({
+    name: settings.name,
+    key: name,
+    ...scope.stats,
+    isPaused: settings.paused,
+    concurrency: settings.concurrency,
+    limits: scope.budgets.map((budget) => limitSnapshot(budget, scope.local.includes(budget))),
+    blockedBy: limits.blockerOf(key, at, scheduler.hasFreeSlot),
+    etaMs: Number.isNaN(eta) ? undefined : eta,
+  });
+}
+
+export function statusOf(task: QueueTask, at: number): TaskStatus {
+  const { attempt, state, since, extras } = task;
+  // A task that was delayed has been ready since that ended.
+  const readyAt = state === 'ready' ? Math.min(at, Math.max(since, extras?.due?.sortKey ?? since)) : since;
+  return {
+    ...task.info(),
+    state: attempt ? 'running' : state === 'ready' ? 'waiting' : 'delayed',
+    attempt: attempt?.number ?? task.failures,
+    ms: at - (attempt?.startedAt ?? readyAt),
+  };
+}
