@@ -51,7 +51,7 @@ function peekNodeStream(body: NodeStream): Promise<string> {
 export async function peek(response: Response): Promise<string> {
   const body: unknown = response.body;
   if (isNodeStream(body)) return peekNodeStream(body);
-  if (typeof response.body?.getReader !== 'function' || response.bodyUsed || response.body.locked) return '';
+  if (!response.body?.getReader || !response.clone || response.bodyUsed || response.body.locked) return '';
   const reader = (copyOf(response)[0].body as ReadableStream<Uint8Array>).getReader();
   const stop = (): void => void reader.cancel().catch(ignore);
   const timer = setTimeout(stop, PEEK_TIME);

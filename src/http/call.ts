@@ -46,14 +46,23 @@ export class Call implements Trip {
     return this.flights.at(-1);
   }
 
-  /** Gives the error with which the attempt is to fail, or nothing if the caller is to have the response. */
-  answered(flight: Flight | undefined, status: number, readings: Reading[], verdict: Verdict): Error | undefined {
+  /**
+   * Gives the error with which the attempt is to fail, or nothing if the caller is to have the response.
+   * `own` is what the client gave.
+   */
+  answered(
+    flight: Flight | undefined,
+    status: number,
+    readings: Reading[],
+    verdict: Verdict,
+    own?: unknown,
+  ): Error | undefined {
     const { maxRetryAfter, hasDefaultRetry, isShared } = this.#settings;
     const at = now();
     const isExplained = flight?.learner.answered(flight, status, readings, verdict, at) ?? false;
     this.retry = verdict.retry;
     if (!(verdict.refused || verdict.retry) || (verdict.wait ?? 0) > maxRetryAfter) return undefined;
-    const cause = new Error(`The server answered ${status}`);
+    const cause = own instanceof Error ? own : new Error(`The server answered ${status}`);
     if (!verdict.refused) return cause;
 
     // An empty quota holds back its own routes alone, through the learner.

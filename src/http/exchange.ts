@@ -43,7 +43,7 @@ const classificationChecks = { refused: flag, retryAfter: duration, cost: namedA
 /** One call of the limited `fetch`, through all of its attempts. */
 export class Exchange {
   readonly call: Call;
-  /** The response for the caller. It is not the task's result, which listeners see. */
+  /** The latest response. It is not the task's result, which listeners see. */
   response: Response | undefined = undefined;
   readonly #outgoing: Outgoing;
   readonly #settings: ExchangeSettings;
@@ -97,11 +97,10 @@ export class Exchange {
     // Another host's quotas are not this key's.
     const isOwn = !response.redirected || `${response.url}/`.startsWith(`${url.origin}/`);
     const error = this.call.answered(flight, status, isOwn ? usableReadings(status, report) : [], verdict);
-    if (!error) this.response = response;
-    else {
-      responses.set(error, response);
-      throw error;
-    }
+    this.response = response;
+    if (!error) return;
+    responses.set(error, response);
+    throw error;
   }
 
   async #send(signal: AbortSignal): Promise<Response> {

@@ -31,6 +31,7 @@ export interface Trip {
 
 /** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
 export class Learner implements Policy {
+  readonly kind = 'learned';
   readonly perTask = true;
   readonly local = true;
   readonly pace: Pace;
@@ -105,7 +106,9 @@ export class Learner implements Policy {
   answered(flight: Flight, status: number, readings: Reading[], { refused, wait }: Verdict, now: number): boolean {
     if (!this.#land(flight, now)) return false;
     // An error page without readings does not show that its route is free.
-    const isSilent = readings.length === 0 && status >= 400;
+    // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
+    const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
+    const isSilent = isBlind || (readings.length === 0 && status >= 400);
     if (isSilent && status !== 401) for (const quota of flight.quotas) quota.spend(flight.cost);
     const quotas = isSilent ? [] : this.#quotas.read(readings, flight, flight.route, refused, now);
     if (quotas.some((quota) => !flight.quotas.includes(quota))) for (const other of this.#flights) this.#count(other);

@@ -1,12 +1,13 @@
-import { callable, orFunction, readOptions } from '../checks.js';
+import { callable, invalid, orFunction, readOptions } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { queueChecks, taskChecks } from '../queue/options.js';
-import { createQueue } from '../queue/queue.js';
-import type { Queue, QueueOptions } from '../queue/types.js';
+import type { Queue, QueueOptions, TaskOptions } from '../queue/types.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
 import { discard } from './bodies.js';
 import { type Classify, Exchange, responseBehind } from './exchange.js';
-import { Learner, type Trip } from './learner.js';
+import { withBodyEnd } from './held-body.js';
+import type { Trip } from './learner.js';
+import { callSettings, learningQueue } from './learning-queue.js';
 import { Outgoing } from './outgoing.js';
 
 /** A value, or a function of a copy of the request, whose body it may read. */
@@ -22,6 +23,8 @@ export interface LimitFetchOptions extends QueueOptions {
   cost?: OfRequest<Cost>;
   /** A longer wait is not slept through: the caller gets the refusal. Default `'1h'`. */
   maxRetryAfter?: Duration | undefined;
+  /** `'body'` keeps a request's slot until its body has been read or cancelled. Default `'headers'`. */
+  holdUntil?: 'headers' | 'body' | undefined;
   /** Judges each response, given a copy whose body it may read. For limits that are reported in the body. */
   classify?: Classify | undefined;
 }
@@ -36,8 +39,21 @@ const fetchChecks = {
   key: orFunction(taskChecks.key),
   cost: orFunction(namedAmounts),
   maxRetryAfter: durationOrForever,
+  holdUntil(value: unknown, name: string): 'headers' | 'body' {
+    if (value !== 'headers' && value !== 'body') throw invalid(name, '"headers" or "body"', value);
+    return value;
+  },
   classify: callable<LimitFetchOptions['classify']>,
 };
+
+/** Runs the exchange as a stream of one item, which is left when the body ends. */
+async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOptions): Promise<Response> {
+  const slot = queue.stream(async function* (context) {
+    yield await exchange.attempt(context);
+  }, options);
+  await slot.next();
+  return withBodyEnd(exchange.response as Response, () => void slot.return?.());
+}
 
 /**
  * A drop-in `fetch` that keeps to the server's limits: those that you give, and those that it learns from responses.
@@ -45,23 +61,15 @@ const fetchChecks = {
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...queueChecks, ...fetchChecks }, 'limitFetch ');
-  const { fetch, classify, key, cost, maxRetryAfter = 3_600_000, perKey, ...rest } = checked;
-  const settings = { fetch, classify, maxRetryAfter, hasDefaultRetry: !rest.retry, isShared: Boolean(rest.shared) };
-  const queue = createQueue({
-    maxTransit: '1s',
-    retry: 3,
-    ...(rest as QueueOptions),
-    perKey: (each) => {
-      const given = perKey?.(each) ?? [];
-      const hasRate = [...given, ...(rest.limits ?? [])].some((policy) => !policy.release);
-      return [...given, new Learner(({ data }) => trips.get(data as object), !hasRate, maxRetryAfter)];
+  const { fetch, classify, key, cost, maxRetryAfter, holdUntil, ...rest } = checked;
+  const settings = { fetch, classify, ...callSettings(rest, maxRetryAfter) };
+  let when = rest.retry?.when;
+  const queue = learningQueue(rest, settings, {
+    tripOf: ({ data }) => trips.get(data as object),
+    configured({ retry }) {
+      if (retry) when = retry.when;
     },
   });
-  const configure = queue.configure.bind(queue);
-  queue.configure = (changes) => {
-    configure(changes);
-    settings.hasDefaultRetry &&= changes?.retry == null;
-  };
   // Only now is it certain that nobody will read this response.
   queue.on('retry', ({ error }) => {
     const response = responseBehind(error);
@@ -77,20 +85,21 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     const derived = [key, cost].map((option) => (typeof option === 'function' ? option(outgoing.toRequest()) : option));
     // Awaited only if need be, so that requests join the queue in the order of the calls.
     const [ownKey, ownCost] = derived.some((value) => value instanceof Promise) ? await Promise.all(derived) : derived;
+    const taskOptions: TaskOptions = {
+      key: (ownKey as string | undefined) ?? outgoing.url.origin,
+      cost: ownCost as Cost | undefined,
+      data,
+      signal: outgoing.signal,
+      retry: { when: (error, attempt) => exchange.mayRetry(error) && ((when?.(error, attempt) ?? true) as boolean) },
+    };
     try {
-      await queue.push((context) => exchange.attempt(context), {
-        key: (ownKey as string | undefined) ?? outgoing.url.origin,
-        cost: ownCost as Cost | undefined,
-        data,
-        signal: outgoing.signal,
-        retry: {
-          when: (error, attempt) =>
-            exchange.mayRetry(error) && ((rest.retry?.when?.(error, attempt) ?? true) as boolean),
-        },
-      });
+      if (holdUntil === 'body') return await sendAndHold(queue, exchange, taskOptions);
+      await queue.push((context) => exchange.attempt(context), taskOptions);
     } catch (error) {
-      exchange.response = responseBehind(error);
-      if (!exchange.response) throw error;
+      if (!responseBehind(error)) {
+        if (exchange.response) discard(exchange.response);
+        throw error;
+      }
     }
     return exchange.handOver(exchange.response as Response);
   }

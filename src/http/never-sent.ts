@@ -29,8 +29,9 @@ function onResponse({
 /**
  * Node's `fetch` fails with the same error whether it could not connect at first or after a redirect. This listens to
  * it meanwhile. The returned function stops that, and tells whether a write to the origin (or any) was redirected.
+ * It gives nothing where it cannot listen.
  */
-export function watchRedirects(origin: string | undefined): () => boolean {
+export function watchRedirects(origin: string | undefined): () => boolean | undefined {
   const count = (): number =>
     origin === undefined ? [...redirects.values()].reduce((a, b) => a + b, 0) : (redirects.get(origin) ?? 0);
   if (watchers++ === 0) channels?.subscribe(RESPONSES, onResponse);
@@ -41,7 +42,7 @@ export function watchRedirects(origin: string | undefined): () => boolean {
       channels?.unsubscribe(RESPONSES, onResponse);
       redirects.clear();
     }
-    return wasRedirected;
+    return channels && wasRedirected;
   };
 }
 

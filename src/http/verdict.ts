@@ -22,7 +22,7 @@ export interface Verdict {
   retry: boolean | 'if idempotent';
 }
 
-const FINAL: Verdict = { refused: false, retry: false };
+export const ACCEPTED: Verdict = { refused: false, retry: false };
 
 /** The readings that say something about later requests. A 401's are of nobody's account, and a limit of 0 is none. */
 export function usableReadings(status: number, { readings }: Report): Reading[] {
@@ -66,11 +66,14 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
   return readings.some(({ resetMs = Infinity }) => Math.abs(resetMs - wait) <= 2000);
 }
 
-/** Judges a response by its status, its headers and, where `needsBody`, the start of its body. */
-export function judge(status: number, report: Report, body: string): Verdict {
+/**
+ * Judges a response by its status, its headers and, where `needsBody`, the start of its body. Of the server's own
+ * errors, only a gateway's are worth a retry, unless `anyServerError`.
+ */
+export function judge(status: number, report: Report, body: string, anyServerError = false): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
   const refusesInBody = status === 200 && isGraphqlRefusal(body);
-  if ((status < 400 && !refusesInBody) || PERMANENT.test(body)) return FINAL;
+  if ((status < 400 && !refusesInBody) || PERMANENT.test(body)) return ACCEPTED;
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);
@@ -95,5 +98,6 @@ export function judge(status: number, report: Report, body: string): Verdict {
   if (advice === 'false') return { refused: wait !== undefined, wait, retry: false };
   // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
   if (advice === 'true' || (refused && (status !== 503 || showsLimit))) return { refused, wait, retry: true };
-  return { refused, wait, retry: [502, 503, 504].includes(status) && 'if idempotent' };
+  const mayPass = anyServerError ? status >= 500 && status !== 501 : [502, 503, 504].includes(status);
+  return { refused, wait, retry: mayPass && 'if idempotent' };
 }

@@ -91,3 +91,41 @@ const processor = limitProcessor(queue, async (job: Job<{ tenant: string }>) => 
   key: (job) => job.data.tenant,
 });
 new Worker<{ tenant: string }, string>('jobs', processor);
+
+{
+  const { batch } = await import('paceline');
+  const { createHttpQueue } = await import('paceline/http');
+  const { default: OpenAI } = await import('openai');
+  const { completions } = new OpenAI().chat;
+  const api = createHttpQueue({ idempotent: true });
+
+  const create = api.wrap(completions.create.bind(completions), { idempotent: false });
+  const pending = create({ model: 'm', messages: [] });
+  (await pending).choices[0].message satisfies { content: string | null };
+  // @ts-expect-error: the wrapper's promise is a plain one
+  pending.withResponse();
+  for await (const chunk of api.stream(() => completions.create({ model: 'm', messages: [], stream: true })))
+    chunk.choices[0].delta satisfies object;
+  // @ts-expect-error: only an HTTP queue knows the option
+  queue.push(() => 1, { idempotent: true });
+  api satisfies typeof queue;
+
+  const ask = api.wrap(({ signal }, text: string) => [signal.aborted, text] as const, {
+    context: true,
+    dedupe: (text) => text.trim(),
+  });
+  (await ask('hi'))[1] satisfies string;
+  // @ts-expect-error: the wrapper takes the arguments alone
+  ask({}, 'hi');
+  wrap((context, n: number) => n + context.attempt, { context: true })(1) satisfies Promise<number>;
+
+  const lengthOf = batch(api, async (texts: string[]) => texts.map((text) => text.length || new Error('empty')), {
+    cost: (text) => ({ tokens: text.length }),
+  });
+  lengthOf('a') satisfies Promise<number>;
+  // @ts-expect-error: the item is a string
+  lengthOf(1);
+
+  for await (const each of queue.map(['a'], (item, { index }) => item.length + index, { settled: true }))
+    if (each.status === 'fulfilled') [each.item, each.value] satisfies [string, number];
+}

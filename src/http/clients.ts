@@ -1,0 +1,115 @@
+// Finds the HTTP answer in what a client returns or throws. It goes by shape, and imports no client.
+import { isObject } from '../checks.js';
+import { readHeaders } from './header-values.js';
+import { causesOf } from './never-sent.js';
+import { isIdempotent } from './outgoing.js';
+import { isNodeStream } from './streams.js';
+
+type Shape = Record<string, unknown>;
+
+export interface Answer {
+  status: number;
+  headers: unknown;
+  /** As the client has read it. */
+  body: unknown;
+  /** What holds a body that is still to be read. */
+  unread: Response | undefined;
+  url: string;
+}
+
+function at(value: unknown, path: string): unknown {
+  return path.split('.').reduce((part, name) => (isObject(part) ? part[name] : undefined), value);
+}
+
+function first(value: unknown, paths: string): unknown {
+  return paths.split(' ').reduce<unknown>((found, path) => found ?? at(value, path), undefined);
+}
+
+function answerAt(holder: unknown, outer: Shape, wasThrown: boolean): Answer | undefined {
+  if (!isObject(holder)) return undefined;
+  // Octokit's GraphQL errors and the AI SDK's results have headers and no status.
+  const status =
+    first(holder, 'statusCode status $metadata.httpStatusCode') ?? (holder !== outer || outer.errors ? 200 : undefined);
+  const headers = first(holder, 'headers responseHeaders $response.headers');
+  // A result without headers is the user's data, whatever its `status`.
+  if (typeof status !== 'number' || status < 100 || status > 599) return undefined;
+  if (!isObject(headers) && (!wasThrown || status === 200)) return undefined;
+  const stream = [holder.body, holder.data].find(
+    (body) => isNodeStream(body) || (isObject(body) && 'getReader' in body),
+  );
+  const isResponse = typeof holder.clone === 'function';
+  // The SDKs of OpenAI, Anthropic and Stripe put the body on the error, and AWS's puts its code in the name.
+  const read = first(holder, 'data responseBody error raw response') ?? (stream ? undefined : holder.body);
+  return {
+    status,
+    headers,
+    body: holder.$metadata ? `"${holder.name}"` : read === stream ? undefined : read,
+    unread: stream && !holder.bodyUsed ? ((isResponse ? holder : { body: stream }) as unknown as Response) : undefined,
+    url: String(first(holder, 'url config.url request.url') ?? ''),
+  };
+}
+
+/** The AI SDK wraps the last of its errors, and users wrap with `cause`. */
+function layersOf(value: unknown, wasThrown: boolean): Shape[] {
+  return wasThrown ? causesOf(at(value, 'lastError') ?? value) : isObject(value) ? [value] : [];
+}
+
+export function findAnswer(value: unknown, wasThrown: boolean): Answer | undefined {
+  for (const outer of layersOf(value, wasThrown)) {
+    // Octokit gives a broken connection the status 500.
+    if (wasThrown && outer.status === 500 && outer.request && !outer.response && !outer.headers) continue;
+    for (const holder of [outer.response, outer.lastResponse, outer]) {
+      const answer = answerAt(holder, outer, wasThrown);
+      if (answer) return answer;
+    }
+  }
+  return undefined;
+}
+
+/** The start of a body that the client has read. */
+export function bodyText(body: unknown): string {
+  try {
+    const isBytes = body instanceof ArrayBuffer || ArrayBuffer.isView(body);
+    const text = typeof body === 'string' ? body : isBytes ? new TextDecoder().decode(body) : JSON.stringify(body);
+    return text?.slice(0, 16_384) ?? '';
+  } catch {
+    return '';
+  }
+}
+
+/** What the client shows of the request. `isFromHttp` if it shows one at all. */
+export function findRequest(
+  value: unknown,
+  wasThrown: boolean,
+): { isSafe: boolean; wasRedirected: boolean; isFromHttp: boolean } {
+  const layers = layersOf(value, wasThrown);
+  const find = (paths: string): unknown =>
+    layers.reduce<unknown>((found, layer) => found ?? first(layer, paths), undefined);
+  // Of got and axios. got then shows the method of the last request, not of the first.
+  const hops = find('request.redirectUrls.length request._redirectCount request._redirectable._redirectCount');
+  const request = find('config options request.options request');
+  const method = hops && !find('config') ? undefined : at(request, 'method');
+  const hasKey = readHeaders(at(request, 'headers')).has('idempotency-key');
+  return {
+    isSafe: typeof method === 'string' && isIdempotent(method, hasKey),
+    wasRedirected: Boolean(hops || find('redirected response.redirected')),
+    isFromHttp: request !== undefined,
+  };
+}
+
+const BROKEN_CODES =
+  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR_(SOCKET|.*TIMEOUT)|ERR_NETWORK)/;
+const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
+/** What `fetch` says in Node, Chromium, Firefox and Safari. */
+const FETCH_FAILURES = /^(fetch failed|terminated|Failed to fetch|NetworkError when|Load failed)/;
+
+/** Whether an error is a timeout or a broken connection, and whether it plainly comes from an HTTP client. */
+export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boolean } {
+  const layers = layersOf(error, true);
+  const isOfFetch = layers.some(
+    ({ name, type, message, constructor: kind }) =>
+      [name, type, (kind as { name?: string } | undefined)?.name].some((each) => BROKEN_KINDS.test(String(each))) ||
+      (name === 'TypeError' && FETCH_FAILURES.test(String(message))),
+  );
+  return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
+}

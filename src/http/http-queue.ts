@@ -1,0 +1,68 @@
+import { flag, readOptions } from '../checks.js';
+import { queueChecks } from '../queue/options.js';
+import type { Optional, Queue, QueueOptions } from '../queue/types.js';
+import type { RetryRule, Spec } from '../task/spec.js';
+import { type Duration, durationOrForever } from '../time/duration.js';
+import { Call } from './call.js';
+import { ClientCall } from './client-call.js';
+import type { Trip } from './learner.js';
+import { callSettings, learningQueue } from './learning-queue.js';
+import { type Route, routeOf } from './routes.js';
+
+/** What the tasks of an HTTP queue take besides the usual options. */
+export interface HttpTaskOptions
+  extends Optional<{
+    /** Repeating the call does no harm, so it is retried after a 5xx, a timeout or a broken connection. */
+    idempotent: boolean;
+  }> {}
+
+/** The options of `createHttpQueue`. Here `maxTransit` defaults to `'1s'` and `retry` to 3. */
+export interface HttpQueueOptions
+  extends QueueOptions,
+    HttpTaskOptions,
+    Optional<{
+      /** A longer wait is not slept through: the caller gets the refusal. Default `'1h'`. */
+      maxRetryAfter: Duration;
+    }> {}
+
+/** A queue that understands what HTTP clients return and throw. */
+export type HttpQueue = Queue<HttpTaskOptions>;
+
+/**
+ * A queue for functions that call an HTTP API through any client. It waits out refusals and retries them, learns the
+ * server's limits as `limitFetch` does, and repeats a call that may have been applied only if that is safe. When it gives
+ * up, the caller gets the client's own last result or error.
+ */
+export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
+  const checks = { ...queueChecks, idempotent: flag, maxRetryAfter: durationOrForever };
+  const { idempotent = false, maxRetryAfter, ...rest } = readOptions(options, checks, 'createHttpQueue ');
+  const settings = callSettings(rest, maxRetryAfter);
+  let queueWhen: RetryRule['when'];
+  // The URL is not known before a call, so each wrapped function stands for a route.
+  const routes = new WeakMap<object, Route>();
+  let routeCount = 0;
+  const retrying = new WeakMap<object, ClientCall>();
+
+  const queue = learningQueue(rest, settings, {
+    checks: { idempotent: flag },
+    tripOf: ({ hooks }) => hooks?.trip as Trip | undefined,
+    configured({ retry }) {
+      if (retry) queueWhen = retry.when;
+    },
+    prepare(fn, spec: Spec & HttpTaskOptions, source = routes) {
+      const route = routes.get(source) ?? routeOf('', `/${routeCount++}`);
+      routes.set(source, route);
+      const trip = new Call(route, spec.retry ? { ...settings, hasDefaultRetry: false } : settings);
+      const call = new ClientCall(trip, fn, spec.idempotent ?? idempotent);
+      const when = (error: unknown, attempt: number): unknown => {
+        if (!call.mayRetry(error)) return false;
+        retrying.set(error as object, call);
+        const own = spec.retry?.when ?? queueWhen;
+        return own ? own(call.ownError(error), attempt) : true;
+      };
+      return [call.attempt, { ...spec, retry: { ...spec.retry, when }, hooks: { trip, lastWord: call.lastWord } }];
+    },
+  });
+  // Only now is it certain that nobody will read the response.
+  return queue.on('retry', ({ error }) => retrying.get(error as object)?.discard());
+}
