@@ -6,6 +6,7 @@ export default defineConfig({
     index: 'src/index.ts',
     http: 'src/http/index.ts',
     redis: 'src/redis/index.ts',
+    sqlite: 'src/sqlite/index.ts',
     bullmq: 'src/bullmq/index.ts',
     otel: 'src/otel/index.ts',
   },

@@ -1,8 +1,11 @@
 import type { Job } from 'bullmq';
-import { callable, orFunction, readOptions, text, withMethods } from '../checks.js';
-import { CancelledError, QueueClosedError, QueueFullError, RetryAfterError, WaitTimeoutError } from '../errors.js';
-import { type Cost, namedAmounts } from '../policies/cost.js';
+import { callable, orFunction, readOptions, withMethods } from '../checks.js';
+import { CostError, RetryAfterError, WaitTimeoutError } from '../errors.js';
+import { amountIn, type Cost, namedAmounts, taskCost } from '../policies/cost.js';
+import { taskChecks } from '../queue/options.js';
 import type { Queue } from '../queue/types.js';
+import type { Blocker } from '../task/events.js';
+import { HOOKS } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
 import { ReturnTimes } from './return-times.js';
@@ -25,9 +28,19 @@ function delayedError(): Error {
   return Object.assign(new Error('The job was handed back as delayed'), { name: 'DelayedError' });
 }
 
+/** The ms of the tightest rate that one job takes up. */
+function shareOf(queue: Queue, key: string | undefined, cost: Cost | undefined): number {
+  const amounts = taskCost(cost ?? 1, 'cost');
+  const shares = queue
+    .inspect({ key })
+    .limits.map(({ unit, limit = Infinity, interval = 0 }) => (amountIn(amounts, unit) * interval) / limit);
+  return Math.max(0, ...shares);
+}
+
 /**
  * Makes a BullMQ processor run under a queue's limits. A job with a short wait stays in the worker. One with a long
- * wait, or whose processor throws `RetryAfterError`, goes back to BullMQ as delayed, without using an attempt. Retries
+ * wait, or that could not start for any reason but its own, or whose processor throws `RetryAfterError`,
+ * goes back to BullMQ as delayed, without using an attempt. Retries
  * are BullMQ's: the queue's `retry` does not apply. The processor gets the task's context as a fourth argument.
  */
 export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Job>(
@@ -37,26 +50,50 @@ export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Jo
 ): (job: J, token?: string, signal?: AbortSignal) => Promise<Awaited<Result>> {
   withMethods('a paceline queue', 'push', 'holdFor')(queue, 'limitProcessor queue');
   callable(processor, 'limitProcessor processor');
-  const checks = { cost: orFunction(namedAmounts), key: orFunction(text), maxWait: duration };
+  const checks = { cost: orFunction(namedAmounts), key: orFunction(taskChecks.key), maxWait: duration };
   const given = readOptions(options, checks, 'limitProcessor ');
   const { maxWait = 1000 } = given;
   const returnTimes = new ReturnTimes();
 
   return async (job, token, signal): Promise<Awaited<Result>> => {
     const cost = typeof given.cost === 'function' ? given.cost(job) : given.cost;
-    const key = typeof given.key === 'function' ? given.key(job) : given.key;
+    const ownKey = typeof given.key === 'function' ? given.key(job) : given.key;
+    const key = ownKey == null ? undefined : taskChecks.key(ownKey, 'key');
+    const { priority = 0, attemptsStarted = 1 } = job as Partial<Job>;
     let started = false;
     const run = (context: TaskContext): Result => {
       started = true;
       return processor(job, token, signal, context);
     };
+    async function handBack(scope: string | undefined, wait: number): Promise<never> {
+      const share = shareOf(queue, scope, cost);
+      await job.moveToDelayed(returnTimes.next({ scope, priority, wait, share, fetches: attemptsStarted || 1 }), token);
+      throw delayedError();
+    }
+    // A bad cost or key would come back for ever, and a job that was cancelled is not wanted.
+    const isOwnFault = (error: unknown): boolean =>
+      signal?.aborted === true || [CostError, TypeError, RangeError].some((kind) => error instanceof kind);
+    const hooks = { isHandedBack: (error: unknown): boolean => !isOwnFault(error) };
+
+    signal?.throwIfAborted();
+    for (const scope of [key, undefined]) {
+      const reserved = returnTimes.urgentFor(scope, priority);
+      if (reserved > 0) return handBack(scope, reserved);
+    }
     // Once the processor runs, what a cancelled job comes to is for it to decide.
     const waiting = new AbortController();
     const stopWaiting = (): void => void (started || waiting.abort(signal?.reason));
-    signal?.throwIfAborted();
     signal?.addEventListener('abort', stopWaiting);
-    const push = (within: number): Promise<Awaited<Result>> =>
-      queue.push(run, { cost, key, data: job, retry: 0, maxWait: within, signal: waiting.signal });
+    const taskOptions = {
+      cost,
+      key,
+      data: job,
+      retry: 0,
+      priority: -priority || 0,
+      signal: waiting.signal,
+      [HOOKS]: hooks,
+    };
+    const push = (within: number): Promise<Awaited<Result>> => queue.push(run, { ...taskOptions, maxWait: within });
     try {
       // The first push finds out the wait, so that a job with a long one gives up its worker's slot at once.
       return await push(0).catch((error) => {
@@ -64,12 +101,9 @@ export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Jo
         return isShort ? push(maxWait) : Promise.reject(error);
       });
     } catch (error) {
-      const reasons = started
-        ? [RetryAfterError]
-        : [WaitTimeoutError, QueueFullError, QueueClosedError, CancelledError];
-      if (!reasons.some((reason) => error instanceof reason)) throw error;
-      await job.moveToDelayed(returnTimes.next(key, (error as RetryAfterError).retryAfterMs ?? UNKNOWN_WAIT), token);
-      throw delayedError();
+      if (started ? !(error instanceof RetryAfterError) : isOwnFault(error)) throw error;
+      const { retryAfterMs, blockedBy } = Object(error) as { retryAfterMs?: number; blockedBy?: Blocker };
+      return await handBack(started ? key : blockedBy?.key, retryAfterMs ?? UNKNOWN_WAIT);
     } finally {
       signal?.removeEventListener('abort', stopWaiting);
     }

@@ -60,7 +60,10 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
         const own = spec.retry?.when ?? queueWhen;
         return own ? own(call.ownError(error), attempt) : true;
       };
-      return [call.attempt, { ...spec, retry: { ...spec.retry, when }, hooks: { trip, lastWord: call.lastWord } }];
+      return [
+        call.attempt,
+        { ...spec, retry: { ...spec.retry, when }, hooks: { ...spec.hooks, trip, lastWord: call.lastWord } },
+      ];
     },
   });
   // Only now is it certain that nobody will read the response.

@@ -17,7 +17,8 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isE
       if (amount === 0) continue;
       if (!copies.has(budget)) {
         budget.settle(now);
-        copies.set(budget, budget.policy.clone?.());
+        // What runs is taken to end at once, so a limit on it never waits.
+        copies.set(budget, budget.builtIn?.kind === 'concurrency' ? undefined : budget.policy.clone?.());
         if (budget.held > 0) copies.get(budget)?.charge(budget.held, now);
       }
       use(amount, budget, copies.get(budget));

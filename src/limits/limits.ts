@@ -89,7 +89,7 @@ export class Limits {
   waitOf(task: Task<Key>, at: number): Wait | undefined {
     const ofKey = gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
-    return ofKey && ofKey.ms > (ofQueue?.ms ?? 0) ? ofKey : ofQueue;
+    return ofKey && ofKey.ms > (ofQueue?.ms ?? 0) ? { ...ofKey, isOfKey: true } : ofQueue;
   }
 
   /** As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. */

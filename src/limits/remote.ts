@@ -4,11 +4,6 @@ import type { Task } from '../task/task.js';
 import type { Timer } from '../time/timer.js';
 import type { Key, Scope, Wait } from './scope.js';
 
-/** A refusal from outside. Without `isOfKey`, it stops the whole queue. */
-export interface RemoteWait extends Wait {
-  isOfKey?: boolean;
-}
-
 /**
  * A home for limit state outside the process. Tasks stay in the local store, and the scheduler stays synchronous: the
  * remote asks ahead for grants, and wakes the queue when it has them.
@@ -17,7 +12,7 @@ export interface Remote {
   /** Throws if one of the policies cannot be kept there. */
   accept(policies: readonly Policy[], key?: string): void;
   /** The grant for the task whose turn it is, or why it must wait. The remote then sees to the rest. */
-  claim(task: Task<Key>, now: number): Charge | RemoteWait;
+  claim(task: Task<Key>, now: number): Charge | Wait;
   /** The last refusal that applies to the task. */
   knownWait(task: Task<Key>, now: number): Wait | undefined;
   /** Whether an answer is on its way on which the task, whose `maxWait` ended at `dueAt`, may yet start. */
@@ -49,7 +44,7 @@ export interface RemoteHost {
   report(error: Error): void;
 }
 
-/** Limits that are kept outside the process, as made by `sharedLimits` of `paceline/redis`. */
+/** Limits that are kept outside the process, as made by `sharedLimits` of `paceline/redis` or `paceline/sqlite`. */
 export interface SharedLimits {
   /** Queues that use the same name share their limits. */
   readonly name: string;

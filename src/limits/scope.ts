@@ -17,6 +17,8 @@ export interface Wait {
   budget?: Budget | undefined;
   /** Whether a rate limit or a hold is in the way, and not only a slot or a gap. */
   throttles: boolean;
+  /** It is the key's own, and does not stop the whole queue. */
+  isOfKey?: boolean;
 }
 
 /** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */

@@ -1,8 +1,9 @@
-import { type Attributes, type BatchObservableResult, type MeterProvider, metrics } from '@opentelemetry/api';
+import { type Attributes, type MeterProvider, metrics } from '@opentelemetry/api';
 import { flag, readOptions, withMethods } from '../checks.js';
 import type { Queue } from '../queue/types.js';
 import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import { now } from '../time/clock.js';
+import { observeLevels } from './levels.js';
 
 /** The options of `instrument`. */
 export interface InstrumentOptions {
@@ -33,15 +34,6 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
   const labelsOf = ({ key }: TaskEvent): Attributes =>
     keyLabel && key !== undefined ? { ...labels, 'paceline.key': key } : labels;
 
-  const depth = meter.createObservableGauge('paceline.queue.depth', { unit: '{task}', description: 'Tasks that wait' });
-  const running = meter.createObservableGauge('paceline.queue.running', {
-    unit: '{task}',
-    description: 'Tasks that run',
-  });
-  const throttled = meter.createObservableCounter('paceline.queue.throttled', {
-    unit: 's',
-    description: 'Time during which a rate limit or a hold kept tasks from starting',
-  });
   const waitTime = meter.createHistogram('paceline.task.wait_time', {
     ...SECONDS,
     description: 'The wait of each attempt',
@@ -83,17 +75,12 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
       throttledSince = undefined;
     },
   };
-  const observe = (result: BatchObservableResult): void => {
-    result.observe(depth, queue.size, labels);
-    result.observe(running, queue.running, labels);
-    result.observe(throttled, throttledSoFar() / 1000, labels);
-  };
 
   const entries = Object.entries(listeners) as [keyof QueueEvents, () => void][];
   for (const [name, listener] of entries) queue.on(name, listener);
-  meter.addBatchObservableCallback(observe, [depth, running, throttled]);
+  const stopObserving = observeLevels(meter, labels, () => [queue.size, queue.running, throttledSoFar() / 1000]);
   return () => {
     for (const [name, listener] of entries) queue.off(name, listener);
-    meter.removeBatchObservableCallback(observe, [depth, running, throttled]);
+    stopObserving();
   };
 }

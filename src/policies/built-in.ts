@@ -106,14 +106,22 @@ export abstract class BuiltInPolicy implements Policy {
   /** How much is left at `now`, apart from held charges. Negative in debt. */
   protected abstract available(now: number): number;
   /** When its history stops mattering. */
-  protected abstract spentUntil(): number;
+  abstract spentUntil(): number;
 
   /** Moves its history this many ms into the past. */
   protected abstract rewind(ms: number): void;
 
-  /** A policy of the same kind and options, with no history. */
-  protected blank(): this {
-    return new (this.constructor as new (rule: Rule) => this)(this.rule);
+  /** All that it remembers, as nested lists of numbers. paceline/sqlite stores this, so its layout is a stored format. */
+  abstract history: unknown[];
+
+  /** Readies a new one to be kept outside the process, where the time is the wall clock's and is now `at`. */
+  prepareForStore(_at: number): void {}
+
+  clone(): this {
+    const copy = new (this.constructor as new (rule: Rule) => this)(this.rule);
+    const deep = (value: unknown): unknown => (Array.isArray(value) ? value.map(deep) : value);
+    copy.history = this.history.map(deep);
+    return copy;
   }
 
   /** Follows a clock that was swapped for an earlier one, as when fake timers end. Gives how far back it went. */
@@ -126,7 +134,7 @@ export abstract class BuiltInPolicy implements Policy {
   }
 
   /** Takes on new options. An override first brings its state up to `now` under the old ones. */
-  protected adopt(rule: Rule, _now: number): void {
+  adopt(rule: Rule, _now: number): void {
     this.rule = rule;
   }
 

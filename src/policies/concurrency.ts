@@ -12,6 +12,7 @@ export interface ConcurrencyOptions {
 }
 
 class Concurrency extends BuiltInPolicy {
+  history = [];
   #inUse = 0;
 
   get perTask(): boolean {
@@ -41,7 +42,7 @@ class Concurrency extends BuiltInPolicy {
 
   protected rewind(): void {}
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     return this.#inUse === 0 ? -Infinity : Infinity;
   }
 }

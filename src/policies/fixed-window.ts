@@ -2,7 +2,7 @@ import { invalid } from '../checks.js';
 import { now as present, TIME_NOISE, until } from '../time/clock.js';
 import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
 import { slack } from './cost.js';
-import type { AdjustablePolicy, Policy } from './policy.js';
+import type { AdjustablePolicy } from './policy.js';
 
 /** The options of `fixedWindow`. */
 export interface FixedWindowOptions extends RateOptions {
@@ -83,14 +83,16 @@ class FixedWindow extends BuiltInPolicy {
     } else if (change > 0) this.charge(change, now);
   }
 
-  clone(): Policy {
-    const copy = this.blank();
-    copy.#start = this.#start;
-    copy.#used = this.#used;
-    copy.#allowance = this.#allowance;
-    copy.#forgiven = this.#forgiven;
-    copy.#utcOffset = this.#utcOffset;
-    return copy;
+  get history(): number[] {
+    return [this.#start, this.#used, this.#allowance, this.#forgiven, this.#utcOffset];
+  }
+
+  set history(history: number[]) {
+    [this.#start, this.#used, this.#allowance, this.#forgiven, this.#utcOffset] = history;
+  }
+
+  override prepareForStore(): void {
+    this.#utcOffset = 0;
   }
 
   protected available(now: number): number {
@@ -106,14 +108,14 @@ class FixedWindow extends BuiltInPolicy {
     if (this.#start > -Infinity) this.#start = this.#startFor(this.#start);
   }
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     const { limit, interval } = this.rule;
     const carry = this.#carry();
     if (carry === 0 && limit >= 1) return this.#end();
     return this.#end() + Math.max(1, Math.ceil((this.capacity - carry) / limit)) * interval;
   }
 
-  protected override adopt(rule: Rule, now: number): void {
+  override adopt(rule: Rule, now: number): void {
     const debt = Math.min(0, this.#carry());
     if (this.#skippedBy(now) < 0) this.#allowance += Math.max(rule.limit, 1) - this.capacity;
     this.#forgiven = Math.max(0, this.#used - this.#allowance + debt);

@@ -65,7 +65,7 @@ export interface SortingPolicy extends Policy {
 export interface AdjustablePolicy<Options> extends Policy {
   /** The current `limit` option. */
   readonly limit: number;
-  /** How much could be spent right now. With `shared`, the state is in Redis and this does not see it. */
+  /** How much could be spent right now. With `shared`, the state is outside the process and this does not see it. */
   remaining(): number;
   /** Changes options at once and wakes the queues that wait. History is kept, so there is no fresh burst. */
   update(options: Partial<Omit<Options, 'unit'>>): void;

@@ -1,10 +1,12 @@
 import { TIME_NOISE, until } from '../time/clock.js';
 import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
 import { slack } from './cost.js';
-import type { AdjustablePolicy, Policy } from './policy.js';
+import type { AdjustablePolicy } from './policy.js';
 
 /** The most entries in a ms. */
 const PER_MS = 8;
+/** A stored log is read and written whole. Past this many entries, it has no more than this many in an interval. */
+const STORED_ENTRIES = 128;
 
 /** The index of the first value that is `least` or more, in an ascending array. */
 function firstFrom(values: number[], least: number): number {
@@ -23,6 +25,7 @@ class SlidingWindow extends BuiltInPolicy {
   #dates: number[] = [];
   /** The running total at each date, so that any question is one binary search. */
   #totals: number[] = [];
+  #isStored = false;
 
   constructor(rule: Rule) {
     super('slidingWindow', rule, rateChecks);
@@ -44,8 +47,9 @@ class SlidingWindow extends BuiltInPolicy {
     const half = this.#dates.length >> 1;
     if (this.#dates.length > 0 && this.#dates[half] + this.rule.interval <= at) this.#dropExpired(at);
     const count = this.#dates.length;
+    const perMs = this.#isStored && count >= STORED_ENTRIES ? STORED_ENTRIES / this.rule.interval : PER_MS;
     // Charges that no timer could tell apart share an entry, with the date of the last.
-    if (count > 0 && Math.ceil(this.#dates[count - 1] * PER_MS) >= Math.ceil(at * PER_MS)) {
+    if (count > 0 && Math.ceil(this.#dates[count - 1] * perMs) >= Math.ceil(at * perMs)) {
       this.#dates[count - 1] = Math.max(this.#dates[count - 1], at);
       this.#totals[count - 1] += amount;
     } else {
@@ -62,11 +66,16 @@ class SlidingWindow extends BuiltInPolicy {
     } else if (change > 0) this.charge(change, now);
   }
 
-  clone(): Policy {
-    const copy = this.blank();
-    copy.#dates = [...this.#dates];
-    copy.#totals = [...this.#totals];
-    return copy;
+  get history(): [number[], number[]] {
+    return [this.#dates, this.#totals];
+  }
+
+  set history(history: [number[], number[]]) {
+    [this.#dates, this.#totals] = history;
+  }
+
+  override prepareForStore(): void {
+    this.#isStored = true;
   }
 
   protected available(now: number): number {
@@ -77,7 +86,7 @@ class SlidingWindow extends BuiltInPolicy {
     this.#dates = this.#dates.map((date) => date - ms);
   }
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     return (this.#dates.at(-1) ?? -Infinity) + this.rule.interval;
   }
 

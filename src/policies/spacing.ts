@@ -1,6 +1,6 @@
 import { until } from '../time/clock.js';
 import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
-import type { AdjustablePolicy, Policy } from './policy.js';
+import type { AdjustablePolicy } from './policy.js';
 
 /** The options of `spacing`. */
 export interface SpacingOptions extends Omit<RateOptions, 'limit'> {
@@ -36,11 +36,12 @@ class Spacing extends BuiltInPolicy {
     else if (change > 0) this.charge(change, now);
   }
 
-  clone(): Policy {
-    const copy = this.blank();
-    copy.#lastAt = this.#lastAt;
-    copy.#owed = this.#owed;
-    return copy;
+  get history(): number[] {
+    return [this.#lastAt, this.#owed];
+  }
+
+  set history(history: number[]) {
+    [this.#lastAt, this.#owed] = history;
   }
 
   override remaining(): number {
@@ -55,7 +56,7 @@ class Spacing extends BuiltInPolicy {
     this.#lastAt -= ms;
   }
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     return this.#lastAt + (this.#owed * this.rule.interval) / this.rule.limit;
   }
 }

@@ -2,7 +2,7 @@ import { invalid, notNegative, positive } from '../checks.js';
 import { now as present, until } from '../time/clock.js';
 import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
 import { slack } from './cost.js';
-import type { AdjustablePolicy, Policy } from './policy.js';
+import type { AdjustablePolicy } from './policy.js';
 
 /** The options of `tokenBucket`. */
 export interface TokenBucketOptions extends RateOptions {
@@ -64,11 +64,16 @@ class TokenBucket extends BuiltInPolicy {
     for (const peak of since) peak.room -= refund;
   }
 
-  clone(): Policy {
-    const copy = this.blank();
-    copy.#level = this.#level;
-    copy.#at = this.#at;
-    return copy;
+  get history(): [number, number, number[][]] {
+    return [this.#level, this.#at, this.#peaks.map(({ at, room }) => [at, room])];
+  }
+
+  set history([level, since, peaks]: [number, number, number[][]]) {
+    [this.#level, this.#at, this.#peaks] = [level, since, peaks.map(([at, room]) => ({ at, room }))];
+  }
+
+  override prepareForStore(at: number): void {
+    if (this.#at > -Infinity) this.#at = at;
   }
 
   protected available(now: number): number {
@@ -81,11 +86,11 @@ class TokenBucket extends BuiltInPolicy {
     for (const peak of this.#peaks) peak.at -= ms;
   }
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     return this.#timeOf(this.capacity) + ((this.rule.initial ?? Infinity) < this.capacity ? LINGER : 0);
   }
 
-  protected override adopt(rule: Rule, now: number): void {
+  override adopt(rule: Rule, now: number): void {
     this.#refill(now);
     this.#notePeak(now);
     this.rule = rule;

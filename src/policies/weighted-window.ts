@@ -1,7 +1,7 @@
 import { until } from '../time/clock.js';
 import { BuiltInPolicy, type RateOptions, type Rule, rateChecks, readRule } from './built-in.js';
 import { slack } from './cost.js';
-import type { AdjustablePolicy, Policy } from './policy.js';
+import type { AdjustablePolicy } from './policy.js';
 
 /** Servers count whole ms, and refuse at the very moment at which their sum is the limit. */
 export const MARGIN = 1;
@@ -61,11 +61,12 @@ class WeightedWindow extends BuiltInPolicy {
     } else if (change > 0) this.charge(change, now);
   }
 
-  clone(): Policy {
-    const copy = this.blank();
-    copy.#log = this.#log.map((entry) => ({ ...entry }));
-    copy.#total = this.#total;
-    return copy;
+  get history(): [number, number[][]] {
+    return [this.#total, this.#log.map(({ date, amount }) => [date, amount])];
+  }
+
+  set history([total, log]: [number, number[][]]) {
+    [this.#total, this.#log] = [total, log.map(([date, amount]) => ({ date, amount }))];
   }
 
   protected available(now: number): number {
@@ -83,7 +84,7 @@ class WeightedWindow extends BuiltInPolicy {
     for (const entry of this.#log) entry.date -= ms;
   }
 
-  protected spentUntil(): number {
+  spentUntil(): number {
     return (this.#log.at(-1)?.date ?? -Infinity) + this.#memory;
   }
 

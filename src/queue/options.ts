@@ -19,7 +19,7 @@ import type { Amounts, Policy } from '../policies/policy.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Overflow, Settings } from '../task/settings.js';
 import type { RetryRule } from '../task/spec.js';
-import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
+import { HOOKS, PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { duration, durationOrForever } from '../time/duration.js';
 
@@ -135,6 +135,7 @@ export function readSpec(options: unknown, kind: TaskKind, checks: object = task
   if (options === undefined && kind === 'call') return PLAIN_CALL;
   const spec = { ...PLAIN_CALL };
   spec.kind = kind;
+  spec.hooks = (options as { [HOOKS]?: Spec['hooks'] } | undefined)?.[HOOKS];
   if (kind === 'call' || kind === 'submit') return readOptions(options, checks, '', spec);
   spec.timeout = Infinity;
   return readOptions(options, turnChecks, '', spec);

@@ -89,6 +89,11 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     return tasks.length > 0;
   }
 
+  function whenDrained(): Promise<void> {
+    const { remote } = limits;
+    return remote ? status.when(isDrained).then(() => remote.flushed()) : status.when(isDrained);
+  }
+
   async function close(closeOptions?: unknown): Promise<void> {
     if (readOptions(closeOptions, { cancel: flag }).cancel) {
       scheduler.closed = 'cancelled';
@@ -96,8 +101,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     }
     scheduler.closed ||= 'gently';
     configure({ paused: false });
-    await status.when(isDrained);
-    await limits.remote?.flushed();
+    await whenDrained();
     onClosed?.();
   }
 
@@ -184,7 +188,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     close,
     [asyncDispose]: () => close(),
 
-    whenDrained: () => status.when(isDrained),
+    whenDrained,
     whenEmpty: () => status.when(isEmpty),
     whenNoneRunning: () => status.when(noneRuns),
     inspect: (filter?: unknown) => inspect(scheduler, readKey(filter)),

@@ -73,7 +73,7 @@ export interface QueueOptions
       signal: AbortSignal;
       /** Another home for the ready tasks. */
       store: TaskStore;
-      /** Keep the limits' state in Redis: see `sharedLimits` in `paceline/redis`. */
+      /** Keep the limits' state outside the process: see `sharedLimits` in `paceline/redis` and `paceline/sqlite`. */
       shared: SharedLimits;
     }> {}
 
@@ -318,7 +318,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   /** Refuses new tasks, ends a pause, finishes or cancels the waiting tasks, and resolves when none runs. */
   close(options?: { cancel?: boolean | undefined }): Promise<void>;
 
-  /** Resolves when nothing waits or runs. */
+  /** Resolves when nothing waits or runs, and the `shared` limits have heard so. */
   whenDrained(): Promise<void>;
   /** Resolves when nothing waits. */
   whenEmpty(): Promise<void>;

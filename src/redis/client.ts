@@ -1,13 +1,19 @@
-import { invalid, isObject } from '../checks.js';
-import { SCRIPT } from './script/index.js';
+import { invalid, isObject, show } from '../checks.js';
+import type { Backend, Reply } from '../shared/protocol.js';
+import { now } from '../time/clock.js';
+import { SCRIPT, UNKNOWN_FORMAT } from './script/index.js';
 
 type Method = (...args: never[]) => Promise<unknown>;
 
-/** An ioredis or node-redis client, standalone or Cluster. */
+/** An ioredis, node-redis or @upstash/redis client, standalone or Cluster. */
 export type RedisClient = { eval: Method } & ({ evalsha: Method } | { evalSha: Method });
 
-/** Runs the script with these keys and this request, and gives its reply. */
-export type RunScript = (keys: string[], request: string) => Promise<string>;
+/** Replies to a user without the rights, a server without scripts, or arguments that a client has garbled. */
+const REFUSED_SET_UP =
+  /NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|permission|can't run this command|unknown command|wrong number of arguments|not an integer|Number of keys|user_script|not the script's/i;
+/** These pass, though they come from inside the script. */
+const PASSING = /OOM|READONLY|MISCONF|LOADING|BUSY|TRYAGAIN|fetch failed/;
+const CONNECT_POLL = 5;
 
 let digest: Promise<string> | undefined;
 
@@ -16,24 +22,71 @@ async function sha1(text: string): Promise<string> {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');
 }
 
+function messageOf(error: unknown): string {
+  return String(isObject(error) ? error.message : error);
+}
+
+function replyIn(value: unknown): Reply {
+  // @upstash/redis has parsed it already.
+  const text = isObject(value) && 'granted' in value ? undefined : String(value);
+  if (text !== undefined && !text.startsWith('{'))
+    throw new Error(`the client gave ${show(value)}, not the script's reply`);
+  const reply: Reply = text === undefined ? value : JSON.parse(text);
+  // Lua's encoder cannot tell an empty list from an empty object.
+  return { ...reply, refusals: Object.values(reply.refusals), freed: Object.values(reply.freed) };
+}
+
 /** Checks a client, and hides which kind it is. */
-export function scriptRunner(value: unknown, name: string): RunScript {
+export function redisBackend(value: unknown, name: string): Backend {
   const client = (isObject(value) ? value : {}) as Record<string, (...args: unknown[]) => Promise<unknown>>;
   const isNodeRedis = typeof client.evalSha === 'function';
-  if (!isNodeRedis && typeof client.evalsha !== 'function')
-    throw invalid(name, 'an ioredis or node-redis client', value);
-  const call = async (method: string, script: string, keys: string[], request: string): Promise<string> => {
-    const args = isNodeRedis ? [{ keys, arguments: [request] }] : [keys.length, keys, request].flat();
-    return String(await client[method](script, ...args));
-  };
-  return async (keys, request) => {
+  if (!isNodeRedis && typeof client.evalsha !== 'function') {
+    throw invalid(name, 'an ioredis or node-redis client, or one of @upstash/redis', value);
+  }
+  const isUpstash = !isNodeRedis && typeof client.scriptLoad === 'function';
+  let hasAnswered = false;
+
+  function call(method: string, script: string, keys: string[], request: string): Promise<unknown> {
+    if (isNodeRedis) return client[method](script, { keys, arguments: [request] });
+    return isUpstash ? client[method](script, keys, [request]) : client[method](script, keys.length, ...keys, request);
+  }
+
+  async function runScript(keys: string[], request: string): Promise<unknown> {
     digest ??= sha1(SCRIPT);
     try {
       return await call(isNodeRedis ? 'evalSha' : 'evalsha', await digest, keys, request);
     } catch (error) {
-      // The cache is empty after a restart or failover. The rest of the message varies by version.
-      if (!(isObject(error) && String(error.message).startsWith('NOSCRIPT'))) throw error;
+      // The cache is empty after a restart or failover. The rest of the message varies by version and client.
+      if (!/(^|failed: )NOSCRIPT/.test(messageOf(error))) throw error;
       return call('eval', SCRIPT, keys, request);
     }
+  }
+
+  /** Without an offline queue, a client rejects commands until its first connection is made. That is no outage. */
+  function isConnecting(): boolean {
+    const { status, isOpen, isReady } = client as Record<string, unknown>;
+    return !hasAnswered && (status === 'connecting' || status === 'connect' || (isOpen === true && isReady === false));
+  }
+
+  return {
+    async run(keys, request, timeout) {
+      const giveUpAt = now() + timeout;
+      for (;;) {
+        const wasConnecting = isConnecting();
+        try {
+          const reply = replyIn(await runScript(keys, JSON.stringify(request)));
+          hasAnswered = true;
+          return reply;
+        } catch (error) {
+          if (!(wasConnecting || isConnecting()) || now() + CONNECT_POLL >= giveUpAt) throw error;
+          await new Promise((resolve) => setTimeout(resolve, CONNECT_POLL));
+        }
+      }
+    },
+    isHopeless(error, hasWorked) {
+      const message = messageOf(error);
+      const isRefused = (error instanceof TypeError || REFUSED_SET_UP.test(message)) && !PASSING.test(message);
+      return message.includes(UNKNOWN_FORMAT) || (isRefused && !hasWorked);
+    },
   };
 }

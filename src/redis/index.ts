@@ -1,3 +1,3 @@
+export { SharedLimitsError } from '../shared/errors.js';
 export type { RedisClient } from './client.js';
-export { SharedLimitsError } from './errors.js';
 export { type SharedLimitsOptions, sharedLimits } from './shared-limits.js';

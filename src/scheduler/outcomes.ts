@@ -57,6 +57,7 @@ export class Outcomes {
     // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
     const rejection = { then: (_: unknown, reject: (error: unknown) => void) => reject(error) };
     this.#settle(task, 'result' in last ? last.result : rejection);
+    if (count === 'dropped' && task.spec.hooks?.isHandedBack?.(error)) return;
     this.#stats[count]++;
     task.ofKey.stats[count]++;
     if (heard[event]) this.#emitter.emit(event, { ...finishEventOf(task, attempt), error });

@@ -264,9 +264,13 @@ export class Scheduler {
     }
     const isTimed = wait && wait.ms < Infinity && !this.settings.paused;
     const blocker =
-      wait && isTimed ? blockerOf(wait, wait.ms, undefined) : limits.blockerOf(task.ofKey, at, this.hasFreeSlot);
+      wait && isTimed
+        ? blockerOf(wait, wait.ms, wait.isOfKey ? task.key : undefined)
+        : limits.blockerOf(task.ofKey, at, this.hasFreeSlot);
     const message = `The task could not start within ${maxWait} ms: ${inWords(blocker)} ${this.label(task)}`;
-    return new WaitTimeoutError(message, { retryAfterMs: wait?.ms === Infinity ? undefined : wait?.ms });
+    const error = new WaitTimeoutError(message, { retryAfterMs: wait?.ms === Infinity ? undefined : wait?.ms });
+    // For paceline/bullmq. Hidden, since it may hold the key.
+    return Object.defineProperty(error, 'blockedBy', { value: blocker });
   }
 
   #tasksOf(scope: Scope): QueueTask[] {

@@ -17,7 +17,7 @@ export interface RetryRule {
  */
 export type TaskKind = 'call' | 'submit' | 'take' | 'permit';
 
-/** What `batch` and paceline/http attach to their tasks. */
+/** What `batch`, paceline/http and paceline/bullmq attach to their tasks. */
 export interface Hooks {
   /** What a task that has failed for good is to settle with instead. */
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
@@ -25,6 +25,8 @@ export interface Hooks {
   trim?(granted: Amounts): boolean;
   /** It carries on work that was accepted earlier, so a closed queue takes it. */
   isMoved?: boolean;
+  /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */
+  isHandedBack?(error: unknown): boolean;
   /** Units that it uses itself, and that no limit need count. */
   ownUnits?: Amounts;
   /** What its key's policy knows it by. */
@@ -68,3 +70,6 @@ export const PLAIN_CALL: Spec = {
   dedupe: undefined,
   hooks: undefined,
 };
+
+/** Where a push's options may have its hooks, out of the users' sight. */
+export const HOOKS: unique symbol = /* @__PURE__ */ Symbol.for('paceline.hooks');

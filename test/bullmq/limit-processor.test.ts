@@ -2,6 +2,7 @@ import { Queue, Worker } from 'bullmq';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { limitProcessor } from '../../src/bullmq/index.js';
 import { createQueue, RetryAfterError, slidingWindow } from '../../src/index.js';
+import { sharedLimits } from '../../src/redis/index.js';
 import { startChild } from '../support/children.js';
 import { eventually, isMissing, startRedis } from '../support/programs.js';
 import { busiestWindow } from '../support/windows.js';
@@ -36,6 +37,7 @@ describe.skipIf(isMissing('redis-server'))('on a real BullMQ', () => {
       [1, 1, 1],
       94,
     ]);
+    expect(queue.stats().dropped).toBe(0);
   });
 
   test('a long wait hands jobs back without using an attempt, to return one by one, and holds up no other tenant', async () => {
@@ -66,6 +68,68 @@ describe.skipIf(isMissing('redis-server'))('on a real BullMQ', () => {
       1,
       'broken',
     ]);
+  });
+
+  /** A worker that notes what it fetches and runs. */
+  function watchedWorker(name, queue, options) {
+    const seen = { fetched: 0, ran: [] };
+    const processor = limitProcessor(queue, (job) => void seen.ran.push(job.name), { maxWait: 100, ...options });
+    const worker = new Worker(name, processor, { connection, concurrency: 20 }).on('active', () => seen.fetched++);
+    onTestFinished(() => worker.close());
+    return seen;
+  }
+  const slow = () => [slidingWindow({ limit: 2, interval: 400 })];
+
+  test.each([
+    ['the queue', { limits: slow() }, {}],
+    ['one key', { perKey: slow }, { key: 'tenant' }],
+  ])('a backlog under a slow limit on %s is not fetched over and over', async (name, limits, options) => {
+    await jobsFor(name, Array(500).fill({}));
+    const seen = watchedWorker(name, createQueue(limits), options);
+    await eventually(() => seen.ran.length >= 20);
+    expect(seen.fetched).toBeLessThanOrEqual(500 + 10 * seen.ran.length);
+  });
+
+  test('urgent jobs go next under a limit that binds', async () => {
+    const jobs = await jobsFor('urgent', []);
+    const add = (count, name, priority) => jobs.addBulk(Array(count).fill({ name, data: {}, opts: { priority } }));
+    await add(100, 'bulk', 100);
+    const seen = watchedWorker('urgent', createQueue({ limits: slow() }));
+    await eventually(() => seen.fetched >= 100 && seen.ran.length >= 4);
+    await add(6, 'urgent', 1);
+    const from = seen.ran.length;
+    await eventually(() => seen.ran.length >= from + 12);
+    // Two may have been on their way while the urgent ones were fetched.
+    expect(seen.ran.slice(from, from + 8).filter((name) => name === 'urgent')).toHaveLength(6);
+  });
+
+  test.each([
+    ["the queue's signal has aborted", () => ({ signal: AbortSignal.abort() })],
+    [
+      'the shared limits are down',
+      () => ({
+        shared: sharedLimits({
+          client: { evalsha: () => Promise.reject(new Error('down')) },
+          name: 'a',
+          whenDown: 'reject',
+        }),
+      }),
+    ],
+  ])('jobs that never ran go back when %s', async (name, optionsFor) => {
+    const jobs = await jobsFor(name, Array(5).fill({}));
+    watchedWorker(
+      name,
+      createQueue(optionsFor()).on('error', () => {}),
+    );
+    await eventually(async () => (await jobs.getDelayedCount()) === 5);
+    expect(await jobs.getFailedCount()).toBe(0);
+  });
+
+  test('a job whose cost can never fit fails', async () => {
+    const jobs = await jobsFor('costly', [{}]);
+    watchedWorker('costly', createQueue({ limits: slow() }), { cost: 3 });
+    await eventually(async () => (await jobs.getFailedCount()) === 1);
+    expect((await jobs.getFailed())[0].failedReason).toContain('can never fit');
   });
 
   test("two workers keep to each tenant's limit, and lose no job when one is killed", async () => {

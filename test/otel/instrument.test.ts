@@ -14,7 +14,8 @@ useFakeClock();
 function instrumented(queue, options = {}) {
   const exporter = new InMemoryMetricExporter(AggregationTemporality.CUMULATIVE);
   const reader = new PeriodicExportingMetricReader({ exporter, exportIntervalMillis: 1e9 });
-  const stop = instrument(queue, { meterProvider: new MeterProvider({ readers: [reader] }), ...options });
+  const meterProvider = new MeterProvider({ readers: [reader] });
+  const stop = instrument(queue, { meterProvider, ...options });
   async function collect() {
     const flushed = reader.forceFlush();
     await clock.tickAsync(0);
@@ -24,7 +25,7 @@ function instrumented(queue, options = {}) {
       metrics.map(({ descriptor, dataPoints }) => [descriptor.name.replace('paceline.', ''), dataPoints]),
     );
   }
-  return { stop, collect };
+  return { stop, collect, meterProvider };
 }
 
 test('reports depth, running, wait and run time, retries, drops and time throttled', async () => {
@@ -65,4 +66,16 @@ test('labels with the key when asked, and stops', async () => {
   stop();
   await queue.take({ key: 'b' });
   expect((await collect())['task.wait_time'].map((point) => point.attributes)).toEqual([{ 'paceline.key': 'a' }]);
+});
+
+test('queues with equal labels add up, and the throttled time of one that stops is kept', async () => {
+  const queues = [createQueue(), createQueue()];
+  const { collect, stop, meterProvider } = instrumented(queues[0]);
+  instrument(queues[1], { meterProvider });
+  for (const queue of queues) queue.holdFor('1m') ?? queue.pushAll([1, 2]);
+  await clock.tickAsync(1000);
+  expect(await collect()).toMatchObject({ 'queue.depth': [{ value: 4 }], 'queue.throttled': [{ value: 2 }] });
+  stop();
+  await clock.tickAsync(1000);
+  expect(await collect()).toMatchObject({ 'queue.depth': [{ value: 2 }], 'queue.throttled': [{ value: 3 }] });
 });

@@ -6,16 +6,25 @@ import { sharedLimits } from 'paceline/redis';
 import { createClient } from 'redis';
 import { machineNow } from './windows.js';
 
-const { port, name, useNodeRedis, rate, tasks, lease, clockError = 0 } = JSON.parse(process.argv[2]);
+const { port, file, name, useNodeRedis, rate, tasks, lease, clockError = 0 } = JSON.parse(process.argv[2]);
 const realNow = Date.now;
 Date.now = () => realNow() + clockError;
 
-const address = { host: '127.0.0.1', port };
-const client = useNodeRedis ? await createClient({ socket: address }).connect() : new Redis(address);
-await client.ping();
+async function connect() {
+  if (file) {
+    const [{ default: Database }, sqlite] = await Promise.all([import('libsql'), import('paceline/sqlite')]);
+    return { shared: sqlite.sharedLimits({ db: new Database(file), name, lease }) };
+  }
+  const address = { host: '127.0.0.1', port };
+  const client = useNodeRedis ? await createClient({ socket: address }).connect() : new Redis(address);
+  await client.ping();
+  return { client, shared: sharedLimits({ client, name, lease }) };
+}
+
+const { client, shared } = await connect();
 const queue = createQueue({
   limits: [rate ? slidingWindow(rate) : concurrency(1)],
-  shared: sharedLimits({ client, name, lease }),
+  shared,
 });
 
 if (rate) {
@@ -23,7 +32,7 @@ if (rate) {
   await once(process, 'message');
   const starts = await queue.pushAll(Array(tasks).fill(machineNow));
   await queue.close();
-  await client.quit();
+  await client?.quit();
   process.send(starts, () => process.disconnect());
 } else {
   await queue.acquire();

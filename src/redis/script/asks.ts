@@ -1,13 +1,14 @@
+import { GRACE } from '../../shared/protocol.js';
+
 /**
  * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
  * processes that it refused, oldest first. Whoever asks leaves room for those ahead, and gives way to those whose time
  * has come, so a process with a slower link or a heavier task does not starve.
  */
 export const ASKS = `
--- How long after its time a process keeps its place.
-local GRACE = 100
--- Where costs are being corrected, another process's refund may end any wait early.
-local RECHECK = 500
+local GRACE = ${GRACE}
+-- How long the list of limits that have gained room is kept.
+local FREED_FOR = 10000
 
 local function loadScope(given, limits)
   local scope = { key = KEYS[given.key], poll = given.poll, limits = {}, others = {} }
@@ -100,15 +101,19 @@ local dates = {}
 for n, item in ipairs(request.reports) do dates[n] = report(limits[item[2]], item[1], unpack(item, 3)) end
 for _, limit in ipairs(limits) do resetHeldIfNone(limit) end
 
-local queue, granted, refusals = scopes[1], {}, {}
+local queue, granted, refusals, delay, hasGranted = scopes[1], {}, {}, 0, false
 local function passes(scope, ask, amounts, offset)
   if scope.isRefused then return false end
   local wait, why = check(scope, amounts, offset)
   scope.mine = nil
   if not wait then return true end
+  if why == 'limit' and wait <= request.lead and not hasGranted and #scope.others == 0 then
+    delay = math.max(delay, wait)
+    return true
+  end
   scope.isRefused = true
   wait = math.min(math.ceil(wait - NOISE), 1e13)
-  local askIn = why ~= 'hold' and wait > RECHECK and redis.call('EXISTS', KEYS[1]) == 1 and RECHECK or wait
+  local askIn = why ~= 'hold' and wait > request.recheck and redis.call('EXISTS', KEYS[1]) == 1 and request.recheck or wait
   standInLine(scope, amounts, offset, askIn)
   table.insert(refusals, { ask = ask, byQueue = scope == queue, wait = wait, askIn = askIn, why = why })
   return false
@@ -118,11 +123,11 @@ if #request.asks > 0 then queue.mine = nil end
 for n, ask in ipairs(request.asks) do
   local id, key, amounts, offset = ask[1], ask[2] > 1 and scopes[ask[2]], ask[3], #queue.limits
   if wasGranted(queue, id, amounts, 0) or key and wasGranted(key, id, amounts, offset) then
-    granted[n] = 1
+    granted[n], delay, hasGranted = 1, request.lead, true
   elseif not queue.isRefused and (not key or passes(key, n, amounts, offset)) and passes(queue, n, amounts, 0) then
     grant(queue, id, amounts, 0)
     if key then grant(key, id, amounts, offset) end
-    granted[n] = 1
+    granted[n], hasGranted = 1, true
   else
     granted[n] = 0
   end
@@ -130,5 +135,22 @@ end
 
 for _, limit in ipairs(limits) do saveLimit(limit) end
 for _, scope in ipairs(scopes) do saveScope(scope) end
-return cjson.encode({ granted = table.concat(granted), dates = dates, refusals = refusals })
+
+-- The list exists only while some process asks for it.
+local freed = {}
+if request.since then
+  redis.call('ZREMRANGEBYSCORE', KEYS[3], '-inf', exact(now - FREED_FOR))
+  redis.call('ZADD', KEYS[3], '+inf', '')
+  expireAt(KEYS[3], now + FREED_FOR)
+  if request.since ~= '' then freed = redis.call('ZRANGEBYSCORE', KEYS[3], request.since, '(+inf') end
+end
+if #request.reports > 0 and redis.call('EXISTS', KEYS[3]) == 1 then
+  for _, limit in ipairs(limits) do
+    if limit.isFreed then redis.call('ZADD', KEYS[3], exact(now), limit.s.key) end
+  end
+end
+return cjson.encode({
+  granted = table.concat(granted), delay = hasGranted and delay or 0, dates = dates, refusals = refusals,
+  now = exact(now), freed = freed,
+})
 `;

@@ -6,7 +6,7 @@ export const LIMITS = `
 local function loadLimit(given)
   local policy, rule = policies[given.kind], given.rule
   local names = { 'limit', 'interval', 'burst', 'held', 'clock', unpack(policy.fields) }
-  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], align = rule.align, list = {} }
+  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], refundsKey = KEYS[given.key + 2], align = rule.align, list = {} }
   local stored = read(s.key, { policy.listField or 'peaks', unpack(names) })
   for n, name in ipairs(names) do s[name] = stored and tonumber(stored[n + 1]) or rule[name] or 0 end
   for number in string.gmatch(stored and stored[1] or '', '%S+') do table.insert(s.list, tonumber(number)) end
@@ -38,7 +38,7 @@ end
 local function bringUpToDate(limit)
   local policy, rule, s = limit.policy, limit.rule, limit.s
   if limit.isNew then
-    redis.call('DEL', s.heldKey)
+    redis.call('DEL', s.heldKey, s.refundsKey)
     if policy.create then policy.create(s, rule) end
   end
   local due = redis.call('ZRANGEBYSCORE', s.heldKey, '-inf', exact(now), 'WITHSCORES')
@@ -75,6 +75,7 @@ local function report(limit, id, amount, confirmed, holdFor, isLeased, chargedAt
   if not policy.isSlot and (amount ~= confirmed or redis.call('HEXISTS', KEYS[1], id .. ' ' .. limit.s.key) == 1) then
     confirmed = swapReceipt(limit, id, amount) or confirmed
   end
+  limit.isFreed = limit.isFreed or amount < confirmed or held and holdFor == 0
   if held and holdFor == 0 then
     dateGrant(limit, id, held, amount, now)
     return exact(now)

@@ -26,10 +26,36 @@ local function firstEntry(s, reaches)
   return low
 end
 
+-- Correcting an entry means rewriting all later ones, so that is done only near the end of the log. An older entry's
+-- refund goes in a sorted set by date, with the sum in 'refunded', and its increase counts as a new charge. The first
+-- release does not know of the set, and so counts those entries in full.
+local MOST_REWRITTEN = 16
+local function refundsIn(s, from, to, most)
+  local members = redis.call('ZRANGEBYSCORE', s.refundsKey, from, to, 'LIMIT', 0, most)
+  local sum = 0
+  for _, member in ipairs(members) do sum = sum + tonumber(string.match(member, '%S+$')) end
+  return sum, members
+end
+local function tidyRefunds(s)
+  local sum, members = refundsIn(s, '-inf', exact(now - s.interval + NOISE), 1000)
+  if #members > 0 then redis.call('ZREMRANGEBYRANK', s.refundsKey, 0, #members - 1) end
+  s.refunded = redis.call('EXISTS', s.refundsKey) == 1 and math.max(0, s.refunded - sum) or 0
+  s.hasStaleRefunds = #members == 1000
+end
+local function noteRefund(s, date, amount, most)
+  local before, members = refundsIn(s, exact(date), exact(date), 1)
+  local after = math.min(before + amount, most)
+  if members[1] then redis.call('ZREM', s.refundsKey, members[1]) end
+  redis.call('ZADD', s.refundsKey, exact(date), exact(date) .. ' ' .. exact(after))
+  expireAt(s.refundsKey, now + s.interval)
+  s.refunded = s.refunded + after - before
+end
+
 policies.slidingWindow = {
-  fields = { 'first', 'next', 'total', 'expired', 'lastAt' },
+  fields = { 'first', 'next', 'total', 'expired', 'lastAt', 'refunded' },
   capacity = function(s) return s.limit end,
   tidy = function(s)
+    if s.refunded > 0 then tidyRefunds(s) end
     -- Bounded, so that no one script pays for a whole long log.
     for _ = 1, math.min(s.next - s.first, 1000) do
       local date, total = entry(s, s.first)
@@ -48,10 +74,20 @@ policies.slidingWindow = {
     end
   end,
   wait = function(s, amount)
-    local mustExpire = s.total + amount - s.limit - slack(s.limit)
+    local refunded = s.hasStaleRefunds and 0 or s.refunded
+    local mustExpire = s.total - refunded + amount - s.limit - slack(s.limit)
     if mustExpire <= s.expired then return 0 end
-    local n = firstEntry(s, function(_, total) return total >= mustExpire end)
-    return n < s.next and waitUntil(entry(s, n) + s.interval) or NEVER
+    -- What was refunded is not freed again by expiring, which may put the time off. Bounded, so it may come out early.
+    local date, lost = 0, 0
+    for _ = 1, 8 do
+      local n = firstEntry(s, function(_, total) return total >= mustExpire + lost end)
+      if n == s.next then return NEVER end
+      date = entry(s, n)
+      local found = refunded > 0 and refundsIn(s, '-inf', exact(date), 200) or 0
+      if found <= lost then break end
+      lost = found
+    end
+    return math.max(waitUntil(date + s.interval), lost > 0 and 1 or 0)
   end,
   soonest = function(s) return s.interval end,
   charge = function(s, amount, at)
@@ -63,7 +99,12 @@ policies.slidingWindow = {
     local found = firstEntry(s, function(date) return date >= chargedAt end)
     if found == s.next or entry(s, found) ~= chargedAt or waitUntil(chargedAt + s.interval) == 0 then return false end
     local before = found > s.first and select(2, entry(s, found - 1)) or s.expired
-    change = math.max(change, before - select(2, entry(s, found)))
+    local amount = select(2, entry(s, found)) - before
+    if s.next - found > MOST_REWRITTEN then
+      if change < 0 then noteRefund(s, chargedAt, -change, amount) end
+      return change < 0
+    end
+    change = math.max(change, -amount)
     for n = found, s.next - 1 do
       local date, total = entry(s, n)
       setEntry(s, n, date, total + change)

@@ -1,7 +1,7 @@
 import { now } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
 
-/** An alarm that rings this late shows that the process was stalled, not Redis. */
+/** An alarm that rings this late shows that the process was stalled, not the store. */
 const STALL = 50;
 
 /** Rejects if the reply takes longer than `ms`. Neither client bounds a call to a stalled server. */

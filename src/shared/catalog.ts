@@ -10,7 +10,7 @@ export interface Limit {
   readonly policy: BuiltInPolicy;
   /** Tells it from the other limits of its queue or key, in every process alike. */
   readonly id: string;
-  readonly redisKey: string;
+  readonly storedAt: string;
 }
 
 /** Leaves no brace or colon, and tells apart even texts that UTF-8 cannot. */
@@ -18,7 +18,7 @@ function escaped(text: string): string {
   return text.replace(/[^\w.-]/g, (unit) => `%${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
-/** Names the Redis keys of one shared name. They all have one hash tag, so a script may use them in a Cluster. */
+/** Names the stored keys of one shared name. They all have one hash tag, so a script may use them in a Cluster. */
 export class Catalog {
   readonly #prefix: string;
   readonly #queue: Scope;
@@ -30,29 +30,36 @@ export class Catalog {
     this.#queue = queue;
   }
 
-  get receiptKeys(): string[] {
-    return [`${this.#prefix}:receipts`, `${this.#prefix}:receipts:expiry`];
+  /** The keys that every request begins with. */
+  get commonKeys(): string[] {
+    return ['receipts', 'receipts:expiry', 'freed'].map((name) => `${this.#prefix}:${name}`);
   }
 
-  /** The Redis key for the hold and the line of a task key, or of the queue. */
+  /** The task key that a limit's stored key belongs to, or undefined for the queue. */
+  keyIn(storedAt: string): string | undefined {
+    const text = /\}:key:([^:]*):/.exec(storedAt)?.[1];
+    return text?.replace(/%(....)/g, (_, code) => String.fromCharCode(Number.parseInt(code, 16)));
+  }
+
+  /** The stored key for the hold and the line of a task key, or of the queue. */
   scopeKey(key: string | undefined): string {
     return key === undefined ? `${this.#prefix}:queue` : `${this.#prefix}:key:${escaped(key)}`;
   }
 
-  /** Throws if a policy's state cannot be kept in Redis. */
+  /** Throws if a policy's state cannot be kept in the store. */
   accept(policies: readonly Policy[], key: string | undefined): void {
     for (const [index, policy] of policies.entries()) {
       if (policy.local) continue;
       const name = `${key === undefined ? 'limits' : 'perKey(key)'}[${index}]`;
       if (!builtInOf(policy)) {
         throw new TypeError(
-          `${name} cannot be shared: Redis runs only the built-in policies. Give it local: true to keep it in the process`,
+          `${name} cannot be shared: the store runs only the built-in policies. Give it local: true to keep it in the process`,
         );
       }
       if (key === undefined || this.#queue.policies.includes(policy)) continue;
       if ((this.#keyOf.get(policy) ?? key) !== key) {
         throw new TypeError(
-          `${name} cannot be shared: the key ${show(key)} got the policy of another key, and Redis keeps one budget ` +
+          `${name} cannot be shared: the key ${show(key)} got the policy of another key, and the store keeps one budget ` +
             'for each key. Make a new policy for each key, or move it to limits',
         );
       }
@@ -72,7 +79,7 @@ export class Catalog {
       const { interval, align } = policy.original;
       const base = `${policy.kind}${align ? '-utc' : ''}:${interval}:${budget.policy.perTask ? '' : escaped(policy.unit)}`;
       const id = `${base}:${limits.filter((limit) => limit.id.startsWith(`${base}:`)).length}`;
-      limits.push({ budget, policy, id, redisKey: `${this.scopeKey(scope.name)}:${id}` });
+      limits.push({ budget, policy, id, storedAt: `${this.scopeKey(scope.name)}:${id}` });
     }
     this.#limits.set(scope.budgets, limits);
     return limits;

@@ -6,17 +6,17 @@ import type { Limit } from './catalog.js';
 export interface Part {
   readonly limit: Limit;
   amount: number;
-  /** The amount that Redis is known to have. */
+  /** The amount that the store is known to have. */
   confirmed: number;
-  /** When the charge counts from on Redis's clock, as last reported. Text, so that no digit is lost. */
+  /** When the charge counts from on the store's clock, as last reported. Text, so that no digit is lost. */
   date: string;
 }
 
-/** Hears that Redis must be told of a grant. `freesRoom` if tasks that were refused may now fit. */
+/** Hears that the store must be told of a grant. `freesRoom` if tasks that were refused may now fit. */
 export type OnGrantChange = (grant: Grant, freesRoom: boolean) => void;
 
 /**
- * One attempt's charges in Redis. Redis holds them from the moment it grants, and dates them only when told that the
+ * One attempt's charges in the store. The store holds them from the moment it grants, and dates them only when told that the
  * call has left, or at a deadline by which it must have. So a slow reply can never let a start break a limit. Each
  * report gives the whole state, which makes it safe to send twice.
  */
@@ -34,9 +34,9 @@ export class Grant implements Charge {
   task: object | undefined = undefined;
   holdsSlot = true;
   isCancelled = false;
-  /** False for a start on the local share, until Redis has been told of its slots. */
+  /** False for a start on the local share, until the store has been told of its slots. */
   isKnown = true;
-  /** Charges to this process's share of the limits, while Redis is down. */
+  /** Charges to this process's share of the limits, while the store is down. */
   standIns: Charge[] = [];
   readonly #onChange: OnGrantChange;
 
@@ -59,7 +59,7 @@ export class Grant implements Charge {
     return this.parts.some((part) => this.isLeasedOn(part.limit));
   }
 
-  /** Whether Redis would let go of its hold on this limit if it were not renewed. */
+  /** Whether the store would let go of its hold on this limit if it were not renewed. */
   isLeasedOn(limit: Limit): boolean {
     return isSlot(limit) ? this.holdsSlot : this.arrivesBy === Infinity;
   }

@@ -1,20 +1,22 @@
-import type { RemoteHost, RemoteWait } from '../limits/remote.js';
-import type { Key } from '../limits/scope.js';
+import type { RemoteHost } from '../limits/remote.js';
+import type { Key, Wait } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
-import type { Verdict } from './batch.js';
+import type { Refused } from './protocol.js';
 
-/** Where the wait is not known, as for another process's slot, Redis is asked at pauses that double between these. */
+/** Where the wait is not known, as for another process's slot, the store is asked at pauses that double between these. */
 const FIRST_POLL = 2;
-const LONGEST_POLL = 100;
+export const LONGEST_POLL = 100;
+/** Each refused key lengthens every key's pause by this many ms, so that the polls of all come to a steady few. */
+const PAUSE_PER_KEY = 10;
 
 interface Refusal {
   at: number;
   /** When to ask again, and when the wait is expected to end. */
   until: number;
   endsAt: number;
-  why: Verdict['why'];
+  why: Refused['why'];
   cost: Amounts;
   /** The next pause, should the next wait not be known. */
   poll: number;
@@ -26,7 +28,7 @@ export function sameCost(a: Amounts, b: Amounts): boolean {
   return a === b || Object.keys({ ...a, ...b }).every((unit) => a[unit] === b[unit]);
 }
 
-/** The latest refusal of each key, and of the queue (`undefined`). While it stands, Redis is not asked again. */
+/** The latest refusal of each key, and of the queue (`undefined`). While it stands, the store is not asked again. */
 export class Refusals {
   readonly #host: RemoteHost;
   readonly #byKey = new Map<string | undefined, Refusal>();
@@ -37,25 +39,39 @@ export class Refusals {
     this.#host = host;
   }
 
-  pollOf(key: string | undefined): number {
-    return this.#byKey.get(key)?.poll ?? FIRST_POLL;
+  get hasKeys(): boolean {
+    return this.#byKey.size > Number(this.#byKey.has(undefined));
   }
 
+  /** The least pause between two polls of a key. Above 0, the store must be asked what has changed. */
+  get leastPoll(): number {
+    const pause = this.#byKey.size * PAUSE_PER_KEY;
+    return pause > 4 * LONGEST_POLL ? pause : 0;
+  }
+
+  readonly pollOf = (key: string | undefined): number =>
+    Math.max(this.#byKey.get(key)?.poll ?? FIRST_POLL, key === undefined ? 0 : this.leastPoll);
+
   /** `ofKey` is given if it is the key that was refused. */
-  add(ofKey: Key | undefined, cost: Amounts, { why, wait, askIn }: Omit<Verdict, 'byQueue'>, now: number): void {
+  add(
+    ofKey: Key | undefined,
+    cost: Amounts,
+    { why, wait, askIn }: Omit<Refused, 'ask' | 'byQueue'>,
+    now: number,
+  ): void {
     const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * this.pollOf(ofKey?.name), LONGEST_POLL);
     this.#byKey.set(ofKey?.name, { at: now, until: now + askIn, endsAt: now + wait, why, cost, poll, ofKey });
-    if (this.#freed.has(ofKey?.name)) this.#lift(ofKey?.name);
+    if (this.#freed.has(ofKey?.name)) this.lift(ofKey?.name);
     if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
 
-  /** True if there was one, and so a place in Redis's line. */
+  /** True if there was one, and so a place in the store's line. */
   delete(key: string | undefined): boolean {
     return this.#byKey.delete(key);
   }
 
   /** The refusal that stands for the task, if any. */
-  waitOf(task: Task, now: number): RemoteWait | undefined {
+  waitOf(task: Task, now: number): Wait | undefined {
     const refusal = this.#standing(task.key, task, now) ?? this.#standing(undefined, task, now);
     if (!refusal) return undefined;
     const throttles = refusal.why !== 'slot';
@@ -78,11 +94,11 @@ export class Refusals {
   roomFreed(key: string | undefined): void {
     for (const each of [key, undefined]) {
       this.#freed.add(each);
-      this.#lift(each);
+      this.lift(each);
     }
   }
 
-  #lift(key: string | undefined): void {
+  lift(key: string | undefined): void {
     const refusal = this.#byKey.get(key);
     if (!refusal || refusal.why === 'hold') return;
     refusal.until = -Infinity;
@@ -90,7 +106,7 @@ export class Refusals {
   }
 
   liftAll(): void {
-    for (const key of this.#byKey.keys()) this.#lift(key);
+    for (const key of this.#byKey.keys()) this.lift(key);
   }
 
   #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {

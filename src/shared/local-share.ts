@@ -2,17 +2,10 @@ import { SweptMap } from '../collections/swept-map.js';
 import { type Budget, budgetOf } from '../limits/budget.js';
 import { LocalCharge } from '../limits/charge.js';
 import type { BuiltInPolicy, Rule } from '../policies/built-in.js';
-import { concurrency } from '../policies/concurrency.js';
-import { fixedWindow } from '../policies/fixed-window.js';
 import type { AdjustablePolicy, PolicyTask } from '../policies/policy.js';
-import { slidingWindow } from '../policies/sliding-window.js';
-import { spacing } from '../policies/spacing.js';
-import { tokenBucket } from '../policies/token-bucket.js';
-import { weightedWindow } from '../policies/weighted-window.js';
 import type { Charge } from '../task/charge.js';
 import type { Limit } from './catalog.js';
-
-const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
+import { factories } from './factories.js';
 
 /** The options of 1/n of a policy. One call always fits, so that a small limit does not stop altogether. */
 function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
@@ -25,16 +18,16 @@ function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
   return { limit, interval, unit, align, burst };
 }
 
-/** This process's part of each limit, for the time that Redis is down. */
+/** This process's part of each limit, for the time that the store is down. */
 export class LocalShare {
   readonly #parts: number;
-  readonly #byRedisKey = new SweptMap<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
+  readonly #byLimit = new SweptMap<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
 
   constructor(parts: number) {
     this.#parts = parts;
   }
 
-  /** `Infinity` also for a cost that is larger than the share: that one waits for Redis. */
+  /** `Infinity` also for a cost that is larger than the share: that one waits for the store. */
   waitFor(limits: Limit[], task: PolicyTask, now: number): number {
     let longest = 0;
     for (const limit of limits) {
@@ -48,15 +41,15 @@ export class LocalShare {
 
   charge(limits: Limit[], task: PolicyTask, now: number): Charge[] {
     const charges = limits.map((limit) => new LocalCharge(this.#budgetOf(limit), task, now));
-    this.#byRedisKey.sweepIfGrown(({ policy }) => budgetOf(policy).freshAt(now) <= now);
+    this.#byLimit.sweepIfGrown(({ policy }) => budgetOf(policy).freshAt(now) <= now);
     return charges;
   }
 
-  #budgetOf({ redisKey, policy: whole }: Limit): Budget {
-    let entry = this.#byRedisKey.get(redisKey);
+  #budgetOf({ storedAt, policy: whole }: Limit): Budget {
+    let entry = this.#byLimit.get(storedAt);
     if (!entry) {
       entry = { policy: factories[whole.kind](shareOf(whole, this.#parts) as Rule), rule: whole.rule };
-      this.#byRedisKey.set(redisKey, entry);
+      this.#byLimit.set(storedAt, entry);
     } else if (entry.rule !== whole.rule) {
       entry.rule = whole.rule;
       entry.policy.update(shareOf(whole, this.#parts));

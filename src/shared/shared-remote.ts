@@ -1,34 +1,35 @@
-import type { Remote, RemoteHost, RemoteWait } from '../limits/remote.js';
-import type { Key } from '../limits/scope.js';
+import type { Remote, RemoteHost } from '../limits/remote.js';
+import type { Key, Wait } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
-import { type Answer, Batch } from './batch.js';
 import { Catalog, type Limit } from './catalog.js';
-import type { RunScript } from './client.js';
 import { withDeadline } from './deadline.js';
 import { SharedLimitsError } from './errors.js';
 import { Grant, isSlot } from './grant.js';
 import { LocalShare } from './local-share.js';
 import { Outbox } from './outbox.js';
-import { Refusals, sameCost } from './refusals.js';
-import { UNKNOWN_FORMAT } from './script/index.js';
-
-export type WhenDown = 'wait' | 'reject' | { share: number };
+import type { Backend, Reply } from './protocol.js';
+import { LONGEST_POLL, Refusals, sameCost } from './refusals.js';
+import { type Answer, RoundTrip } from './round-trip.js';
 
 export interface RemoteSettings {
-  run: RunScript;
+  backend: Backend;
   name: string;
   lease: number;
   timeout: number;
-  whenDown: WhenDown;
+  whenDown: 'wait' | 'reject' | { share: number };
 }
 
-const ASKING: RemoteWait = { by: 'shared', ms: Infinity, throttles: false };
+const ASKING: Wait = { by: 'shared', ms: Infinity, throttles: false };
 const MOST_ASKS = 256;
-/** The pauses between tries while Redis is down. */
+/** Where costs are being corrected, another process's refund may end any wait early, so it is asked about this often. */
+const RECHECK = 500;
+/** A link that is quicker than this many ms gains nothing from grants that are made ahead. */
+const SLOW_LINK = 5;
+/** The pauses between tries while the store is down. */
 const FIRST_PAUSE = 50;
 const LONGEST_PAUSE = 1000;
 
@@ -36,7 +37,7 @@ const LONGEST_PAUSE = 1000;
  * One queue's side of the shared limits. It has one round trip under way at a time, which carries all that has come up
  * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the store and start in its order.
  */
-export class RedisRemote implements Remote {
+export class SharedRemote implements Remote {
   readonly #host: RemoteHost;
   readonly #settings: RemoteSettings;
   readonly #catalog: Catalog;
@@ -46,12 +47,18 @@ export class RedisRemote implements Remote {
   readonly #share: LocalShare | undefined;
   readonly #renewal = new Alarm(() => this.#renew());
   readonly #nextTry = new Alarm(() => this.#send());
+  readonly #nextLook = new Alarm(() => this.#send());
+  /** The store's time of the last answer, while so many keys wait that it is asked which of them have gained room. */
+  #lookedAt: string | undefined;
+  /** The ms of the quickest round trip. */
+  #quickest = Infinity;
+  #trip: Promise<boolean> | undefined;
   /** Made at first use: some runtimes forbid random numbers at module scope. */
   #clientId: string | undefined;
   #lastGrant = 0;
   /** Only during the round that follows a reply. */
   #unclaimed = new Map<string | undefined, Grant[]>();
-  /** Follows how many grants get used, since limits in this process may stop tasks that Redis would let through. */
+  /** Follows how many grants get used, since limits in this process may stop tasks that the store would let through. */
   #askSize = 32;
   #wantsGrants = false;
   #sending: Promise<void> | undefined;
@@ -74,7 +81,7 @@ export class RedisRemote implements Remote {
     this.#catalog.accept(policies, key);
   }
 
-  claim(task: Task<Key>, at: number): Charge | RemoteWait {
+  claim(task: Task<Key>, at: number): Charge | Wait {
     const grants = this.#unclaimed.get(task.key) ?? [];
     const index = grants.findIndex((grant) => at < grant.validUntil && sameCost(grant.cost, task.spec.cost));
     if (index >= 0) return grants.splice(index, 1)[0];
@@ -92,7 +99,7 @@ export class RedisRemote implements Remote {
     return this.#outage && this.#share ? this.#claimShare(this.#share, task, at) : ASKING;
   }
 
-  knownWait(task: Task, at: number): RemoteWait | undefined {
+  knownWait(task: Task, at: number): Wait | undefined {
     return this.#refusals.waitOf(task, at);
   }
 
@@ -105,7 +112,7 @@ export class RedisRemote implements Remote {
     if (key.name !== undefined && this.#refusals.delete(key.name)) this.#outbox.leaving.add(key.name);
     if (this.#host.queue.ready === 0) {
       if (this.#refusals.delete(undefined)) this.#outbox.leaving.add(undefined);
-      this.#host.timer.cancel(this.#nextTry);
+      for (const alarm of [this.#nextTry, this.#nextLook]) this.#host.timer.cancel(alarm);
     }
     if (!this.#outbox.isEmpty && !this.#outage) this.#send();
   }
@@ -115,12 +122,24 @@ export class RedisRemote implements Remote {
   }
 
   async flushed(): Promise<void> {
-    await this.#sending;
+    const { stats } = this.#host.queue;
+    await undefined;
+    // Later tasks could keep the sending going for good, so with those it waits only for what is owed now.
+    for (let left = this.#outbox.trips + 1; this.#sending && (left > 0 || stats.size + stats.running === 0); left--) {
+      const trip = this.#trip;
+      await trip;
+      while (this.#sending !== undefined && this.#trip === trip) await undefined;
+    }
   }
 
   /** With `whenDown: 'reject'` every task gets a try of its own, so none is rejected on old news. */
   get #isWaitingOut(): boolean {
     return this.#outage !== undefined && this.#settings.whenDown !== 'reject';
+  }
+
+  /** Over a slow link, how many ms before the end of a wait to ask. */
+  get #lead(): number {
+    return this.#quickest > SLOW_LINK && this.#quickest < this.#settings.timeout / 4 ? this.#quickest : 0;
   }
 
   #newGrant(task: Task, limits: Limit[]): Grant {
@@ -129,7 +148,7 @@ export class RedisRemote implements Remote {
     return new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
   }
 
-  #claimShare(share: LocalShare, task: Task<Key>, at: number): Grant | RemoteWait {
+  #claimShare(share: LocalShare, task: Task<Key>, at: number): Grant | Wait {
     for (const scope of [task.ofKey, this.#host.queue]) {
       const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, at);
       if (wait === 0) continue;
@@ -164,7 +183,7 @@ export class RedisRemote implements Remote {
     this.#send();
   }
 
-  /** Starts round trips, unless they are under way or Redis has only just failed. */
+  /** Starts round trips, unless they are under way or the store has only just failed. */
   #send(): void {
     if (this.#sending) return;
     const isTooSoon = this.#outage && now() < this.#outage.tryAt && (this.#isWaitingOut || !this.#wantsGrants);
@@ -175,44 +194,81 @@ export class RedisRemote implements Remote {
   async #sendAll(): Promise<void> {
     // Lets the rest of this turn's pushes and releases into the first round trip.
     await undefined;
-    while ((await this.#roundTrip()) && (this.#wantsGrants || !this.#outbox.isEmpty));
+    do this.#trip = this.#roundTrip();
+    while ((await this.#trip) && (this.#wantsGrants || !this.#outbox.isEmpty));
     this.#sending = undefined;
     // After a failure, the tasks that still wait ask for the next try.
     this.#host.wake();
   }
 
   async #roundTrip(): Promise<boolean> {
-    const { run, lease, timeout } = this.#settings;
-    const batch = new Batch(this.#catalog);
+    const { timeout, lease } = this.#settings;
+    const trip = new RoundTrip(this.#catalog);
     const sentAt = now();
     this.#refusals.asking();
-    const putBack = this.#outbox.emptyInto(batch, sentAt, lease);
-    let answer: Answer;
+    const putBack = this.#outbox.emptyInto(trip, sentAt, lease);
+    let reply: Reply;
     try {
       // A try during an outage may run long after it is given up, so it asks for nothing.
-      if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(batch);
-      const { maxTransit } = this.#host.settings;
-      const rateHold = 2 * timeout + (maxTransit < Infinity ? maxTransit : lease);
-      const reply = run(batch.keys, batch.encode(this.#clientId ?? '', rateHold, lease));
-      answer = batch.decode(await withDeadline(reply, timeout, this.#host.timer));
+      if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(trip);
+      reply = await withDeadline(this.#run(trip), timeout, this.#host.timer);
     } catch (error) {
       putBack();
       // They may have been granted all the same.
-      for (const { grant } of batch.asks) grant.cancel(now());
+      for (const { grant } of trip.asked) grant.cancel(now());
       this.#failed(error);
       return false;
     }
+    this.#quickest = Math.min(this.#quickest, now() - sentAt);
     if (this.#outage) this.#recovered();
-    this.#answered(answer, batch.asks.length, sentAt + timeout);
+    if (reply.delay) await this.#sleep(reply.delay);
+    for (const refusal of reply.refusals) {
+      const isTimed = refusal.why === 'limit' || (refusal.why === 'estimate' && reply.granted.includes('1'));
+      if (isTimed) refusal.askIn -= this.#lead + (reply.delay ?? 0);
+    }
+    this.#noteFreed(reply);
+    this.#answered(trip.read(reply), trip.asked.length, sentAt + timeout);
     return true;
   }
 
-  #addAsks(batch: Batch): void {
+  #addAsks(trip: RoundTrip): void {
     for (const task of this.#host.upcoming(this.#askSize)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
       if (task.spec.hooks?.trim) grant.task = task;
-      batch.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf(task.key), this.#refusals.pollOf(undefined));
+      trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf);
     }
+  }
+
+  #run({ keys, request }: RoundTrip): Promise<Reply> {
+    const { backend, lease, timeout } = this.#settings;
+    const { maxTransit } = this.#host.settings;
+    const { leastPoll } = this.#refusals;
+    if (leastPoll > 0) this.#lookedAt ??= '';
+    const terms = {
+      client: this.#clientId ?? '',
+      rateHold: 2 * timeout + (maxTransit < Infinity ? maxTransit : lease),
+      slotHold: lease,
+      recheck: Math.max(RECHECK, leastPoll),
+      lead: this.#lead,
+      since: this.#lookedAt,
+    };
+    return backend.run(keys, { ...request, ...terms }, timeout);
+  }
+
+  #sleep(ms: number): Promise<unknown> {
+    return new Promise((resolve) => {
+      this.#host.timer.set(new Alarm(resolve), now() + ms);
+      this.#host.timer.arm();
+    });
+  }
+
+  /** Once keys have been told to wait long, this goes on for as long as any is refused. */
+  #noteFreed({ freed, refusals, now: storeTime }: Reply): void {
+    if (this.#lookedAt === undefined) return;
+    for (const storedAt of freed) this.#refusals.lift(this.#catalog.keyIn(storedAt));
+    this.#lookedAt =
+      this.#host.queue.ready > 0 && (this.#refusals.hasKeys || refusals.length > 0) ? storeTime : undefined;
+    this.#host.timer.set(this.#nextLook, this.#lookedAt === undefined ? Infinity : now() + LONGEST_POLL);
   }
 
   #answered({ granted, refusals }: Answer, asked: number, validUntil: number): void {
@@ -240,15 +296,16 @@ export class RedisRemote implements Remote {
   }
 
   #failed(cause: unknown): void {
-    const { name, whenDown } = this.#settings;
-    const reason = cause instanceof Error ? cause.message : String(cause);
-    const isUnreadable = reason.includes(UNKNOWN_FORMAT);
+    const { name, whenDown, backend } = this.#settings;
+    // One client quotes the whole command, with the users' keys in it.
+    const [reason] = (cause instanceof Error ? cause.message : String(cause)).split(', command was:');
+    const isHopeless = backend.isHopeless(cause, this.#quickest < Infinity);
     const error = new SharedLimitsError(`The shared limits ${JSON.stringify(name)} failed: ${reason}`, { cause });
     const isNews = !this.#outage;
     const pause = Math.min(2 * (this.#outage?.pause ?? FIRST_PAUSE / 2), LONGEST_PAUSE);
-    const doomed = this.#wantsGrants && (isUnreadable || whenDown === 'reject');
-    // State from a later release is no outage: going on without it would break the limit for the whole fleet.
-    this.#outage = isUnreadable ? undefined : { pause, tryAt: now() + pause };
+    const doomed = this.#wantsGrants && (isHopeless || whenDown === 'reject');
+    // A wrong set-up, or state from a later release, is no outage: going on without it would break the limit for the whole fleet.
+    this.#outage = isHopeless ? undefined : { pause, tryAt: now() + pause };
     this.#wantsGrants = false;
     if (isNews && this.#outage) this.#enterShare();
     if (doomed) this.#host.reject(error);
@@ -268,7 +325,7 @@ export class RedisRemote implements Remote {
     this.#outage = undefined;
     this.#host.timer.cancel(this.#nextTry);
     this.#refusals.liftAll();
-    // Redis may have lost the leases, or never have heard of them.
+    // The store may have lost the leases, or never have heard of them.
     for (const grant of this.#leased) this.#outbox.grants.add(grant);
   }
 }

@@ -1,0 +1,45 @@
+import { type Checks, invalid, isObject, numberCheck, readOptions, text } from '../checks.js';
+import type { RemoteSource } from '../limits/remote.js';
+import { type Duration, positiveDuration } from '../time/duration.js';
+import type { Backend } from './protocol.js';
+import { type RemoteSettings, SharedRemote } from './shared-remote.js';
+
+/** The options that Redis and SQLite have in common. */
+export interface SharingOptions {
+  /** Every queue with this name, in any process, shares its limits. */
+  name: string;
+  /** How long a dead process keeps its `concurrency()` slots. Default `'10s'`. */
+  lease?: Duration | undefined;
+  /** How long the store may take to answer before it counts as down. Default `'1s'`; at most half of `lease`. */
+  timeout?: Duration | undefined;
+  /** While the store is down, tasks `'wait'` (default), `'reject'`, or go on locally with 1/`share` of each limit. */
+  whenDown?: RemoteSettings['whenDown'] | undefined;
+}
+
+function whenDown(value: unknown, name: string): RemoteSettings['whenDown'] {
+  if (value === 'wait' || value === 'reject') return value;
+  if (!isObject(value)) throw invalid(name, '"wait", "reject" or { share }', value);
+  const share = numberCheck('a finite number of 1 or more', (n) => n >= 1 && n < Infinity);
+  return { share: share(readOptions(value, { share }, `${name} `).share, `${name} share`) };
+}
+
+/** Checks the options of a `sharedLimits`, of which the one called `handle` is what `open` makes a back end of. */
+export function sharedOn(
+  options: unknown,
+  handle: string,
+  open: (value: unknown, name: string) => Backend,
+): RemoteSource {
+  const checks = {
+    [handle]: (value: unknown) => value,
+    name: text,
+    lease: positiveDuration,
+    timeout: positiveDuration,
+    whenDown,
+  };
+  const given = readOptions(options, checks as Checks<Omit<RemoteSettings, 'backend'>>, 'sharedLimits ');
+  const backend = open((given as Record<string, unknown>)[handle], `sharedLimits ${handle}`);
+  const { name, lease = 10_000, timeout = 1000 } = given;
+  if (!name) throw invalid('sharedLimits name', 'a string that is not empty', name);
+  const settings = { backend, name, lease, timeout: Math.min(timeout, lease / 2), whenDown: given.whenDown ?? 'wait' };
+  return { name, connect: (host) => new SharedRemote(host, settings) };
+}

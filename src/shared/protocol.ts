@@ -1,0 +1,89 @@
+// What a queue sends to the home of its shared limits, and what it gets back. Indexes count from 1, as Lua's do.
+import type { Kind } from '../policies/built-in.js';
+
+export interface LimitEntry {
+  /** The index of its key. The next two keys are for its held grants and its refunds. */
+  key: number;
+  id: string;
+  kind: Kind;
+  rule: { limit: number; interval: number; burst: number; initial: number; align?: 'clock' | undefined };
+}
+
+/** The queue, which is always first, or one key. */
+export interface ScopeEntry {
+  key: number;
+  limits: number[];
+  /** Hold it for this many ms. */
+  hold?: number;
+  /** Give up our place in its line. */
+  leave?: true;
+  /** The least wait, where the true one is not known. */
+  poll?: number;
+}
+
+/** The whole state of one grant on one limit. `holdFor` is 0 once the call has arrived or the slot is free. */
+export type Report = [
+  grant: string,
+  limit: number,
+  amount: number,
+  confirmed: number,
+  holdFor: number,
+  isLeased: boolean,
+  date: string,
+];
+
+/** The amounts are for the queue's limits, and then for the key's. */
+export type Ask = [grant: string, scope: number, amounts: number[]];
+
+export interface Request {
+  client: string;
+  limits: LimitEntry[];
+  scopes: ScopeEntry[];
+  reports: Report[];
+  asks: Ask[];
+  /** How long to hold a new grant of which nothing more is heard. */
+  rateHold: number;
+  slotHold: number;
+  /** The longest wait to give while costs are being corrected, since a refund may end any wait early. */
+  recheck: number;
+  /** A wait up to this long is not worth another round trip: grant now, with a `delay`. */
+  lead: number;
+  /** Asks which limits have gained room since this `now` of an earlier reply, or '' for from now on. */
+  since?: string | undefined;
+}
+
+/** Why, and for how long, an ask was refused. */
+export interface Refused {
+  ask: number;
+  /** By the queue's limits or hold, not the key's. */
+  byQueue: boolean;
+  /** The wait is exact for a `hold` or `limit`, the least for an `estimate`, and unknown for a `slot`. */
+  why: 'hold' | 'limit' | 'estimate' | 'slot';
+  wait: number;
+  /** When to ask again, which may be sooner. */
+  askIn: number;
+}
+
+export interface Reply {
+  /** A 1 or a 0 for each ask. */
+  granted: string;
+  /** The ms before the grants may be used. */
+  delay?: number;
+  /** For each report, its date, or '' if that has not changed. */
+  dates: string[];
+  refusals: Refused[];
+  now: string;
+  /** The keys of the limits that have gained room. */
+  freed: string[];
+}
+
+/** Redis or SQLite. */
+export interface Backend {
+  /** Applies the request as one transaction. It may take up to `timeout` ms. */
+  run(keys: string[], request: Request, timeout: number): Promise<Reply>;
+  /** Whether an error of `run` shows a set-up that cannot work, and not an outage. */
+  isHopeless(error: unknown, hasWorked: boolean): boolean;
+}
+
+/** How long after its time a refused process keeps its place in line. */
+export const GRACE = 100;

@@ -1,0 +1,97 @@
+import type { Key, Scope } from '../limits/scope.js';
+import type { Catalog, Limit } from './catalog.js';
+import { type Grant, isSlot, type Part } from './grant.js';
+import type { Refused, Reply, Request, ScopeEntry } from './protocol.js';
+
+interface Asked {
+  grant: Grant;
+  key: Key;
+}
+
+export interface Answer {
+  granted: Grant[];
+  refusals: (Asked & Refused)[];
+}
+
+/** Builds one request: reports on earlier grants, holds, and asks for new grants. */
+export class RoundTrip {
+  readonly keys: string[];
+  readonly asked: Asked[] = [];
+  readonly request: Pick<Request, 'limits' | 'scopes' | 'reports' | 'asks'> = {
+    limits: [],
+    scopes: [],
+    reports: [],
+    asks: [],
+  };
+  readonly #catalog: Catalog;
+  readonly #limitIndexes = new Map<string, number>();
+  readonly #scopeIndexes = new Map<string | undefined, number>();
+  readonly #reported: [Part, amount: number][] = [];
+
+  constructor(catalog: Catalog) {
+    this.#catalog = catalog;
+    this.keys = catalog.commonKeys;
+    this.scope(undefined);
+  }
+
+  /** The entry for a key, or for the queue. */
+  scope(key: string | undefined): ScopeEntry {
+    const { scopes } = this.request;
+    const index =
+      this.#scopeIndexes.get(key) ?? scopes.push({ key: this.keys.push(this.#catalog.scopeKey(key)), limits: [] });
+    this.#scopeIndexes.set(key, index);
+    return scopes[index - 1];
+  }
+
+  report(grant: Grant, now: number, lease: number): void {
+    const transit = Math.max(0, (grant.arrivesBy ?? Infinity) - now);
+    for (const part of grant.parts) {
+      const amount = grant.isCancelled ? 0 : part.amount;
+      const isLeased = grant.isLeasedOn(part.limit);
+      const holdFor = isLeased ? lease : isSlot(part.limit) ? 0 : transit;
+      // A cancelled grant may never have been made, so it is taken back only if it is still held.
+      const confirmed = grant.isCancelled ? 0 : part.confirmed;
+      this.request.reports.push([grant.id, this.#indexOf(part.limit), amount, confirmed, holdFor, isLeased, part.date]);
+      this.#reported.push([part, amount]);
+    }
+  }
+
+  /** `pollOf` gives the least wait of a key or of the queue, where the true wait is not known. */
+  ask(grant: Grant, key: Key, queue: Scope, pollOf: (key: string | undefined) => number): void {
+    for (const scope of key.name === undefined ? [queue] : [queue, key]) {
+      const entry = this.scope(scope.name);
+      if (entry.poll !== undefined) continue;
+      entry.limits = this.#catalog.limitsOf(scope).map((limit) => this.#indexOf(limit));
+      entry.poll = pollOf(scope.name);
+    }
+    this.request.asks.push([
+      grant.id,
+      this.#scopeIndexes.get(key.name) as number,
+      grant.parts.map((part) => part.amount),
+    ]);
+    this.asked.push({ grant, key });
+  }
+
+  read({ granted, dates, refusals }: Reply): Answer {
+    for (const [index, [part, amount]] of this.#reported.entries()) {
+      part.confirmed = amount;
+      part.date = dates[index] || part.date;
+    }
+    return {
+      granted: this.asked.filter((_, index) => granted[index] === '1').map((ask) => ask.grant),
+      refusals: refusals.map((refusal) => ({ ...refusal, ...this.asked[refusal.ask - 1] })),
+    };
+  }
+
+  #indexOf({ storedAt, id, policy }: Limit): number {
+    let index = this.#limitIndexes.get(storedAt);
+    if (index !== undefined) return index;
+    const { limit, interval, align } = policy.rule;
+    const burst = policy.limit === Infinity ? limit : (policy.rule.burst ?? Math.max(limit, 1));
+    const key = this.keys.push(storedAt, `${storedAt}:held`, `${storedAt}:refunds`) - 2;
+    const rule = { limit, interval, burst, initial: policy.rule.initial ?? burst, align };
+    index = this.request.limits.push({ key, id, kind: policy.kind, rule });
+    this.#limitIndexes.set(storedAt, index);
+    return index;
+  }
+}
