@@ -80,6 +80,17 @@ test.each([
   expect(JSON.parse(await run(program, [...args.split(' '), await limitedServer()]))).toEqual(ALL_OK);
 });
 
+test.each([
+  ['node:sqlite', tool('node')],
+  ['bun:sqlite', tool('bun')],
+])('%s keeps a quota across runs, and limits a run as the process alone would', async (library, program) => {
+  const file = join(folder, `${library.replace(':', '-')}.db`);
+  const runs = [];
+  while (runs.length < 4) runs.push(JSON.parse(await run(program, ['sqlite.js', library, file])));
+  expect(runs.map(({ sent }) => sent)).toEqual([10, 10, 5, 0]);
+  expect(runs[0].stored).toEqual(runs[0].local);
+});
+
 async function startWorker() {
   const url = await limitedServer();
   const worker = await startServer(tool('workerd'), async (port, workerFolder) => {

@@ -1,0 +1,32 @@
+import { withMethods } from '../checks.js';
+import type { SharedLimits } from '../limits/remote.js';
+import { type SharingOptions, sharedOn } from '../shared/options.js';
+import type { Backend } from '../shared/protocol.js';
+import { answer } from './answer.js';
+import { Database, type SqliteDatabase } from './database.js';
+import { Tables, UnknownFormat } from './tables.js';
+
+/** The options of `sharedLimits`. */
+export interface SharedLimitsOptions extends SharingOptions {
+  /** Your own handle from `node:sqlite`, `bun:sqlite`, better-sqlite3 or libsql. It is never closed. */
+  db: SqliteDatabase;
+}
+
+function sqliteBackend(value: unknown, name: string): Backend {
+  const takes = 'a database of node:sqlite, bun:sqlite, better-sqlite3 or libsql';
+  const database = new Database(withMethods<SqliteDatabase>(takes, 'exec', 'prepare')(value, name));
+  const tables = new Tables(database);
+  return {
+    run: (keys, request, timeout) => database.transaction(() => answer(tables, keys, request), timeout),
+    // A handle of another shape, such as an asynchronous one, fails in our own code.
+    isHopeless: (error, hasWorked) => error instanceof UnknownFormat || (error instanceof TypeError && !hasWorked),
+  };
+}
+
+/**
+ * Keeps a queue's limits in a SQLite database, so that they outlive the process and hold across the processes of one
+ * machine. Give the result as the queue's `shared` option.
+ */
+export function sharedLimits(options: SharedLimitsOptions): SharedLimits {
+  return sharedOn(options, 'db', sqliteBackend);
+}

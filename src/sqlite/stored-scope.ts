@@ -1,0 +1,102 @@
+import { GRACE, type Refused, type ScopeEntry } from '../shared/protocol.js';
+import { NOISE, type StoredLimit } from './stored-limit.js';
+import type { Tables } from './tables.js';
+
+/** A process that was refused, with when it will be back and what it needs of each limit. */
+interface Waiter {
+  client: string;
+  due: number;
+  amounts: Record<string, number>;
+}
+
+type Refusal = Pick<Refused, 'wait' | 'why'>;
+
+/**
+ * The queue or one key, for the time of a transaction: its hold, and its line of refused processes, oldest first.
+ * Whoever asks leaves room for those ahead, and gives way to those whose time has come, so that none starves.
+ */
+export class StoredScope {
+  readonly limits: StoredLimit[];
+  isRefused = false;
+  mine: Waiter | undefined;
+  readonly #tables: Tables;
+  readonly #key: string;
+  readonly #poll: number;
+  readonly #wasStored: boolean;
+  readonly #holdUntil: number;
+  readonly #others: Waiter[];
+  /** How many of the others come before us. */
+  #ahead: number;
+
+  constructor(tables: Tables, key: string, entry: ScopeEntry, limits: StoredLimit[], client: string) {
+    const { now } = tables.clock;
+    const saved = tables.read<{ holdUntil: number; line: Waiter[] }>(key);
+    const line = (saved?.line ?? []).filter((waiter) =>
+      waiter.client === client ? !entry.leave : waiter.due + GRACE > now,
+    );
+    this.limits = entry.limits.map((index) => limits[index - 1]);
+    this.mine = line.find((waiter) => waiter.client === client);
+    this.#tables = tables;
+    this.#key = key;
+    this.#poll = entry.poll ?? 0;
+    this.#wasStored = saved !== undefined;
+    this.#holdUntil = Math.max(saved?.holdUntil ?? 0, entry.hold ? now + entry.hold : 0);
+    this.#others = line.filter((waiter) => waiter !== this.mine);
+    this.#ahead = this.mine ? line.indexOf(this.mine) : line.length;
+  }
+
+  /** Nothing if the amounts fit. */
+  check(amounts: number[]): Refusal | undefined {
+    const held = this.#holdUntil - this.#tables.clock.now;
+    if (held > NOISE) return { wait: held, why: 'hold' };
+    let longest: Refusal | undefined;
+    for (const [index, limit] of this.limits.entries()) {
+      const refusal = amounts[index] > 0 ? this.#checkLimit(limit, amounts[index]) : undefined;
+      if (refusal && refusal.wait > (longest?.wait ?? 0)) longest = refusal;
+    }
+    return longest;
+  }
+
+  standInLine(client: string, amounts: number[], wait: number): void {
+    const needs = Object.fromEntries(this.limits.map(({ id }, index) => [id, amounts[index]]));
+    this.isRefused = true;
+    this.mine = { client, due: Math.ceil(this.#tables.clock.now + wait), amounts: needs };
+  }
+
+  grant(id: string, amounts: number[], holdFor: (limit: StoredLimit) => number): void {
+    for (const [index, limit] of this.limits.entries()) {
+      if (amounts[index] === 0) continue;
+      limit.hold({ id, amount: amounts[index], deadline: this.#tables.clock.now + holdFor(limit) });
+      limit.granted += amounts[index];
+    }
+    this.#ahead = this.#others.length;
+  }
+
+  save(): void {
+    const line = this.mine ? this.#others.toSpliced(this.#ahead, 0, this.mine) : this.#others;
+    const keepUntil = Math.max(this.#holdUntil, ...line.map(({ due }) => due + GRACE));
+    if (keepUntil > this.#tables.clock.now)
+      this.#tables.write(this.#key, { holdUntil: this.#holdUntil, line }, keepUntil);
+    else if (this.#wasStored) this.#tables.remove(this.#key);
+  }
+
+  #checkLimit(limit: StoredLimit, amount: number): Refusal {
+    const { now } = this.#tables.clock;
+    const rivals = this.#others.slice(0, this.#ahead).filter(({ amounts }) => amounts[limit.id] > 0);
+    let [wait, isEstimate] = limit.waitFor(amount, 0);
+    if (rivals.length > 0) {
+      const firstDue = Math.min(...rivals.map(({ due }) => due));
+      const reserved = rivals.reduce((sum, { amounts }) => sum + amounts[limit.id], 0);
+      const [behind, isBehindEstimate] = limit.waitFor(amount, reserved);
+      const hasTurn = limit.granted > 0 && limit.granted < limit.capacity / (this.#others.length + 1);
+      if (behind > 0 || isBehindEstimate || (firstDue <= now + 1 && !hasTurn)) {
+        // Those ahead may leave, so it does not sleep past their time.
+        const latest = Math.min(behind, firstDue - now);
+        isEstimate ||= wait === 0 && (latest <= 1 || isBehindEstimate);
+        wait = Math.max(wait, latest);
+      }
+    }
+    if (isEstimate) wait = Math.max(wait, limit.granted > 0 ? 1 : this.#poll);
+    return { wait, why: limit.isSlot ? 'slot' : isEstimate ? 'estimate' : 'limit' };
+  }
+}

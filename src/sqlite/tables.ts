@@ -1,0 +1,117 @@
+import { Clock, type StoredClock } from './clock.js';
+import type { Database } from './database.js';
+
+/** A change to what is stored needs a new number, and a migration from this one. */
+const FORMAT = 1;
+
+const SCHEMA = `
+  CREATE TABLE IF NOT EXISTS paceline_meta (format INTEGER NOT NULL, clock REAL NOT NULL, ahead REAL NOT NULL);
+  CREATE TABLE IF NOT EXISTS paceline_state (key TEXT PRIMARY KEY, state TEXT NOT NULL, expires REAL NOT NULL, freed REAL NOT NULL);
+  CREATE INDEX IF NOT EXISTS paceline_state_expires ON paceline_state (expires);
+  CREATE INDEX IF NOT EXISTS paceline_state_freed ON paceline_state (freed);
+  CREATE TABLE IF NOT EXISTS paceline_held (
+    key TEXT NOT NULL, id TEXT NOT NULL, amount REAL NOT NULL, deadline REAL NOT NULL, PRIMARY KEY (key, id)
+  ) WITHOUT ROWID;
+  CREATE INDEX IF NOT EXISTS paceline_held_deadline ON paceline_held (key, deadline);
+  INSERT INTO paceline_meta VALUES (${FORMAT}, 0, 0);
+`;
+
+/** The most expired rows that one transaction removes. More than it can add, so they cannot pile up. */
+const MOST_SWEPT = 4000;
+
+export class UnknownFormat extends Error {}
+
+/** A grant that is not yet dated, or a lease. */
+export interface HeldRow {
+  id: string;
+  amount: number;
+  deadline: number;
+}
+
+/** JSON has no infinity. */
+function encode(state: unknown): string {
+  return JSON.stringify(state).replaceAll('null', '-1e999');
+}
+
+/** All the SQL. Every method but `begin` counts on a transaction that has begun. */
+export class Tables {
+  clock: StoredClock = { now: 0, ahead: 0 };
+  readonly #db: Database;
+  readonly #source = new Clock();
+  #sweepAt = -Infinity;
+
+  constructor(db: Database) {
+    this.#db = db;
+  }
+
+  /** Makes the tables if need be, checks their format and moves the clock on. */
+  begin(): void {
+    const db = this.#db;
+    const isThere = db.rows("SELECT 1 FROM sqlite_master WHERE name = 'paceline_meta'").length > 0;
+    const [meta] = isThere ? db.rows<Record<string, unknown>>('SELECT * FROM paceline_meta') : [];
+    if (!meta) db.exec(SCHEMA);
+    else if (Number(meta.format) !== FORMAT) {
+      throw new UnknownFormat(
+        `the stored state has format ${meta.format} and this release reads format ${FORMAT}: upgrade paceline, or use another database`,
+      );
+    }
+    this.clock = this.#source.advance({ now: Number(meta?.clock ?? 0), ahead: Number(meta?.ahead ?? 0) });
+    const { now, ahead } = this.clock;
+    db.run('UPDATE paceline_meta SET clock = ?, ahead = ?', now, ahead);
+    if (now < this.#sweepAt) return;
+    const expired = db.rows<{ key: string }>(
+      'SELECT key FROM paceline_state WHERE expires < ? LIMIT ?',
+      now,
+      MOST_SWEPT,
+    );
+    for (const { key } of expired) this.remove(key);
+    this.#sweepAt = expired.length < MOST_SWEPT ? now + 100 : now;
+  }
+
+  read<State>(key: string): State | undefined {
+    const [row] = this.#db.rows<{ state: string; expires: number }>(
+      'SELECT state, expires FROM paceline_state WHERE key = ?',
+      key,
+    );
+    if (row && row.expires >= this.clock.now) return JSON.parse(row.state);
+    if (row) this.remove(key);
+    return undefined;
+  }
+
+  /** The row goes once it has expired. `freed` is when it last gained room. */
+  write(key: string, state: unknown, expires: number, freed = 0): void {
+    const time = Math.min(Math.max(expires, this.clock.now) + 1000, 1e16);
+    this.#db.run('INSERT OR REPLACE INTO paceline_state VALUES (?, ?, ?, ?)', key, encode(state), time, freed);
+  }
+
+  remove(key: string): void {
+    this.#db.run('DELETE FROM paceline_state WHERE key = ?', key);
+    this.#db.run('DELETE FROM paceline_held WHERE key = ?', key);
+  }
+
+  freedSince(time: number, prefix: string): string[] {
+    const rows = this.#db.rows<{ key: string }>('SELECT key FROM paceline_state WHERE freed >= ?', time);
+    return rows.map(({ key }) => key).filter((key) => key.startsWith(prefix));
+  }
+
+  held(key: string, id: string): HeldRow | undefined {
+    return this.#db.rows<HeldRow>(
+      'SELECT id, amount, deadline FROM paceline_held WHERE key = ? AND id = ?',
+      key,
+      id,
+    )[0];
+  }
+
+  due(key: string): HeldRow[] {
+    const sql = 'SELECT id, amount, deadline FROM paceline_held WHERE key = ? AND deadline <= ? ORDER BY deadline';
+    return this.#db.rows(sql, key, this.clock.now);
+  }
+
+  hold(key: string, { id, amount, deadline }: HeldRow): void {
+    this.#db.run('INSERT OR REPLACE INTO paceline_held VALUES (?, ?, ?, ?)', key, id, amount, deadline);
+  }
+
+  unhold(key: string, id: string): void {
+    this.#db.run('DELETE FROM paceline_held WHERE key = ? AND id = ?', key, id);
+  }
+}
