@@ -1,12 +1,13 @@
 // Draws docs/policies.svg from real runs on a fake clock: `npm run draw`.
 import { writeFileSync } from 'node:fs';
 import FakeTimers from '@sinonjs/fake-timers';
-import { concurrency, createQueue, fixedWindow, slidingWindow, spacing, tokenBucket } from 'paceline';
+import { concurrency, createQueue, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow } from 'paceline';
 
 const PUSHES = [0, ...Array(11).fill(750)];
 const RUN_TIME = 400;
 const rate = { limit: 4, interval: 1000 };
 const rows = [
+  ['weightedWindow', '4 per second', () => weightedWindow(rate)],
   ['slidingWindow', '4 per second', () => slidingWindow(rate)],
   ['fixedWindow', '4 per second', () => fixedWindow(rate)],
   ['tokenBucket', '4 per second', () => tokenBucket(rate)],

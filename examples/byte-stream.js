@@ -1,9 +1,11 @@
-// An upload held to 400 kB a second, by taking a turn for each chunk.
+// Shows a limit on bytes: an upload is held to 400 kB a second, by taking a turn for each chunk.
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { createQueue, tokenBucket } from 'paceline';
 
 const BURST = 16_000;
+
+console.log('Uploading 800 kB under a limit of 400 kB a second');
 
 const server = createServer(async (request, response) => {
   let bytes = 0;
@@ -11,6 +13,7 @@ const server = createServer(async (request, response) => {
   response.end(`${bytes}`);
 }).listen(0, '127.0.0.1');
 await once(server, 'listening');
+const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
 const queue = createQueue({
   limits: [tokenBucket({ limit: 400_000, interval: '1s', burst: BURST, initial: 0, unit: 'bytes' })],
@@ -29,8 +32,8 @@ const throttle = new TransformStream({
 
 const body = new Blob([new Uint8Array(800_000)]).stream().pipeThrough(throttle);
 const began = performance.now();
-const response = await fetch(`http://127.0.0.1:${server.address().port}/`, { method: 'POST', body, duplex: 'half' });
+const init = { method: 'POST', body, duplex: 'half' };
+const response = await fetch(`http://127.0.0.1:${port}/`, init);
 const bytes = Number(await response.text());
 server.close().closeAllConnections();
-console.log(`${Math.round(bytes / (performance.now() - began))} kB a second`);
-console.log(`${bytes} bytes received`);
+console.log(`${bytes} bytes received at ${Math.round(bytes / (performance.now() - began))} kB a second`);

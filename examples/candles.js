@@ -1,4 +1,4 @@
-// Timers for five time frames feed one queue, and each frame has its own number of retries. A day passes in 3 seconds.
+// Shows retries and priorities by group: timers for five time frames feed one queue. A day passes in 3 seconds.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
@@ -25,6 +25,7 @@ const server = express()
   )
   .listen(0, '127.0.0.1');
 await once(server, 'listening');
+const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
 const queue = createQueue({
   limits: [slidingWindow({ limit: 40, interval: 250 })],
@@ -33,7 +34,7 @@ const queue = createQueue({
 });
 
 async function fetchCandle(frame) {
-  const response = await fetch(`http://127.0.0.1:${server.address().port}/candle/${frame}`);
+  const response = await fetch(`http://127.0.0.1:${port}/candle/${frame}`);
   const body = await response.text();
   if (!response.ok) throw new Error(`${response.status}`);
   return JSON.parse(body);
@@ -52,14 +53,17 @@ async function feed([frame, { minutes, retries }]) {
   }
 }
 
+console.log('The exchange fails every seventh request on purpose. The longer a frame, the more retries it gets.');
 await Promise.all(Object.entries(frames).map(feed));
 await queue.whenDrained();
 server.close().closeAllConnections();
 
-console.table(Object.fromEntries(Object.keys(frames).map((key) => [key, queue.stats({ key })])), [
-  'succeeded',
-  'retried',
-  'failed',
-]);
+for (const [key, { retries }] of Object.entries(frames)) {
+  const { succeeded, retried, failed } = queue.stats({ key });
+  const skipped = failed > 0 ? `, ${failed} skipped since the next one comes soon` : '';
+  console.log(
+    `${key.padStart(3)}, with ${retries} retries each: ${succeeded} fetched, ${retried} tried again${skipped}`,
+  );
+}
 const { succeeded, failed } = queue.stats();
 console.log(`${succeeded + failed} candles asked for, ${refusals} refusals`);

@@ -1,4 +1,4 @@
-// Three processes that keep to one limit between them. Needs redis-server on the PATH.
+// Shows shared limits: three processes keep to one limit between them. Needs redis-server on the PATH.
 import { fork, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
@@ -24,17 +24,18 @@ async function work(redisPort, url) {
 async function startRedis() {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
-  const port = `${probe.address().port}`;
+  const port = `${/** @type {import('node:net').AddressInfo} */ (probe.address()).port}`;
   await once(probe.close(), 'close');
   const redis = spawn('redis-server', ['--port', port, '--bind', '127.0.0.1', '--save', '']);
   await new Promise((resolve, reject) => {
     redis.on('error', () => reject(new Error('This example needs Redis: apt-get install redis-server')));
-    redis.stdout.on('data', (line) => line.includes('Ready to accept') && resolve());
+    redis.stdout.on('data', (line) => line.includes('Ready to accept') && resolve(undefined));
   });
   return { port, stop: () => redis.kill() };
 }
 
 async function lead() {
+  console.log('Three processes send 40 calls each to a server that allows 20 per 500 ms in all');
   const redis = await startRedis();
   const statuses = [];
   const server = express()
@@ -45,7 +46,8 @@ async function lead() {
     .use(rateLimit({ limit: 20, windowMs: 500 }), (_request, response) => response.end('ok'))
     .listen(0, '127.0.0.1');
   await once(server, 'listening');
-  const url = `http://127.0.0.1:${server.address().port}/`;
+  const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
+  const url = `http://127.0.0.1:${port}/`;
   await Promise.all([1, 2, 3].map(() => once(fork(new URL(import.meta.url), [redis.port, url]), 'exit')));
   server.close();
   redis.stop();
@@ -54,4 +56,4 @@ async function lead() {
   );
 }
 
-await (process.argv.length > 2 ? work(...process.argv.slice(2)) : lead());
+await (process.argv.length > 2 ? work(process.argv[2], process.argv[3]) : lead());

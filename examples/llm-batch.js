@@ -1,9 +1,10 @@
-// A batch of prompts under a request limit and a token limit, with corrected costs, a progress bar and an ETA.
+// Shows costs: prompts under a request limit and a token limit, with each cost corrected, a progress bar and an ETA.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { createQueue, RetryAfterError, slidingWindow } from 'paceline';
+import { slidingWindow } from 'paceline';
+import { createHttpQueue } from 'paceline/http';
 
 const REQUESTS_PER_SECOND = 25;
 const TOKENS_PER_SECOND = 4000;
@@ -24,45 +25,39 @@ const server = express()
     usage = [...usage.filter(({ at }) => at > performance.now() - 1000), { at: performance.now(), tokens }];
     if (usage.reduce((sum, call) => sum + call.tokens, 0) > TOKENS_PER_SECOND) return refuse(request, response);
     await sleep(60);
-    response.json({ text: 'It was good.', usage: { tokens } });
+    response.set('x-tokens-used', `${tokens}`).send('It was good.');
   })
   .listen(0, '127.0.0.1');
 await once(server, 'listening');
+const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
-const queue = createQueue({
+const queue = createHttpQueue({
   limits: [
     slidingWindow({ limit: REQUESTS_PER_SECOND, interval: '1s' }),
     slidingWindow({ limit: TOKENS_PER_SECOND, interval: '1s', unit: 'tokens' }),
   ],
-  maxTransit: '1s',
-  retry: 3,
 });
 
-function complete(prompt) {
-  const work = async ({ signal, setCost }) => {
-    const response = await fetch(`http://127.0.0.1:${server.address().port}/complete`, {
-      method: 'POST',
-      body: prompt,
-      signal,
-    });
-    if (response.status === 429) throw new RetryAfterError('1s');
-    const reply = await response.json();
+const complete = queue.wrap(
+  async ({ signal, setCost }, /** @type {string} */ prompt) => {
+    const response = await fetch(`http://127.0.0.1:${port}/complete`, { method: 'POST', body: prompt, signal });
     // What was reserved and not used goes to the next prompts at once.
-    setCost({ tokens: reply.usage.tokens });
-    return reply.text;
-  };
-  return queue.push(work, { cost: { tokens: prompt.length + MAX_REPLY } });
-}
+    if (response.ok) setCost({ tokens: Number(response.headers.get('x-tokens-used')) });
+    return response;
+  },
+  { context: true, cost: (prompt) => ({ tokens: prompt.length + MAX_REPLY }) },
+);
 
 queue.on('success', () => {
   const done = queue.stats().succeeded;
   // By the reserved costs, so refunds can only bring the end closer.
-  const eta = queue.size > 0 ? queue.estimate() / 1000 : 0;
-  const line = `[${'#'.repeat(done / 2).padEnd(prompts.length / 2)}] ${done}/${prompts.length}, ETA ${eta.toFixed(1)} s at most`;
+  const eta = (queue.inspect().etaMs ?? 0) / 1000;
+  const line = `[${'#'.repeat(done / 2).padEnd(prompts.length / 2)}] ${done}/${prompts.length}, ETA ${eta.toFixed(1)} s`;
   if (process.stdout.isTTY) process.stdout.write(`\r${line}${done === prompts.length ? '\n' : ''}`);
   else if (done % 10 === 0) console.log(line);
 });
 
-const answers = await Promise.all(prompts.map(complete));
+console.log(`${prompts.length} prompts, at ${REQUESTS_PER_SECOND} requests and ${TOKENS_PER_SECOND} tokens a second`);
+const answers = await Promise.all(prompts.map(async (prompt) => (await complete(prompt)).text()));
 server.close().closeAllConnections();
 console.log(`${answers.length} answers, ${refusals} refusals`);

@@ -7,7 +7,9 @@ import { isMissing } from '../support/programs.js';
 const endings = {
   'byte-stream.js': '800000 bytes received',
   'candles.js': '415 candles asked for, 0 refusals',
-  'crawler.js': '90 pages in all',
+  'crawler.js': '90 pages in all, and at most 10 from one site',
+  'daily-quota.js': 'Sent by the four runs: 10, 10, 5, 0',
+  'embeddings.js': '4995 embedded, 5 failed alone, 0 refusals',
   'fleet.js': '120 calls from 3 processes, 0 refusals',
   'llm-batch.js': '80 answers, 0 refusals',
   'main.js': 'Calls made: 200\nRefusals:   0',

@@ -1,6 +1,6 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
@@ -89,6 +89,18 @@ test.each([
   while (runs.length < 4) runs.push(JSON.parse(await run(program, ['sqlite.js', library, file])));
   expect(runs.map(({ sent }) => sent)).toEqual([10, 10, 5, 0]);
   expect(runs[0].stored).toEqual(runs[0].local);
+});
+
+test('the example of a daily quota needs nothing but Node 22', async () => {
+  cpSync(join(root, 'examples/daily-quota.js'), join(folder, 'daily-quota.js'));
+  expect(await run(tool('node'), ['daily-quota.js'])).toContain('10, 10, 5, 0');
+});
+
+test("the manual's test for Jest passes", async () => {
+  const [, code] = /^```cjs\n(.*?)^```/ms.exec(readFileSync(join(root, 'docs/testing.md'), 'utf8'));
+  writeFileSync(join(folder, 'manual.test.cjs'), code);
+  const config = JSON.stringify({ rootDir: folder, testMatch: ['**/manual.test.cjs'], transform: {} });
+  expect(JSON.parse(await run(tool('jest'), ['--json', '--config', config])).numPassedTests).toBe(1);
 });
 
 async function startWorker() {

@@ -44,3 +44,10 @@ test('every snippet of the docs compiles', () => {
   expect(files.length).toBeGreaterThan(10);
   expect(typeErrorsIn(files)).toBe('');
 });
+
+test('every example type-checks', () => {
+  const files = readdirSync('examples').map((name) => `examples/${name}`);
+  expect(
+    typeErrorsIn(files, '--allowJs', '--checkJs', '--noImplicitAny', 'false', '--lib', 'esnext,dom,dom.asynciterable'),
+  ).toBe('');
+});
