@@ -139,7 +139,7 @@ const rows = [
   ['p-throttle', true, viaThrottle(rate, 5), viaOurs(() => limited(fixedWindow(rate)), 5)],
   [
     'p-throttle `strict`',
-    true,
+    false,
     viaThrottle({ ...rate, strict: true }, 5),
     viaOurs(() => limited(slidingWindow(rate)), 5),
   ],

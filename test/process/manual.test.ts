@@ -1,0 +1,93 @@
+import { execFile } from 'node:child_process';
+import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { promisify } from 'node:util';
+import { transform } from 'esbuild';
+import express from 'express';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { serve } from '../support/http-servers.js';
+
+const snippetsOf = (page) => [...readFileSync(page, 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(([, code]) => code);
+
+/** Stands for api.example.com. With `refusesFirst`, it is closed for a second. */
+async function startApi(refusesFirst) {
+  const arrivals = [];
+  const event = (data) => `data: ${JSON.stringify(data)}\n\n`;
+  const app = express()
+    .use(express.json(), (_request, response, next) => {
+      arrivals.push(performance.now());
+      if (refusesFirst && arrivals.at(-1) < arrivals[0] + 1000) response.set('retry-after', '1').sendStatus(429);
+      else next();
+    })
+    .get('/users/:id', ({ params }, response) => response.json({ id: Number(params.id) }))
+    .get('/closed', (_request, response) => response.set('retry-after', '60').sendStatus(429))
+    .post('/ask', (_request, response) => response.set('x-tokens-used', '7').end('Hi'))
+    .post('/v1/chat/completions', ({ body }, response) => {
+      const message = { content: 'Hello' };
+      if (!body.stream) return response.json({ choices: [{ message }] });
+      response
+        .type('text/event-stream')
+        .end(event({ choices: [{ delta: message }] }) + event({ choices: [], usage: { total_tokens: 7 } }));
+    });
+  const { url, stop } = await serve(app);
+  onTestFinished(stop);
+  return { url, arrivals };
+}
+
+/** Runs a snippet inside the package, so that its name resolves, and checks the output that its comments promise. */
+async function run(code, refusesFirst = false) {
+  const { url, arrivals } = await startApi(refusesFirst);
+  mkdirSync('test/process/.snippets', { recursive: true });
+  const cwd = mkdtempSync(resolve('test/process/.snippets/run-'));
+  onTestFinished(() => rmSync(cwd, { recursive: true }));
+  const script = await transform(code.replaceAll('https://api.example.com', url), { loader: 'ts' });
+  writeFileSync(join(cwd, 'snippet.mjs'), script.code);
+  const env = { ...process.env, no_proxy: '127.0.0.1', NO_COLOR: '1' };
+  const { stdout, stderr } = await promisify(execFile)(process.execPath, ['snippet.mjs'], { cwd, env });
+  const promised = [...code.matchAll(/console\.log\(.*; \/\/ (.*)/g)].map(([, text]) => text);
+  expect(stdout.split('\n')).toEqual(expect.arrayContaining(promised));
+  return { stdout, stderr, promised, arrivals };
+}
+
+test("the README's first example survives a 429 with Retry-After", async () => {
+  const { promised, arrivals } = await run(snippetsOf('README.md')[0], true);
+  expect([promised, arrivals.length]).toEqual([['[ 200, 200, 200 ]'], 6]);
+});
+
+describe.each(['docs/guide.md', 'docs/recipes.md'])('%s', (page) => {
+  test.each(snippetsOf(page).map((code, index) => [index + 1, code]))(
+    'snippet %d prints what it says',
+    async (_index, code) => {
+      const { promised, stderr } = await run(code);
+      expect([promised.length > 0, stderr]).toEqual([true, '']);
+    },
+  );
+});
+
+test("the manual's test for node:test passes", async () => {
+  const { stdout } = await run(snippetsOf('docs/testing.md').find((code) => code.includes('node:test')));
+  expect(stdout).toMatch(/pass 1$/m);
+});
+
+test('every link of the manual leads somewhere', () => {
+  const pages = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)].filter((name) =>
+    name.endsWith('.md'),
+  );
+  const anchorsOf = (page) =>
+    [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const links = pages.flatMap((page) =>
+    [...readFileSync(page, 'utf8').matchAll(/\]\(([^)#:]*)#?([^):]*)\)/g)].map(([, path, anchor]) => [
+      path ? join(dirname(page), path) : page,
+      anchor,
+    ]),
+  );
+  expect(links.length).toBeGreaterThan(50);
+  expect(links.filter(([path, anchor]) => !existsSync(path) || (anchor && !anchorsOf(path).includes(anchor)))).toEqual(
+    [],
+  );
+});
