@@ -1,6 +1,9 @@
 import { PacelineError } from '../errors.js';
 
-/** The store could not be asked, is set up so that it cannot work, or holds state that this release cannot read. The client's error is its `cause`. */
+/**
+ * Redis or SQLite could not be asked, is set up so that it cannot work, or holds state that this release cannot read.
+ * The client's error is its `cause`.
+ */
 export class SharedLimitsError extends PacelineError {
   static readonly code: string = 'ERR_SHARED_LIMITS';
   constructor(message = 'The shared limits cannot be reached', options?: ErrorOptions) {

@@ -35,7 +35,7 @@ const LONGEST_PAUSE = 1000;
 
 /**
  * One queue's side of the shared limits. It has one round trip under way at a time, which carries all that has come up
- * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the store and start in its order.
+ * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the backlog and start in its order.
  */
 export class SharedRemote implements Remote {
   readonly #host: RemoteHost;

@@ -7,6 +7,7 @@ import { createClient } from 'redis';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import * as paceline from '../../src/index.js';
 import { sharedLimits } from '../../src/redis/index.js';
+import { countFree } from '../support/count-free.js';
 import { serve } from '../support/http-servers.js';
 import { eventually, isMissing, startRedis } from '../support/programs.js';
 import { busiestWindow } from '../support/windows.js';
@@ -19,17 +20,6 @@ const slowLink = (call) =>
   sleep(10)
     .then(call)
     .then((reply) => sleep(10, reply));
-
-async function countFree(queue, options = {}) {
-  let count = 0;
-  while (
-    await queue.take({ ...options, maxWait: 0 }).then(
-      () => ++count,
-      () => 0,
-    )
-  );
-  return count;
-}
 
 describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
   let redis;

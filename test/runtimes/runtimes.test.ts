@@ -81,14 +81,17 @@ test.each([
 });
 
 test.each([
-  ['node:sqlite', tool('node')],
-  ['bun:sqlite', tool('bun')],
-])('%s keeps a quota across runs, and limits a run as the process alone would', async (library, program) => {
+  ['node:sqlite', tool('node'), ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main']],
+  ['bun:sqlite', tool('bun'), ['test']],
+])('%s passes the contract, and keeps a quota across runs', async (library, program, runner) => {
+  const options = { cwd: root, env: { ...env, SQLITE_LIBRARY: library, NO_COLOR: '1' } };
+  const contract = await promisify(execFile)(program, [...runner, './test/sqlite/contract.test.ts'], options);
+  expect(contract.stdout + contract.stderr).toMatch(/\d\d pass/);
+
   const file = join(folder, `${library.replace(':', '-')}.db`);
   const runs = [];
-  while (runs.length < 4) runs.push(JSON.parse(await run(program, ['sqlite.js', library, file])));
-  expect(runs.map(({ sent }) => sent)).toEqual([10, 10, 5, 0]);
-  expect(runs[0].stored).toEqual(runs[0].local);
+  while (runs.length < 4) runs.push(Number(await run(program, ['sqlite.js', library, file])));
+  expect(runs).toEqual([10, 10, 5, 0]);
 });
 
 test('the example of a daily quota needs nothing but Node 22', async () => {

@@ -1,8 +1,11 @@
-import Database from 'libsql';
 import { onTestFinished } from 'vitest';
 import { sharedLimits } from '../../src/sqlite/index.js';
 import { clock, installFakeClock } from '../support/fake-clock.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
+
+// The tests of other runtimes run this file with their own library.
+const library = await import(process.env.SQLITE_LIBRARY ?? 'libsql');
+const Database = library.DatabaseSync ?? library.default;
 
 sharedContract(async () => {
   installFakeClock();

@@ -6,6 +6,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { batch, concurrency, createQueue, fixedWindow, slidingWindow } from '../../src/index.js';
 import { SharedLimitsError, sharedLimits } from '../../src/sqlite/index.js';
 import { startChild } from '../support/children.js';
+import { countFree } from '../support/count-free.js';
 import { clock, finish, useFakeClock } from '../support/fake-clock.js';
 import { MEMBER, runFleet } from '../support/fleet.js';
 import { eventually } from '../support/programs.js';
@@ -20,17 +21,6 @@ function newFile() {
   const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
   onTestFinished(() => rmSync(folder, { recursive: true }));
   return join(folder, 'limits.db');
-}
-
-async function countFree(queue, options = {}) {
-  let count = 0;
-  while (
-    await queue.take({ ...options, maxWait: 0 }).then(
-      () => ++count,
-      () => 0,
-    )
-  );
-  return count;
 }
 
 describe('real processes', () => {
