@@ -11,6 +11,7 @@ const RATES = [
   { limit: 50, interval: 10_000 },
   { limit: 60, interval: 60_000 },
 ];
+const SMALL_BUCKETS = { kinds: ['bucket'], rates: RATES.map((rate) => ({ ...rate, burst: 3 })) };
 const SEEDS = [1, 2, 3];
 
 const learning = (fetch) => limitFetch({ fetch });
@@ -59,6 +60,9 @@ for (const [title, says, options] of [
   ['What remains, and an epoch reset', 'epoch'],
   ['What remains, and a relative reset', 'ietf'],
   ['A bucket, as OpenAI does', 'openai', { kinds: ['bucket'] }],
+  ['`Retry-After`, at 100 a second', 'retry-after', { rates: [{ limit: 100, interval: 1000 }] }],
+  ['Nothing, from a bucket of 3', 'nothing', SMALL_BUCKETS],
+  ['`Retry-After`, from a bucket of 3', 'retry-after', SMALL_BUCKETS],
   ['`Retry-After`, to four clients', 'retry-after', { clients: 4 }],
   ['A relative reset, to four clients', 'ietf', { clients: 4 }],
 ]) {
