@@ -1,36 +1,57 @@
 type OnAbort<Watcher> = (watcher: Watcher, reason: unknown) => void;
 
 /** The one listener on a signal. A listener for each task would be quadratic, and make Node warn. */
-class Listener extends Map<unknown, OnAbort<never>> {
-  signal!: AbortSignal;
+class Listener {
+  readonly #signal: AbortSignal;
+  readonly #onAbort: OnAbort<never>;
+  /** Most signals have one watcher, which needs no map. */
+  first: object | undefined;
+  others: Map<object, OnAbort<never>> | undefined = undefined;
+  wasCalled = false;
+
+  constructor(signal: AbortSignal, first: object, onAbort: OnAbort<never>) {
+    this.#signal = signal;
+    this.#onAbort = onAbort;
+    this.first = first;
+  }
 
   handleEvent(): void {
-    for (const [watcher, onAbort] of this) onAbort(watcher as never, this.signal.reason);
+    this.wasCalled = true;
+    const { reason } = this.#signal;
+    if (this.first) this.#onAbort(this.first as never, reason);
+    if (this.others) for (const [watcher, onAbort] of this.others) onAbort(watcher as never, reason);
   }
 }
 
+const ONCE = { once: true };
 const listeners = /* @__PURE__ */ new WeakMap<AbortSignal, Listener>();
 
-export function watch<Watcher>(signal: AbortSignal, watcher: Watcher, onAbort: OnAbort<Watcher>): void {
+export function watch<Watcher extends object>(signal: AbortSignal, watcher: Watcher, onAbort: OnAbort<Watcher>): void {
   let listener = listeners.get(signal);
-  if (!listener) {
-    listener = new Listener();
-    listener.signal = signal;
-    listeners.set(signal, listener);
-    signal.addEventListener('abort', listener);
+  if (listener?.first === watcher) return;
+  if (listener) {
+    listener.others ??= new Map();
+    listener.others.set(watcher, onAbort);
+    return;
   }
-  listener.set(watcher, onAbort);
+  listener = new Listener(signal, watcher, onAbort);
+  listeners.set(signal, listener);
+  signal.addEventListener('abort', listener, ONCE);
 }
 
-export function unwatch(signal: AbortSignal, watcher: unknown): void {
+export function unwatch(signal: AbortSignal, watcher: object): void {
   const listener = listeners.get(signal);
-  if (!listener?.delete(watcher) || listener.size > 0) return;
+  if (!listener) return;
+  if (listener.first === watcher) listener.first = undefined;
+  else listener.others?.delete(watcher);
+  // A listener that has been called is gone already.
+  if (listener.first || listener.others?.size || listener.wasCalled) return;
   listeners.delete(signal);
   signal.removeEventListener('abort', listener);
 }
 
 const controllers = /* @__PURE__ */ new WeakMap<object, AbortController[]>();
-let collected: FinalizationRegistry<[AbortSignal, unknown]> | undefined;
+let collected: FinalizationRegistry<[AbortSignal, object]> | undefined;
 
 function abortIfAlive(controller: WeakRef<AbortController>, reason: unknown): void {
   controller.deref()?.abort(reason);
