@@ -28,6 +28,15 @@ export function copyOf(response: Response): [copy: Response, done: () => void] {
   return [copy, () => copied.resume()];
 }
 
+/** A response's body can be read only once, so each caller needs a copy. Any other result is shared. */
+export function copies(result: unknown, count: number): unknown[] {
+  if (!(result instanceof Response) || result.bodyUsed || result.body?.locked) return Array(count).fill(result);
+  const all = [result];
+  // A tree, since a chunk passes through every clone between the socket and its reader.
+  while (all.length < count) for (const each of all.slice(0, count - all.length)) all.push(copyOf(each)[0]);
+  return all;
+}
+
 function peekNodeStream(body: NodeStream): Promise<string> {
   return new Promise((resolve) => {
     const end = (chunk?: Uint8Array): void => {

@@ -3,6 +3,7 @@ import { queueChecks } from '../queue/options.js';
 import type { Optional, Queue, QueueOptions } from '../queue/types.js';
 import type { RetryRule, Spec } from '../task/spec.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
+import { copies } from './bodies.js';
 import { Call } from './call.js';
 import { ClientCall } from './client-call.js';
 import type { Trip } from './learner.js';
@@ -62,7 +63,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       };
       return [
         call.attempt,
-        { ...spec, retry: { ...spec.retry, when }, hooks: { ...spec.hooks, trip, lastWord: call.lastWord } },
+        { ...spec, retry: { ...spec.retry, when }, hooks: { ...spec.hooks, trip, lastWord: call.lastWord, copies } },
       ];
     },
   });

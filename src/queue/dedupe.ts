@@ -48,7 +48,8 @@ export class Dedupe {
     };
     const end = (failed: boolean, value: unknown): void => {
       if (this.#works.get(name) === work) this.#works.delete(name);
-      for (const settle of work.callers) settle(failed, value);
+      const copies = failed ? undefined : spec.hooks?.copies?.(value, work.callers.size);
+      for (const settle of work.callers) settle(failed, copies ? copies.pop() : value);
     };
     work.task.detach().then(
       (result) => end(false, result),

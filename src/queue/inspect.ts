@@ -1,3 +1,4 @@
+import { isThenable } from '../checks.js';
 import { jsonSafe, limitSnapshot } from '../limits/blocker.js';
 import { timeToPass, timeUnderCap } from '../limits/eta.js';
 import { Key } from '../limits/scope.js';
@@ -52,4 +53,14 @@ export function statusOf(task: QueueTask, at: number): TaskStatus {
     attempt: attempt?.number ?? task.failures,
     ms: at - (attempt?.startedAt ?? readyAt),
   };
+}
+
+/** The tasks that a user's predicate picks. A promise would count as true for every task, so it is refused. */
+export function matching(tasks: QueueTask[], predicate: (task: TaskStatus) => unknown): QueueTask[] {
+  const at = now();
+  return tasks.filter((task) => {
+    const answer = predicate(statusOf(task, at));
+    if (isThenable(answer)) throw new TypeError("cancel's predicate must answer at once, and not with a promise");
+    return answer;
+  });
 }

@@ -12,7 +12,7 @@ import { CORE, type Core, type Extension, type Pushed, type TaskFn } from './cor
 import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
-import { inspect, statusOf } from './inspect.js';
+import { inspect, matching, statusOf } from './inspect.js';
 import { map } from './map.js';
 import { liveChecks, taskChecks as plainChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
 import { stream } from './stream.js';
@@ -167,8 +167,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     estimate: (turnOptions?: unknown) => estimateWait(scheduler, turnOptions),
 
     cancel(handle: unknown) {
-      const at = now();
-      if (typeof handle === 'function') return cancel(backlog.tasks().filter((task) => handle(statusOf(task, at))));
+      if (typeof handle === 'function') return cancel(matching(backlog.tasks(), callable(handle, 'predicate')));
       const tasks = find(handle);
       const joiner = dedupe?.byPromise.get(handle as object);
       return joiner ? tasks.length > 0 && joiner.abort(new CancelledError()) : cancel(tasks);

@@ -13,7 +13,23 @@ interface Source {
   close(): Promise<unknown>;
 }
 
+/** A source, read up to its first item. paceline/http learns from the `status` and `headers` of a response. */
+interface Begun extends Partial<Pick<Response, 'status' | 'headers'>> {
+  source: Source;
+  first: Step;
+}
+
 const DONE = { done: true, value: undefined } as const;
+
+function isResponse(value: unknown): value is Response {
+  return isObject(value) && typeof value.ok === 'boolean' && 'body' in value;
+}
+
+/** An error page must not pass for the stream. With the response on the error, paceline/http can judge it. */
+function bodyOf(response: Response): unknown {
+  if (!response.ok) throw Object.assign(new Error(`The server answered ${response.status}`), { response });
+  return response.body ?? (async function* () {})();
+}
 
 function open(value: unknown): Source {
   const given = (isObject(value) ? value : {}) as Partial<
@@ -22,7 +38,7 @@ function open(value: unknown): Source {
   const reader = given.getReader?.() as ReadableStreamDefaultReader | undefined;
   if (reader) return { next: () => reader.read() as Promise<Step>, close: () => reader.cancel() };
   const iterator = given[Symbol.asyncIterator]?.();
-  if (!iterator) throw invalid("The result of stream's fn", 'an async iterable or a ReadableStream', value);
+  if (!iterator) throw invalid("The result of stream's fn", 'an async iterable, a ReadableStream or a Response', value);
   return {
     next: () => iterator.next(),
     async close() {
@@ -52,9 +68,11 @@ function iterate(
 
   /** Up to the first item, which is all that a retry can repeat. */
   const [begin, spec] = prepare(
-    async (context) => {
+    async (context): Promise<Begun> => {
       const { signal } = context;
-      const source = open(await fn(context));
+      const given = await fn(context);
+      const response = isResponse(given) ? given : undefined;
+      const source = open(response ? bodyOf(response) : given);
       let closing: Promise<unknown> | undefined;
       const close = (): Promise<unknown> => {
         closing ??= source.close().catch(() => {});
@@ -63,7 +81,11 @@ function iterate(
       closers.set(context, close);
       signal.addEventListener('abort', close);
       signal.throwIfAborted();
-      return [source, await source.next()];
+      return {
+        source,
+        first: await source.next(),
+        ...(response && { status: response.status, headers: response.headers }),
+      };
     },
     options,
     fn,
@@ -73,8 +95,8 @@ function iterate(
     const attempt = attemptOf(context);
     let step: Step | undefined;
     try {
-      const first = (await begin(context)) as [Source, Step];
-      for (step = first[1]; !step.done && attempt.isCurrent; step = await first[0].next()) {
+      const { source, first } = (await begin(context)) as Begun;
+      for (step = first; !step.done && attempt.isCurrent; step = await source.next()) {
         attempt.task.extend().isFinal = true;
         scheduler.restartTimeout(attempt, false);
         asks.shift()?.(step);

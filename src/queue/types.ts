@@ -220,7 +220,8 @@ export interface Permit extends Disposable {
   release(actualCost?: Cost): void;
 }
 
-type Source<Item> = AsyncIterable<Item> | ReadableStream<Item>;
+type Stream<Item> = AsyncIterable<Item> | ReadableStream<Item>;
+type Source<Item> = Stream<Item> | { readonly ok: boolean; readonly body: Stream<Item> | null };
 
 /** A waiting task: the promise that its push returned, or its id. */
 export type TaskHandle = Promise<unknown> | string | number;

@@ -211,6 +211,47 @@ test('a batch is judged and sent again as a whole', async () => {
   expect([await Promise.all([1, 2].map((n) => double(n))), times.length]).toEqual([[2, 4], 2]);
 });
 
+test('callers that join a fetch can each read its body', async () => {
+  let requests = 0;
+  const { url, stop } = await serve((_request, response) => response.end(`answer ${++requests}`));
+  onTestFinished(stop);
+  const load = createHttpQueue().wrap(() => fetch(url), { dedupe: 'same' });
+  const texts = await Promise.all(Array.from({ length: 1000 }, async () => (await load()).text()));
+  expect(texts).toEqual(Array(1000).fill('answer 1'));
+});
+
+describe('a stream of a Response', () => {
+  async function read(chunks) {
+    let text = '';
+    for await (const chunk of chunks) text += Buffer.from(chunk);
+    return text;
+  }
+
+  async function serving(...answers) {
+    const times = [];
+    const { url, stop } = await serve((_request, response) => {
+      const [status, headers, body] = answers[times.push(performance.now()) - 1];
+      response.writeHead(status, headers).end(body);
+    });
+    onTestFinished(stop);
+    return { times, open: () => fetch(url) };
+  }
+
+  test('waits out a refusal, and learns from the headers of the answer', async () => {
+    const empty = { 'ratelimit-remaining': '0', 'ratelimit-reset': '1' };
+    const { open, times } = await serving([429, { 'retry-after-ms': '5' }, 'slow down'], [200, empty, 'words'], [204]);
+    const queue = createHttpQueue();
+    expect([await read(queue.stream(open)), await read(queue.stream(open))]).toEqual(['words', '']);
+    expect(times[2] - times[1]).toBeGreaterThanOrEqual(990);
+  });
+
+  test.each([404, 429])('fails with the response when a %d is final', async (status) => {
+    const { open } = await serving([status, {}, 'no']);
+    const error = await read(createHttpQueue({ retry: 0 }).stream(open)).catch((thrown) => thrown);
+    expect([error.message, await error.response.text()]).toEqual([`The server answered ${status}`, 'no']);
+  });
+});
+
 describe('an event stream', () => {
   /** Refuses once, and then sends `words` chunks and the usage, or stalls before that. */
   async function streaming({ words = 3, stalls = false } = {}) {

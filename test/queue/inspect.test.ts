@@ -127,6 +127,14 @@ test('tasks lists each state with its time, and cancel takes a predicate', async
   expect(late.error.name).toBe('CancelledError');
 });
 
+test('cancel refuses an async predicate, and cancels nothing', () => {
+  const queue = createQueue({ paused: true });
+  queue.push(() => 1);
+  expect(() => queue.cancel(async () => false)).toThrow('must answer at once');
+  expect(queue.size).toBe(1);
+  queue.clear();
+});
+
 test('whenNoneRunning resolves after a pause, while tasks still wait', async () => {
   const queue = createQueue({ concurrency: 2 });
   queue.pushAll(recorder().tasks(5, 100));

@@ -135,6 +135,8 @@ test('can correct its cost at its end, on its key', async () => {
 });
 
 test('names what is wrong with its function or options', async () => {
-  await expect(collect(createQueue().stream(() => 5))).rejects.toThrow('an async iterable or a ReadableStream, got 5');
+  await expect(collect(createQueue().stream(() => 5))).rejects.toThrow(
+    'an async iterable, a ReadableStream or a Response, got 5',
+  );
   expect(() => createQueue().stream(() => {}, { dedupe: 'a' })).toThrow('Unknown option "dedupe"');
 });

@@ -106,6 +106,7 @@ new Worker<{ tenant: string }, string>('jobs', processor);
   pending.withResponse();
   for await (const chunk of api.stream(() => completions.create({ model: 'm', messages: [], stream: true })))
     chunk.choices[0].delta satisfies object;
+  for await (const bytes of api.stream(() => fetch('/'))) bytes satisfies Uint8Array;
   // @ts-expect-error: only an HTTP queue knows the option
   queue.push(() => 1, { idempotent: true });
   api satisfies typeof queue;
