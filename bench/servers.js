@@ -61,8 +61,10 @@ for (const [title, says, options] of [
   ['What remains, and a relative reset', 'ietf'],
   ['A bucket, as OpenAI does', 'openai', { kinds: ['bucket'] }],
   ['`Retry-After`, at 100 a second', 'retry-after', { rates: [{ limit: 100, interval: 1000 }] }],
+  ['Nothing, and a call takes a second', 'nothing', { work: 1000 }],
   ['Nothing, from a bucket of 3', 'nothing', SMALL_BUCKETS],
   ['`Retry-After`, from a bucket of 3', 'retry-after', SMALL_BUCKETS],
+  ['Nothing, to four clients', 'nothing', { clients: 4 }],
   ['`Retry-After`, to four clients', 'retry-after', { clients: 4 }],
   ['A relative reset, to four clients', 'ietf', { clients: 4 }],
 ]) {

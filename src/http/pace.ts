@@ -2,20 +2,29 @@ import { until } from '../time/clock.js';
 
 /** Refusals come fast, so a request that has run for this many ms was probably accepted. */
 const PATIENCE = 1000;
+/** Once a refusal has been timed, a little more than its time will do, but no less than this. */
+const LEAST_PATIENCE = 200;
 /** How many may be on their way after the first answer, and how many more for each that was accepted. */
 const FIRST_WINDOW = 3;
 const GROWTH = 1 / 3;
 /** A closed server is tried again after this share of the time for which it has been closed, and no sooner than this. */
-const BACKOFF = 0.3;
+const BACKOFF = 0.4;
 const FIRST_PAUSE = 200;
+/** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
+const LONGEST_TURN = 4000;
+/** The weight of the earlier cycles beside the latest. Where clients compete, one cycle is mostly luck. */
+const MEMORY = 1 / 3;
 /** The share of the measured rate to begin a cycle with. */
 const CAUTION = 0.95;
 /** The rate grows e-fold in no fewer requests, ms or stated waits than these: a long wait makes a refusal dear. */
 const SPEED_UP_CALLS = 60;
-const SPEED_UP_TIME = 3000;
+const SPEED_UP_TIME = 5000;
 const SPEED_UP_WAITS = 25;
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 5;
+
+/** So many requests of a cycle had been sent before this time. */
+const NO_MARK = { count: 0, at: -Infinity };
 
 /**
  * How fast to go where the server has not said. A server is open or closed:
@@ -35,11 +44,14 @@ export class Pace {
   patience = PATIENCE;
   #ramps: boolean;
   #closings = 0;
+  #slowestRefusal = 0;
   #last = { count: 0, length: 0 };
   /** Of this cycle. Idle time moves `#began` forward, since it says nothing about the server. */
   #openedAt = -Infinity;
   #began: number | undefined;
   #count = 0;
+  /** Set whenever the count has doubled. The older one is where the later half or more of the cycle began. */
+  #marks = [NO_MARK, NO_MARK];
   #confirmed = 0;
   #sentAt = -Infinity;
   #activeAt = -Infinity;
@@ -72,6 +84,7 @@ export class Pace {
     if (this.#isProbing) this.#open(this.#sentAt);
     else if (this.closedAt === undefined && inFlight >= this.#window()) this.#confirmed++;
     this.#isProbing = this.closedAt !== undefined;
+    if (this.#count >= 2 * this.#marks[1].count) this.#marks = [this.#marks[1], { count: this.#count, at: now }];
     this.#count++;
     this.#sentAt = this.#activeAt = now;
     this.nextAt = Math.max(this.nextAt, now - CATCH_UP) + this.#gap();
@@ -94,7 +107,8 @@ export class Pace {
   refused(sentAt: number, wait: number | undefined, now: number): void {
     this.ended(sentAt, now);
     this.#ramps = true;
-    this.patience = Math.max(this.patience, Math.min(2 * (now - sentAt), 10 * PATIENCE));
+    this.#slowestRefusal = Math.max(this.#slowestRefusal, now - sentAt);
+    this.patience = Math.max(LEAST_PATIENCE, Math.min(1.5 * this.#slowestRefusal, 10 * PATIENCE));
     if (sentAt < this.#openedAt) return;
     if (this.closedAt === undefined) {
       // A rate that has long been outrun was no limit.
@@ -103,7 +117,11 @@ export class Pace {
       this.#closings++;
     } else if (sentAt < this.closedAt && wait === undefined) return;
     this.#stated = wait ?? 0;
-    this.nextAt = Math.max(this.nextAt, now + (wait ?? this.#pause(now - this.closedAt, now)));
+    const closedFor = now - this.closedAt;
+    // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
+    const giveWay = this.#last.count > 0 && sentAt >= this.closedAt ? Math.min(BACKOFF * closedFor, LONGEST_TURN) : 0;
+    const pause = wait === undefined ? this.#pause(closedFor, now) : Math.max(wait, giveWay);
+    this.nextAt = Math.max(this.nextAt, now + pause);
   }
 
   #pause(closedFor: number, now: number): number {
@@ -111,23 +129,36 @@ export class Pace {
     if (count === 0) return Math.max(FIRST_PAUSE, BACKOFF * closedFor);
     // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
     const expected = (this.#began as number) + length * Math.min(1, this.#count / count) - now;
-    return Math.max(Math.min(length / count, FIRST_PAUSE * 10), BACKOFF * closedFor, expected / 2, FIRST_PAUSE / 4);
+    return Math.max(Math.min(length / count, LONGEST_TURN), BACKOFF * closedFor, expected / 2, FIRST_PAUSE / 4);
   }
 
   /** The request that was sent `at` got through, and is the first of a new cycle. */
   #open(at: number): void {
-    const count = this.#count - 1;
-    const began = this.#began as number;
-    // Stated waits are rounded up to seconds, which is no part of the server's rate.
-    const length = at - began - Math.min(this.#stated, 1000, ((this.closedAt as number) - began) / 2);
-    // One poor cycle is more likely an outage, or a wait that was overstated, than a new limit.
-    const least = length >= 0.9 * this.#last.length ? 0.8 * this.#last.count : 0;
-    if (count > 0) this.#last = { count: Math.max(count, least), length };
+    if (this.#count > 1) this.#measure(this.#count - 1, at);
+    this.#marks = [NO_MARK, NO_MARK];
     this.#openedAt = this.#began = at;
     this.#count = this.#confirmed = 1;
     this.closedAt = undefined;
     this.#isProbing = false;
     this.nextAt = at + this.#gap();
+  }
+
+  /** A cycle of `count` requests has ended `at`. */
+  #measure(count: number, at: number): void {
+    const began = this.#began as number;
+    // Stated waits are rounded up to seconds, which is no part of the server's rate.
+    const end = at - Math.min(this.#stated, 1000, ((this.closedAt as number) - began) / 2);
+    // Nor is a gentle start, so the later part of the cycle counts alone if it was faster.
+    const [later] = this.#marks;
+    const isTelling = count > later.count + 10 && end > later.at;
+    const length = Math.min(end - began, isTelling ? ((end - later.at) * count) / (count - later.count) : Infinity);
+    const last = this.#last;
+    // One poor cycle is more likely an outage, or a wait that was overstated, than a new limit.
+    const least = length >= 0.9 * last.length ? 0.8 * last.count : 0;
+    // An earlier rate that is ten times as high was a bucket's burst.
+    const kept = this.#isPaced && last.count / last.length < (10 * count) / length ? MEMORY : 0;
+    const blend = (earlier: number, latest: number): number => kept * earlier + (1 - kept) * latest;
+    this.#last = { count: blend(last.count, Math.max(count, least)), length: blend(last.length, length) };
   }
 
   get #isPaced(): boolean {
@@ -147,7 +178,7 @@ export class Pace {
   #speedUpCalls(): number {
     const { count, length } = this.#last;
     const time = Math.max(SPEED_UP_TIME, SPEED_UP_WAITS * this.#stated);
-    return Math.min(8 * count, Math.max(SPEED_UP_CALLS, (time * count) / (length || 1)));
+    return Math.min(12 * count, Math.max(SPEED_UP_CALLS, (time * count) / (length || 1)));
   }
 
   #gap(): number {

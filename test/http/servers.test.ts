@@ -43,6 +43,13 @@ test.each([
   expectMet(playServer(learning, { counts, says, limit: 50, interval: 30_000 }, { clients: 4 }), 15, 0.75),
 );
 
+test.each(['nothing', 'retry-after'])('slow calls do not slow the pace of a server that says %s', (says) =>
+  expectMet(playServer(learning, { counts: 'log', says, limit: 15, interval: 1000 }, { work: 900 }), 15, 0.7),
+);
+
+test("a bucket's first burst is not taken for its rate", () =>
+  expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
+
 test('one quota over many paths is not taken for many', () => {
   const server = { counts: 'fixed', says: 'ietf', limit: 30, interval: 10_000 };
   return expectMet(playServer(learning, server, { path: (n) => `/users/${n % 70}/${n % 3}` }), 0, 0.9);
