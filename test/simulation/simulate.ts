@@ -237,6 +237,8 @@ class Simulation {
         if (plan.setCost) {
           attempt.cost = { ...attempt.cost, ...given(plan.setCost) };
           for (const [limit, charge] of attempt.charges) limit.correct(charge, attempt.cost, this.now);
+          // A higher cost can block the key until the attempt ends, and a blocked key loses its place.
+          queue.oracle.observe(this.now);
           setCost(plan.setCost);
         }
         if (fails) reject(error);
