@@ -11,53 +11,43 @@ export interface AttemptListener<Key extends Counts> {
   returned(attempt: Attempt<Key>, result: unknown): void;
   /** The function threw, or has timed out and goes on. */
   failed(attempt: Attempt<Key>, error: unknown, hasEnded: boolean): void;
-  corrected(attempt: Attempt<Key>, cost: Cost): void;
+  corrected(attempt: Attempt<Key>, charges: Charge | undefined, cost: Cost): void;
   /** An attempt of the key gave up its slot. */
   freed(key: Key): void;
   fault(error: unknown): void;
 }
 
 /** One run of a task's function. It outlives its task if the function goes on after a timeout or an abort. */
-export class Attempt<Key extends Counts = Counts> implements Run {
+export interface Attempt<Key extends Counts = Counts> extends Run {
   readonly task: Task<Key>;
   readonly listener: AttemptListener<Key>;
-  readonly number: number;
-  readonly charges: Charge | undefined;
-  readonly waited: number;
+  /** Let go of once none has a step left. Only the function's context keeps them then, for `setCost`. */
+  charges: Charge | undefined;
+  readonly isCharged: boolean;
   startedAt: number;
   cost: Amounts;
-  holdsSlot = true;
+  holdsSlot: boolean;
   /** Ends the timeout, and after that the grace. */
-  alarm: Alarm | undefined = undefined;
+  alarm: Alarm | undefined;
   /** A controller is costly, so it is made when the signal is first read. Until then, an abort is only noted. */
-  abortion: AbortController | { reason: unknown } | undefined = undefined;
+  abortion: AbortController | { reason: unknown } | undefined;
+}
 
-  constructor(task: Task<Key>, listener: AttemptListener<Key>, charges: Charge | undefined, startedAt: number) {
-    this.task = task;
-    this.listener = listener;
-    this.number = task.failures + 1;
-    this.charges = charges;
-    this.waited = startedAt - task.since;
-    this.startedAt = startedAt;
-    this.cost = task.spec.cost;
-  }
+/** Whether the attempt's outcome is still its task's. */
+export function isCurrent(attempt: Run & { task: Task }): boolean {
+  return attempt.task.attempt === attempt;
+}
 
-  /** Whether its outcome is still the task's. */
-  get isCurrent(): boolean {
-    return this.task.attempt === this;
-  }
+export function signalOf(attempt: Attempt): AbortSignal {
+  const noted = attempt.abortion;
+  if (noted && 'signal' in noted) return noted.signal;
+  const controller = new AbortController();
+  if (noted) controller.abort(noted.reason);
+  attempt.abortion = controller;
+  return controller.signal;
+}
 
-  get signal(): AbortSignal {
-    const noted = this.abortion;
-    if (noted && 'signal' in noted) return noted.signal;
-    const controller = new AbortController();
-    if (noted) controller.abort(noted.reason);
-    this.abortion = controller;
-    return controller.signal;
-  }
-
-  abort(reason: unknown): void {
-    this.abortion ??= { reason };
-    if ('signal' in this.abortion) this.abortion.abort(reason);
-  }
+export function abortAttempt(attempt: Pick<Attempt, 'abortion'>, reason: unknown): void {
+  attempt.abortion ??= { reason };
+  if ('signal' in attempt.abortion) attempt.abortion.abort(reason);
 }

@@ -1,42 +1,36 @@
 import type { Cost } from '../policies/cost.js';
-import type { Counts } from '../task/counts.js';
-import type { TaskContext as Context } from '../task/task.js';
-import type { Attempt } from './attempt.js';
+import type { Charge } from '../task/charge.js';
+import type { TaskContext } from '../task/task.js';
+import { type Attempt, signalOf } from './attempt.js';
 
 const ATTEMPT = /* @__PURE__ */ Symbol();
 
-class TaskContext {
-  signal: AbortSignal | undefined = undefined;
-  readonly attempt: number;
-  readonly waited: number;
-  setCost: ((actual: Cost) => void) | undefined = undefined;
-  readonly #of: Attempt;
+type Members = { -readonly [Name in keyof TaskContext]: TaskContext[Name] | undefined };
 
-  constructor(attempt: Attempt) {
-    this.attempt = attempt.number;
-    this.waited = attempt.waited;
-    this.#of = attempt;
-  }
-
-  read(name: string | symbol): unknown {
-    const attempt = this.#of;
-    if (name === 'signal') this.signal ??= attempt.signal;
-    if (name === 'setCost') this.setCost ??= (actual) => attempt.listener.corrected(attempt, actual);
-    return name === ATTEMPT ? attempt : this[name as 'signal'];
-  }
+/** The handler of a context's proxy. */
+interface Reader extends ProxyHandler<Members> {
+  readonly attempt: Attempt;
+  readonly charges: Charge | undefined;
 }
 
 /**
- * Fills in the costly members when they are read. Getters on the class would be lost in `{ ...context }`, and getters
+ * Fills in the costly members when they are read. Getters on a class would be lost in `{ ...context }`, and getters
  * on each object cost many times what a proxy does.
  */
-const lazily: ProxyHandler<TaskContext> = { get: (context, name) => context.read(name) };
-
-/** The user's view of an attempt. */
-export function contextOf<Key extends Counts>(attempt: Attempt<Key>): Context {
-  return new Proxy(new TaskContext(attempt as Attempt), lazily) as Context;
+function get(this: Reader, members: Members, name: string | symbol): unknown {
+  const { attempt, charges } = this;
+  if (name === 'signal') members.signal ??= signalOf(attempt);
+  if (name === 'setCost') members.setCost ??= (actual: Cost) => attempt.listener.corrected(attempt, charges, actual);
+  return name === ATTEMPT ? attempt : members[name as 'signal'];
 }
 
-export function attemptOf(context: Context): Attempt {
+/** The user's view of an attempt. */
+export function contextOf(attempt: Attempt): TaskContext {
+  const members: Members = { signal: undefined, attempt: attempt.number, waited: attempt.waited, setCost: undefined };
+  const reader: Reader = { get, attempt, charges: attempt.charges };
+  return new Proxy(members, reader) as TaskContext;
+}
+
+export function attemptOf(context: TaskContext): Attempt {
   return (context as unknown as Record<symbol, Attempt>)[ATTEMPT];
 }

@@ -9,7 +9,7 @@ import { labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Alarm, type Timer } from '../time/timer.js';
-import { Attempt, type AttemptListener } from './attempt.js';
+import { type Attempt, type AttemptListener, abortAttempt } from './attempt.js';
 import { keepCaller } from './caller.js';
 import { contextOf } from './context.js';
 
@@ -22,7 +22,7 @@ const LONGEST_PAUSE = 25;
 // These are bound to their attempt: two closures and their scope would take twice the memory.
 function onResult(this: Attempt, result: unknown): unknown {
   this.listener.returned(this, result);
-  return this.task.resolve ? undefined : result;
+  return this.task.resolve === undefined ? result : undefined;
 }
 
 function onError(this: Attempt, error: unknown): unknown {
@@ -38,13 +38,13 @@ function invoke(attempt: Attempt): void {
   const context = contextOf(attempt);
   let result: unknown;
   // Read last, so that no garbage collection for the bookkeeping falls between the charge's date and the call.
-  if (attempt.charges) attempt.startedAt = now();
+  if (attempt.charges !== undefined) attempt.startedAt = now();
   try {
     result = fn(context);
   } catch (error) {
     result = Promise.reject(error);
   }
-  if (task.isTurn) task.resolve?.(result);
+  if (task.spec.isTurn) task.resolve?.(result);
   else {
     // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
     const chained = Promise.resolve(result).then(onResult.bind(attempt), onError.bind(attempt));
@@ -85,7 +85,20 @@ export class Runner<Key extends Counts> {
 
   /** Gives a charged task its slot. */
   begin(task: Task<Key>, charges: Charge | undefined, at: number): Attempt<Key> {
-    const attempt = new Attempt(task, this.#listener, charges, at);
+    // A literal, which V8 makes in one step and a class's instance field by field.
+    const attempt: Attempt<Key> = {
+      task,
+      listener: this.#listener,
+      number: task.failures + 1,
+      charges,
+      isCharged: charges !== undefined,
+      waited: at - task.since,
+      startedAt: at,
+      cost: task.spec.cost,
+      holdsSlot: true,
+      alarm: undefined,
+      abortion: undefined,
+    };
     task.state = 'running';
     task.attempt = attempt;
     this.running.add(task);
@@ -100,12 +113,12 @@ export class Runner<Key extends Counts> {
     const settings = this.#settings;
     const timeout = spec.timeout ?? settings.timeout;
     // What can end before its function does needs a promise of its own.
-    if (timeout < Infinity || spec.signal || settings.signal || task.isTurn) task.detach();
+    if (timeout < Infinity || spec.signal !== undefined || settings.signal !== undefined || spec.isTurn) task.detach();
     if (timeout < Infinity) this.setTimeout(attempt, attempt.startedAt);
     // Without a caller, this is inside the task's own push. A retry or an abort will not be.
-    if (caller && !task.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
+    if (caller !== undefined && !spec.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
     else {
-      if (IS_REQUEST_BOUND || (task.resolve && (spec.retry ?? settings.retry))) this.keepCaller(task);
+      if (IS_REQUEST_BOUND || (task.resolve !== undefined && (spec.retry ?? settings.retry))) this.keepCaller(task);
       invoke(attempt as Attempt);
     }
   }
@@ -136,18 +149,18 @@ export class Runner<Key extends Counts> {
     const giveUp = (): void => this.end(attempt, settings.maxTransit === Infinity);
     if (settings.abortGrace > 0) attempt.alarm = this.#timer.set(new Alarm(giveUp), now() + settings.abortGrace);
     const { caller } = attempt.task;
-    if (caller) caller.runInAsyncScope((why) => attempt.abort(why), undefined, reason);
-    else attempt.abort(reason);
+    if (caller) caller.runInAsyncScope((why) => abortAttempt(attempt, why), undefined, reason);
+    else abortAttempt(attempt, reason);
     if (settings.abortGrace === 0) giveUp();
   }
 
   /** Frees the slot. If the call `hasLanded`, the server has seen it if it ever will. */
   end(attempt: Attempt<Key>, hasLanded: boolean): void {
-    if (hasLanded) this.#step(attempt, 'land');
+    if (attempt.charges !== undefined && hasLanded) this.#step(attempt, 'land');
     if (!attempt.holdsSlot) return;
     attempt.holdsSlot = false;
     this.#timer.cancel(attempt.alarm);
-    this.#step(attempt, 'release');
+    if (attempt.charges !== undefined) this.#step(attempt, 'release');
     if (++this.#runs < 100 || this.#runs % 16 === 0) {
       const mean = this.runTime ?? 0;
       this.runTime = mean + (now() - attempt.startedAt - mean) / Math.min(this.#runs, 20);
@@ -169,9 +182,11 @@ export class Runner<Key extends Counts> {
   }
 
   /** Takes each of the attempt's charges one step on. A policy that throws does not keep the others from it. */
-  #step({ charges, startedAt, task }: Attempt<Key>, step: 'depart' | 'land' | 'release'): void {
+  #step(attempt: Attempt<Key>, step: 'depart' | 'land' | 'release'): void {
+    const { startedAt, task } = attempt;
     let at: number | undefined;
-    for (let charge = charges; charge; charge = charge.next) {
+    let isOpen = false;
+    for (let charge = attempt.charges; charge !== undefined; charge = charge.next) {
       if (!charge.isOpen) continue;
       at ??= now();
       const { maxTransit } = this.#settings;
@@ -183,6 +198,8 @@ export class Runner<Key extends Counts> {
       } catch (error) {
         this.#listener.fault(error);
       }
+      isOpen ||= charge.isOpen;
     }
+    if (!isOpen) attempt.charges = undefined;
   }
 }

@@ -14,18 +14,18 @@ export class List<T extends Linked<T>> {
     const next = atFront ? this.first : undefined;
     item.previous = previous;
     item.next = next;
-    if (previous) previous.next = item;
-    else this.first = item;
-    if (next) next.previous = item;
-    else this.last = item;
+    if (previous === undefined) this.first = item;
+    else previous.next = item;
+    if (next === undefined) this.last = item;
+    else next.previous = item;
   }
 
   remove(item: T): void {
     const { previous, next } = item;
-    if (previous) previous.next = next;
-    else this.first = next;
-    if (next) next.previous = previous;
-    else this.last = previous;
+    if (previous === undefined) this.first = next;
+    else previous.next = next;
+    if (next === undefined) this.last = previous;
+    else next.previous = previous;
     item.previous = item.next = undefined;
   }
 

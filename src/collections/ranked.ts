@@ -24,7 +24,7 @@ export class Ranked<T extends Linked<T>> {
   }
 
   add(item: T, rank: number, atFront = false): void {
-    if (!this.first) this.#top.rank = rank;
+    if (this.first === undefined) this.#top.rank = rank;
     (this.#levelOf(rank) ?? this.#addLevel(rank)).items.add(item, atFront);
   }
 
@@ -32,7 +32,7 @@ export class Ranked<T extends Linked<T>> {
   remove(item: T, rank: number): void {
     const level = this.#levelOf(rank) as Level<T>;
     level.items.remove(item);
-    if (level.items.first || !this.#levels) return;
+    if (this.#levels === undefined || level.items.first) return;
     const { byRank, heap } = this.#levels;
     byRank.delete(rank);
     heap.remove(level);

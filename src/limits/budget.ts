@@ -89,11 +89,7 @@ export class Budget implements Holder {
   waitFor(amount: number, now: number, task: PolicyTask): number {
     this.settle(now);
     const total = amount + this.held;
-    const capacity = this.capacity;
-    // A fractional limit may have carried enough over for one more.
-    const most = Number.isInteger(capacity) ? capacity + slack(capacity) : capacity + 1;
-    const askable = this.held === 0 || (capacity < Infinity && total <= most);
-    const wait = askable ? this.policy.waitFor(total, now, task) : Infinity;
+    const wait = this.held === 0 || this.#mayFit(total) ? this.policy.waitFor(total, now, task) : Infinity;
     if (typeof wait !== 'number' || Number.isNaN(wait)) throw invalid("A policy's waitFor()", 'a number of ms', wait);
     if (wait <= 0) return 0;
     return wait === Infinity || this.builtIn?.fades ? Math.min(wait, this.#nextDate() - now) : wait;
@@ -123,14 +119,9 @@ export class Budget implements Holder {
 
   /** Dates the held charges whose deadline has come. */
   settle(now: number): void {
-    const back = this.builtIn?.follow(now);
-    if (back) {
-      this.#lastDate -= back;
-      for (const transit of this.#inTransit?.items ?? []) transit.sortKey -= back;
-    }
-    for (let due = this.#inTransit?.first; due && due.sortKey <= now; due = this.#inTransit?.first) {
-      this.date(due.charge, due.sortKey, now);
-    }
+    const back = this.builtIn?.follow(now) ?? 0;
+    this.#lastDate -= back;
+    if (this.#inTransit !== undefined) this.#settleTransits(this.#inTransit, back, now);
   }
 
   correct(change: number, chargedAt: number, now: number): void {
@@ -156,6 +147,19 @@ export class Budget implements Holder {
     this.#knownCapacity = this.capacity;
     this.wake();
     for (const watcher of this.watchers.toArray()) watcher.changed(shrunk);
+  }
+
+  #settleTransits(inTransit: Heap<Transit>, back: number, now: number): void {
+    if (back > 0) for (const transit of inTransit.items) transit.sortKey -= back;
+    for (let due = inTransit.first; due && due.sortKey <= now; due = inTransit.first) {
+      this.date(due.charge, due.sortKey, now);
+    }
+  }
+
+  #mayFit(total: number): boolean {
+    const { capacity } = this;
+    // A fractional limit may have carried enough over for one more.
+    return capacity < Infinity && total <= capacity + (Number.isInteger(capacity) ? slack(capacity) : 1);
   }
 
   #nextDate(): number {

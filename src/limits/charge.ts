@@ -4,19 +4,21 @@ import type { Budget, Transit } from './budget.js';
 
 /** A charge to a policy in this process. A rate policy's is held until it can be dated. */
 export class LocalCharge implements Charge {
-  next: Charge | undefined = undefined;
+  readonly next: Charge | undefined;
   readonly budget: Budget;
   private readonly task: PolicyTask;
   amount: number;
   /** A slot's charge is `running` and then `released`. A rate's is held, in `Transit` or not yet, and then a date. */
   state: 'running' | 'released' | 'held' | Transit | number;
 
-  constructor(budget: Budget, task: PolicyTask, now: number, amount = budget.amountOf(task.cost)) {
+  constructor(budget: Budget, task: PolicyTask, now: number, next?: Charge, amount = budget.amountOf(task.cost)) {
+    this.next = next;
     this.budget = budget;
     this.task = task;
     this.amount = amount;
-    this.state = budget.policy.release ? 'running' : 'held';
-    if (this.state === 'held') budget.hold(amount);
+    const isRate = !budget.policy.release;
+    this.state = isRate ? 'held' : 'running';
+    if (isRate) budget.hold(amount);
     else if (amount > 0) budget.policy.charge(amount, now, task);
   }
 

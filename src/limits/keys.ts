@@ -37,8 +37,11 @@ export class Keys {
 
   /** The key, with its policies. Follow with `rest` in case no work is added. Throws if `perKey` does. */
   open(name: string | undefined, at: number): Key {
-    if (this.#idle.first) this.#forgetDue(at);
-    if (name === undefined) return this.keyless;
+    if (this.#idle.first !== undefined) this.#forgetDue(at);
+    return name === undefined ? this.keyless : this.#openNamed(name);
+  }
+
+  #openNamed(name: string): Key {
     let key = this.#byName.get(name);
     if (!key || key.isForgotten) {
       const putPolicies = this.#equip(name);

@@ -2,7 +2,7 @@ import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts, Outcome, Policy, SortingPolicy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Blocker } from '../task/events.js';
-import type { Settings } from '../task/settings.js';
+import type { Options, Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
@@ -10,7 +10,7 @@ import type { Timer } from '../time/timer.js';
 import { blockerAt } from './blocker.js';
 import type { Budget } from './budget.js';
 import { LocalCharge } from './charge.js';
-import { SetUpCheck, tooCostly } from './costs.js';
+import { SetUpCheck, tooCostly, tooSmall } from './costs.js';
 import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { Remote } from './remote.js';
@@ -39,6 +39,8 @@ export interface LimitsListener {
  */
 export type Answer = 'go' | Charge | 'pass' | 'stop' | number;
 
+type Observed = { cost: Amounts; startedAt: number };
+
 /** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
 export class Limits {
   readonly queue = new Scope();
@@ -64,7 +66,8 @@ export class Limits {
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
   open({ key: name, cost, gap, hooks }: Spec, at: number): Key {
     const key = this.keys.open(name, at);
-    if (this.#settings.perKey && this.#settings.enabled) this.#setUp.checkKey(name, this.queue.budgets.length > 0);
+    if (this.#settings.perKey !== undefined && this.#settings.enabled)
+      this.#setUp.checkKey(name, this.queue.budgets.length > 0);
     if (cost !== ONE_CALL) this.#checkCost(key, cost, hooks);
     if (gap > 0) key.lastFinish ??= -Infinity;
     return key;
@@ -72,24 +75,26 @@ export class Limits {
 
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
   ignores({ ofKey, spec }: Task<Key>): boolean {
-    return this.queue.isOpen && ofKey.isOpen && spec.gap === 0 && !this.remote && !ofKey.wait && !this.#order.isInLine;
+    const isAlone = this.remote === undefined && !this.#order.isInLine;
+    return isAlone && this.queue.isOpen && ofKey.isOpen && spec.gap === 0 && ofKey.wait === undefined;
   }
 
   /** Whether a round would find nothing to renew or forget. */
   get isQuiet(): boolean {
-    return !this.queue.wait && !this.waiting.isThrottled && !this.#order.isInLine;
+    return this.queue.wait === undefined && !this.waiting.isThrottled && !this.#order.isInLine;
   }
 
   /** The error for a cost that can never fit. */
   misfit(key: Key, cost: Amounts): Error | undefined {
-    return this.#settings.enabled ? (tooCostly(this.queue.budgets, cost) ?? tooCostly(key.budgets, cost)) : undefined;
+    const budget = tooSmall(this.queue.budgets, cost) ?? tooSmall(key.budgets, cost);
+    return budget !== undefined && this.#settings.enabled ? tooCostly(budget, cost) : undefined;
   }
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
   waitOf(task: Task<Key>, at: number): Wait | undefined {
     const ofKey = gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
-    return ofKey && ofKey.ms > (ofQueue?.ms ?? 0) ? { ...ofKey, isOfKey: true } : ofQueue;
+    return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? 0) ? { ...ofKey, isOfKey: true } : ofQueue;
   }
 
   /** As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. */
@@ -115,24 +120,24 @@ export class Limits {
 
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
   charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
-    const ofQueue = this.queue.local;
-    const count = this.#settings.enabled ? ofQueue.length + ofKey.local.length : 0;
-    let chain = grant;
+    if (!this.#settings.enabled) return grant;
+    const chain = this.queue.local.length > 0 ? this.#chargeAll(this.queue.local, spec, at, grant) : grant;
+    return ofKey.local.length > 0 ? this.#chargeAll(ofKey.local, spec, at, chain) : chain;
+  }
+
+  #chargeAll(budgets: readonly Budget[], spec: Spec, at: number, earlier: Charge | undefined): Charge | undefined {
+    let chain = earlier;
     try {
-      for (let index = 0; index < count; index++) {
-        const charge = new LocalCharge(
-          index < ofQueue.length ? ofQueue[index] : ofKey.local[index - ofQueue.length],
-          spec,
-          at,
-        );
-        charge.next = chain;
-        chain = charge;
-      }
+      for (let index = 0; index < budgets.length; index++) chain = new LocalCharge(budgets[index], spec, at, chain);
       return chain;
     } catch (error) {
-      for (let charge = chain; charge; charge = charge.next) this.#try(() => charge?.cancel(at));
+      this.#cancel(chain, at);
       throw error;
     }
+  }
+
+  #cancel(chain: Charge | undefined, at: number): void {
+    for (let charge = chain; charge; charge = charge.next) this.#try(() => charge?.cancel(at));
   }
 
   /** Corrects an attempt's charges from one cost to another. Throws on an unknown unit among those `named`. */
@@ -149,16 +154,16 @@ export class Limits {
     }
     for (const budget of newer) {
       const increase = budget.amountOf(cost) - budget.amountOf(before);
-      if (increase > 0 && !budget.policy.release) new LocalCharge(budget, spec, at, increase).land(at);
+      if (increase > 0 && !budget.policy.release) new LocalCharge(budget, spec, at, undefined, increase).land(at);
     }
     this.keys.rest(key);
     return cost;
   }
 
   /** Tells the policies that learn how an attempt ended. */
-  observe(key: Key, attempt: { cost: Amounts; startedAt: number }, result: Outcome['result']): void {
-    this.#observeAt(this.queue, attempt, result);
-    this.#observeAt(key, attempt, result);
+  observe(key: Key, attempt: Observed, result: Outcome['result']): void {
+    this.#observeAt(this.queue.budgets, attempt, result);
+    this.#observeAt(key.budgets, attempt, result);
   }
 
   /** Holds a key, or the whole queue. A hold is never shortened. */
@@ -222,7 +227,7 @@ export class Limits {
   }
 
   /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
-  configure(changes: Partial<Settings>): void {
+  configure(changes: Partial<Options>): void {
     const { limits, perKey, enabled } = changes;
     const settings = this.#settings;
     if (limits) this.remote?.accept(limits);
@@ -231,7 +236,7 @@ export class Limits {
     const equips = keys.map(({ name, policies }) =>
       this.#equip(name, perKey && name !== undefined ? perKey(name) : policies),
     );
-    Object.assign(settings, changes);
+    settings.apply(changes);
     if (limits) this.queue.setPolicies(limits, Boolean(this.remote));
     for (const [index, key] of keys.entries()) {
       this.#withdraw(key);
@@ -273,8 +278,8 @@ export class Limits {
   }
 
   #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
-    const hasLimits = scope.local.length > 0 && this.#settings.enabled;
-    return holdWait(scope, at) ?? (hasLimits ? limitWait(scope, task, this.#order, at) : undefined);
+    if (scope.isOpen) return undefined;
+    return holdWait(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, this.#order, at) : undefined);
   }
 
   #stop(wait: Wait, at: number): Answer {
@@ -303,22 +308,16 @@ export class Limits {
     this.#order.leave(key);
   }
 
-  #observeAt(
-    { budgets }: Scope,
-    { cost, startedAt }: { cost: Amounts; startedAt: number },
-    result: Outcome['result'],
-  ): void {
+  #observeAt(budgets: readonly Budget[], attempt: Observed, result: Outcome['result']): void {
     for (let index = 0; index < budgets.length; index++) {
-      const budget = budgets[index];
-      const { policy, limiting } = budget;
-      if (!policy.observe) continue;
-      budget.limiting = false;
-      try {
-        policy.observe({ result, amount: budget.amountOf(cost), startedAt, limiting }, now());
-      } catch (error) {
-        this.#listener.fault(error);
-      }
+      if (budgets[index].policy.observe !== undefined) this.#tell(budgets[index], attempt, result);
     }
+  }
+
+  #tell(budget: Budget, { cost, startedAt }: Observed, result: Outcome['result']): void {
+    const { policy, limiting } = budget;
+    budget.limiting = false;
+    this.#try(() => policy.observe?.({ result, amount: budget.amountOf(cost), startedAt, limiting }, now()));
   }
 
   /** A policy that throws does not keep the others from their step. */

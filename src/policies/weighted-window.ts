@@ -37,8 +37,8 @@ class WeightedWindow extends BuiltInPolicy {
 
   charge(amount: number, at: number): void {
     const log = this.#log;
-    if (log.length > 0 && log[0].date + this.#memory <= at) {
-      while (log.length > 0 && log[0].date + this.#memory <= at) log.shift();
+    if (log.length > 0 && log[0].date + this.#memory() <= at) {
+      while (log.length > 0 && log[0].date + this.#memory() <= at) log.shift();
       this.#total = log.reduce((total, entry) => total + entry.amount, 0);
     }
     const slice = this.rule.interval / SLICES;
@@ -52,7 +52,7 @@ class WeightedWindow extends BuiltInPolicy {
   }
 
   adjust(change: number, chargedAt: number, now: number): void {
-    const counts = until(chargedAt + (change > 0 ? this.rule.interval : this.#memory), now) > 0;
+    const counts = until(chargedAt + (change > 0 ? this.rule.interval : this.#memory()), now) > 0;
     const entry = counts ? this.#log.find(({ date }) => date >= chargedAt) : undefined;
     if (entry) {
       const applied = Math.max(change, -entry.amount);
@@ -85,10 +85,10 @@ class WeightedWindow extends BuiltInPolicy {
   }
 
   spentUntil(): number {
-    return (this.#log.at(-1)?.date ?? -Infinity) + this.#memory;
+    return (this.#log.at(-1)?.date ?? -Infinity) + this.#memory();
   }
 
-  get #memory(): number {
+  #memory(): number {
     return 2 * this.rule.interval + MARGIN;
   }
 

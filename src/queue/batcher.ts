@@ -1,3 +1,4 @@
+import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { invalid } from '../checks.js';
 import { SteadyMap } from '../collections/steady-map.js';
@@ -154,7 +155,7 @@ export class Batcher {
       const results = await call(context);
       if (Array.isArray(results) && results.length === entries.length) return this.#deliver(entries, results, context);
       // The call has been made, and would give the same again.
-      if (attemptOf(context).isCurrent) task.extend().isFinal = true;
+      if (isCurrent(attemptOf(context))) task.extend().isFinal = true;
       const takes = `an array with one result for each of its ${entries.length} items`;
       throw Array.isArray(results)
         ? new TypeError(`batch's fn must return ${takes}, got ${results.length}`)
@@ -177,7 +178,7 @@ export class Batcher {
   }
 
   #deliver(entries: Entry[], results: unknown[], context: TaskContext): unknown[] {
-    if (!attemptOf(context).isCurrent) return results;
+    if (!isCurrent(attemptOf(context))) return results;
     for (const [index, entry] of entries.entries()) {
       if (entry.batch?.entries.delete(entry)) settle(entry, results[index] instanceof Error, results[index]);
     }

@@ -80,7 +80,6 @@ class Mapping {
   async #pull(source: Source): Promise<void> {
     const { settings, status } = this.#scheduler;
     const ahead = this.#ahead ?? (settings.concurrency < Infinity ? Math.max(16, 2 * settings.concurrency) : 128);
-    const isBounded = (): boolean => settings.maxQueued < Infinity || settings.maxQueuedCost !== undefined;
     try {
       while (!this.#stopped && !this.#exhausted && this.#count < ahead) {
         this.#phase = 'awaiting item';
@@ -89,7 +88,7 @@ class Mapping {
         if (step.done) this.#exhausted = true;
         else {
           this.#phase = 'awaiting room';
-          if (isBounded() && !this.#stopped) await status.whenRoom();
+          if (settings.isBounded && !this.#stopped) await status.whenRoom();
           if (!this.#stopped) this.#track(this.#start(step.value));
         }
       }

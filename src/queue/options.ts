@@ -17,7 +17,7 @@ import type { Key } from '../limits/scope.js';
 import { namedAmounts, taskCost } from '../policies/cost.js';
 import type { Amounts, Policy } from '../policies/policy.js';
 import type { TaskStore } from '../store/task-store.js';
-import type { Overflow, Settings } from '../task/settings.js';
+import type { Options, Overflow } from '../task/settings.js';
 import type { RetryRule } from '../task/spec.js';
 import { HOOKS, PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Task } from '../task/task.js';
@@ -89,7 +89,7 @@ export function costBounds(value: unknown, name: string): Amounts {
   return namedAmounts(value, name, bound);
 }
 
-export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
+export const liveChecks: Checks<Omit<Options, 'signal'>> = {
   limits: policies,
   concurrency: wholeFrom(1),
   perKey,
@@ -108,7 +108,7 @@ export const liveChecks: Checks<Omit<Settings, 'signal'>> = {
   name: text,
 };
 
-export const queueChecks: Checks<Settings & { store: TaskStore<Task<Key>>; shared: RemoteSource }> = {
+export const queueChecks: Checks<Options & { store: TaskStore<Task<Key>>; shared: RemoteSource }> = {
   ...liveChecks,
   signal,
   store: withMethods('a TaskStore', 'add', 'remove', 'peek', 'block', 'unblock', 'list'),
@@ -137,6 +137,7 @@ export function readSpec(options: unknown, kind: TaskKind, checks: object = task
   spec.kind = kind;
   spec.hooks = (options as { [HOOKS]?: Spec['hooks'] } | undefined)?.[HOOKS];
   if (kind === 'call' || kind === 'submit') return readOptions(options, checks, '', spec);
+  spec.isTurn = true;
   spec.timeout = Infinity;
   return readOptions(options, turnChecks, '', spec);
 }

@@ -61,7 +61,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   }
 
   function admit(fn: TaskFn, spec: Spec, source?: object): Promise<unknown> {
-    const isPlain = spec.dedupe === undefined && (!prepare || spec.kind === 'take' || spec.kind === 'permit');
+    const isPlain = spec.dedupe === undefined && (prepare === undefined || spec.isTurn);
     return isPlain ? scheduler.admit(scheduler.create(fn, spec)) : pushAbortable(fn, spec, source).promise;
   }
 

@@ -1,3 +1,4 @@
+import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { callable, invalid, isObject } from '../checks.js';
 import { CancelledError } from '../errors.js';
@@ -96,7 +97,7 @@ function iterate(
     let step: Step | undefined;
     try {
       const { source, first } = (await begin(context)) as Begun;
-      for (step = first; !step.done && attempt.isCurrent; step = await source.next()) {
+      for (step = first; !step.done && isCurrent(attempt); step = await source.next()) {
         attempt.task.extend().isFinal = true;
         scheduler.restartTimeout(attempt, false);
         asks.shift()?.(step);
@@ -106,7 +107,7 @@ function iterate(
           });
         }
         resume = undefined;
-        if (isLeft || !attempt.isCurrent) break;
+        if (isLeft || !isCurrent(attempt)) break;
         scheduler.restartTimeout(attempt, true);
       }
     } finally {

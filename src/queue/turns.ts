@@ -1,3 +1,4 @@
+import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { estimate } from '../limits/estimate.js';
 import type { Cost } from '../policies/cost.js';
@@ -17,7 +18,7 @@ export function timeWaited(context: TaskContext): number {
 export function permitFor(context: TaskContext): Permit {
   const attempt = attemptOf(context);
   const release = (actualCost?: Cost): void => {
-    if (!attempt.isCurrent) return;
+    if (!isCurrent(attempt)) return;
     try {
       if (actualCost != null) context.setCost(actualCost);
     } finally {

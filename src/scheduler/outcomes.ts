@@ -65,8 +65,8 @@ export class Outcomes {
 
   #settle(task: Task, value: unknown): void {
     task.state = 'settled';
-    if (task.spec.signal) unwatch(task.spec.signal, task);
-    if (task.extras) this.#timer.cancel(task.extras.deadline);
+    if (task.spec.signal !== undefined) unwatch(task.spec.signal, task);
+    if (task.extras !== undefined) this.#timer.cancel(task.extras.deadline);
     task.resolve?.(value);
   }
 }

@@ -1,4 +1,4 @@
-import type { Attempt } from '../attempts/attempt.js';
+import { type Attempt, isCurrent } from '../attempts/attempt.js';
 import { planRetry, type RetryPlan } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
@@ -83,9 +83,9 @@ export class Scheduler {
     this.runner = new Runner<Key>(settings, queue, timer, {
       returned: (attempt, result) => loop.change(this.#finish, this.#succeed, attempt, result),
       failed: (attempt, error, hasEnded) => this.#fail(attempt, error, hasEnded),
-      corrected: (attempt, cost) =>
+      corrected: (attempt, charges, cost) =>
         loop.change(() => {
-          attempt.cost = limits.correct(attempt.task.spec, attempt.charges, attempt.cost, namedAmounts(cost, 'cost'));
+          attempt.cost = limits.correct(attempt.task.spec, charges, attempt.cost, namedAmounts(cost, 'cost'));
         }),
       freed: (key) => limits.freed(key),
       fault,
@@ -122,14 +122,13 @@ export class Scheduler {
   }
 
   get hasFreeSlot(): boolean {
-    const { paused, enabled, concurrency } = this.settings;
-    return !paused && (this.stats.running < concurrency || !enabled);
+    return this.stats.running < this.settings.slots;
   }
 
   /** Where nothing may wait at all, there is room as long as a task could start. */
   get isFull(): boolean {
     const { size } = this.stats;
-    return this.#isBounded && excess(this.backlog, size, this.settings) >= 0 && (size > 0 || !this.hasFreeSlot);
+    return this.settings.isBounded && excess(this.backlog, size, this.settings) >= 0 && (size > 0 || !this.hasFreeSlot);
   }
 
   // 1. The way in
@@ -146,7 +145,7 @@ export class Scheduler {
     if (deadline < Infinity) this.#deadlines.set(task, deadline);
     this.status.room?.placeTaken();
     if (this.#dropIfRefused(task)) return task.promise;
-    if (signal) watch(signal, task, this.#abortOne);
+    if (signal !== undefined) watch(signal, task, this.#abortOne);
     try {
       if (this.startAtOnce(task)) return task.promise;
       task.detach();
@@ -189,9 +188,10 @@ export class Scheduler {
     const attempt = this.loop.step(this.#beginIfFree, task);
     if (attempt === false) return false;
     this.#nesting++;
-    if (attempt) this.#call(attempt);
+    if (attempt !== undefined) this.#call(attempt);
     this.#nesting--;
-    this.loop.run();
+    // Where nothing waits, a start alone changes nothing that a round would act on or announce.
+    if (this.stats.size > 0 || this.loop.isStale || this.#hasTerms(task)) this.loop.run();
     return true;
   }
 
@@ -202,7 +202,7 @@ export class Scheduler {
     this.runner.keepCaller(task);
     const maxWait = task.spec.maxWait ?? settings.maxWait;
     if (maxWait < Infinity && !this.#maxWait.limit(task, maxWait)) return;
-    if (this.#isBounded || settings.overflow !== 'reject') {
+    if (settings.isBounded || settings.overflow !== 'reject') {
       enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
     }
     if (!emitter.heard.delayed || !task.isWaiting) return;
@@ -295,14 +295,14 @@ export class Scheduler {
     let isDone = true;
     try {
       // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
-      isDone = this.#startAll(!(newcomer && this.#isBounded) && !limits.remote);
+      isDone = this.#startAll(limits.remote === undefined && !(this.settings.isBounded && newcomer));
     } catch (error) {
       // The user's store is broken, so nothing in it could be started.
       this.emitter.faultSoon(error);
     }
     if (!limits.isQuiet) limits.endRound();
-    if (newcomer) this.#keep(newcomer);
-    if (isDone && !loop.isStale && this.#maxWait.hasOverdue) this.#maxWait.expireOverdue(this.#mayYetStart);
+    if (newcomer !== undefined) this.#keep(newcomer);
+    if (this.#maxWait.hasOverdue && isDone && !loop.isStale) this.#maxWait.expireOverdue(this.#mayYetStart);
     if (!loop.isStale) this.status.announce();
   }
 
@@ -310,8 +310,8 @@ export class Scheduler {
   #startAll(mayYield: boolean): boolean {
     while (this.hasFreeSlot) {
       const task = this.backlog.peek();
-      if (!task) break;
-      if (task.state !== 'ready' || task.ofKey.wait) {
+      if (task === undefined) break;
+      if (task.state !== 'ready' || task.ofKey.wait !== undefined) {
         throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
       }
       // Another listener of the same signal may have got here before ours.
@@ -320,7 +320,7 @@ export class Scheduler {
       if (mayYield && !this.#maxWait.hasOverdue && mustYield(at, this.loop.run)) return false;
       const attempt = this.loop.step(this.#offerTurn, task, at);
       if (attempt === false) break;
-      if (attempt) this.#call(attempt);
+      if (attempt !== undefined) this.#call(attempt);
     }
     return true;
   }
@@ -359,22 +359,22 @@ export class Scheduler {
     const attempt = this.runner.begin(task, charges, at);
     const isHeard = emitter.heard.start || emitter.heard.busy;
     status.becomeBusy();
-    if (emitter.heard.start && attempt.isCurrent) emitter.emit('start', eventOf(task, attempt));
+    if (emitter.heard.start && isCurrent(attempt)) emitter.emit('start', eventOf(task, attempt));
     if (isHeard) attempt.startedAt = now();
-    if (attempt.isCurrent) return attempt;
+    if (isCurrent(attempt)) return attempt;
     this.runner.end(attempt, true);
     return undefined;
   }
 
   #call(attempt: Attempt<Key>): void {
     this.runner.call(attempt);
-    if (attempt.charges) this.loop.step(this.runner.depart, attempt);
+    if (attempt.charges !== undefined) this.loop.step(this.runner.depart, attempt);
     if (attempt.task.spec.kind === 'take') this.loop.change(this.#finish, this.#succeed, attempt, attempt.waited);
   }
 
   /** Counts a running attempt's timeout anew from now, or stops it. */
   restartTimeout(attempt: Attempt, runs: boolean): void {
-    if (!attempt.alarm || !attempt.isCurrent) return;
+    if (!attempt.alarm || !isCurrent(attempt)) return;
     this.loop.change(() => this.runner.setTimeout(attempt as Attempt<Key>, runs ? now() : Infinity));
   }
 
@@ -382,12 +382,12 @@ export class Scheduler {
 
   /** True if the attempt's result is the task's. */
   readonly #finish = (attempt: Attempt<Key>, result: unknown): boolean => {
-    const { isCurrent } = attempt;
-    if (isCurrent) this.#conclude(attempt, 'success');
-    if (isCurrent && attempt.abortion) this.runner.outlast(attempt, result);
+    const counts = isCurrent(attempt);
+    if (counts) this.#conclude(attempt, 'success');
+    if (counts && attempt.abortion !== undefined) this.runner.outlast(attempt, result);
     // The call that a turn is taken for is still to come, so its charge is left to the end of `maxTransit`.
     this.runner.end(attempt, attempt.task.spec.kind !== 'take');
-    return isCurrent;
+    return counts;
   };
 
   readonly #succeed = (attempt: Attempt<Key>, result: unknown): void =>
@@ -395,7 +395,7 @@ export class Scheduler {
 
   #conclude(attempt: Attempt<Key>, result: Outcome['result']): void {
     this.runner.conclude(attempt);
-    if (attempt.charges) this.limits.observe(attempt.task.ofKey, attempt, result);
+    if (attempt.isCharged) this.limits.observe(attempt.task.ofKey, attempt, result);
   }
 
   /** The attempt failed, by throwing (`hasEnded`) or by timing out. The task is retried or rejected. */
@@ -409,11 +409,11 @@ export class Scheduler {
       try {
         // A refusal is news about the server even if it comes after a timeout.
         if (plan.refusal && plan.refusal.holds !== false) this.limits.hold(task.key, at, plan.delay);
-        answer = attempt.isCurrent && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
+        answer = isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
       } catch (fault) {
         this.emitter.faultSoon(fault);
       }
-      if (!attempt.isCurrent) return hasEnded && Boolean(this.runner.end(attempt, true));
+      if (!isCurrent(attempt)) return hasEnded && Boolean(this.runner.end(attempt, true));
       this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
       const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
       const readyAt = plan.refusal || plan.delay === 0 ? undefined : at + plan.delay;
@@ -467,7 +467,7 @@ export class Scheduler {
     this.loop.change(() => {
       for (const task of tasks) {
         const attempt = task.attempt as Attempt<Key> | undefined;
-        if (task.state === 'settled' || (attempt && task.isTurn)) continue;
+        if (task.state === 'settled' || (attempt && task.spec.isTurn)) continue;
         if (attempt) {
           this.#conclude(attempt, 'failure');
           this.runner.abandon(attempt, reason);
@@ -485,7 +485,7 @@ export class Scheduler {
 
   #dropIfRefused(task: QueueTask): boolean {
     const refusal = this.refusalOf(task);
-    if (refusal) this.#abortOne(task, refusal.error);
+    if (refusal !== undefined) this.#abortOne(task, refusal.error);
     return refusal !== undefined;
   }
 
@@ -496,12 +496,8 @@ export class Scheduler {
   readonly #mayYetStart = (task: QueueTask, dueAt: number): boolean =>
     this.limits.remote?.mayGrant(task, dueAt, now()) ?? false;
 
-  get #isBounded(): boolean {
-    return this.settings.maxQueued < Infinity || this.settings.maxQueuedCost !== undefined;
-  }
-
   #hasTerms({ spec }: QueueTask): boolean {
-    return this.#isBounded || !this.timer.isEmpty || (spec.maxWait ?? this.settings.maxWait) < Infinity;
+    return this.settings.isBounded || !this.timer.isEmpty || (spec.maxWait ?? this.settings.maxWait) < Infinity;
   }
 
   #takeNewcomer(): QueueTask | undefined {

@@ -87,8 +87,8 @@ export class Status {
       if (!this.#hasWaiting) emitter.emit('empty');
     }
     this.room?.offer();
-    if (this.#pending) this.#resolveDue(this.#pending);
-    if (!this.isBusy || !isDrained(stats)) return;
+    if (this.#pending !== undefined) this.#resolveDue(this.#pending);
+    if (!isDrained(stats) || !this.isBusy) return;
     this.isBusy = false;
     if (queue.signal) unwatch(queue.signal, this);
     if (emitter.heard.drain) emitter.emit('drain');

@@ -21,7 +21,7 @@ export type OnGrantChange = (grant: Grant, freesRoom: boolean) => void;
  * Each report gives the whole state, which makes it safe to send twice.
  */
 export class Grant implements Charge {
-  next: Charge | undefined = undefined;
+  readonly next = undefined;
   readonly id: string;
   readonly key: string | undefined;
   readonly cost: Amounts;

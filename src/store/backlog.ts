@@ -15,6 +15,10 @@ export interface BacklogListener<Key extends Counts> {
   fault(error: unknown): void;
 }
 
+function reindex<T>(indexes: Map<string, TaskIndex<T>>, how: 'add' | 'remove', task: T): void {
+  for (const index of indexes.values()) index[how](task);
+}
+
 /** All waiting work: the ready tasks in a store, the delayed and retrying ones by time, and the counts of both. */
 export class Backlog<Key extends Counts> {
   /** No delayed task becomes ready later. */
@@ -44,14 +48,14 @@ export class Backlog<Key extends Counts> {
   add(task: Task<Key>, readyAt?: number): void {
     this.#place(task, readyAt);
     this.#count(task, 1);
-    if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
+    if (this.#indexes !== undefined) reindex(this.#indexes, 'add', task);
   }
 
   remove(task: Task<Key>, tookTurn: boolean): void {
     this.#displace(task, tookTurn);
     task.state = 'new';
     this.#count(task, -1);
-    if (this.#indexes) for (const index of this.#indexes.values()) index.remove(task);
+    if (this.#indexes !== undefined) reindex(this.#indexes, 'remove', task);
     if (this.#queue.stats.size === 0) this.#indexes = this.#sums = undefined;
   }
 
@@ -60,7 +64,7 @@ export class Backlog<Key extends Counts> {
     this.#displace(task, false);
     task.state = 'delayed';
     if (priority !== task.priority) task.spec = { ...task.spec, priority };
-    if (this.#indexes) for (const index of this.#indexes.values()) index.add(task);
+    if (this.#indexes !== undefined) reindex(this.#indexes, 'add', task);
     this.#place(task, readyAt);
   }
 

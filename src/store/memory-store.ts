@@ -30,7 +30,7 @@ export class MemoryStore<T extends StoredTask & Linked<T>> implements TaskStore<
     const key = task.key;
     const line = this.#lineOf(key) as Line<T>;
     line.tasks.remove(task, task.priority);
-    this.#requeue(line, tookTurn && line.next !== undefined);
+    this.#requeue(line, line.next !== undefined && tookTurn);
     if (key !== undefined && !line.tasks.first) this.#lines.delete(key);
   }
 

@@ -3,7 +3,7 @@ import type { Amounts } from '../policies/policy.js';
 /** What one attempt owes a limit, wherever that limit's state lives. */
 export interface Charge {
   /** An attempt's charges form a chain, which is smaller than an array. */
-  next: Charge | undefined;
+  readonly next: Charge | undefined;
   /** Whether `land` or `release` has anything left to do. */
   readonly isOpen: boolean;
   /** The call left at `at`, and reaches the server within `maxTransit`. */

@@ -33,4 +33,16 @@ export class Settings {
   enabled = true;
   keepContext = true;
   signal: AbortSignal | undefined = undefined;
+  /** These two follow from the others, and are kept because every task asks. How many tasks may run now. */
+  slots = Infinity;
+  isBounded = false;
+
+  apply(changes: Partial<Options>): void {
+    Object.assign(this, changes);
+    this.slots = this.paused ? 0 : this.enabled ? this.concurrency : Infinity;
+    this.isBounded = this.maxQueued < Infinity || this.maxQueuedCost !== undefined;
+  }
 }
+
+/** The settings that the user gives. */
+export type Options = Omit<Settings, 'slots' | 'isBounded' | 'apply'>;

@@ -38,6 +38,8 @@ export interface Hooks {
 /** A task's options after checking. Tasks share one, so it is copied, never changed. */
 export interface Spec {
   kind: TaskKind;
+  /** Whether it is a `take` or a permit, whose work is done by the caller. */
+  isTurn: boolean;
   priority: number;
   cost: Amounts;
   key: string | undefined;
@@ -57,6 +59,7 @@ export interface Spec {
 /** Has every field, so that its copies all have one shape. */
 export const PLAIN_CALL: Spec = {
   kind: 'call',
+  isTurn: false,
   priority: 0,
   cost: ONE_CALL,
   key: undefined,

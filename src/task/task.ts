@@ -47,12 +47,6 @@ export interface Extras {
 }
 
 let lastId = 0;
-let lastResolve: ((value: unknown) => void) | undefined;
-
-/** One function for all promises: a closure for each would make every task larger. */
-function keepResolve(resolve: (value: unknown) => void): void {
-  lastResolve = resolve;
-}
 
 /** One push, from then until its promise settles. `Key` is the record of its key. */
 export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
@@ -106,22 +100,16 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
     return this.state === 'ready' || this.state === 'delayed';
   }
 
-  /** Whether it is a `take` or a permit, whose work is done by the caller. */
-  get isTurn(): boolean {
-    return this.spec.kind === 'take' || this.spec.kind === 'permit';
-  }
-
   get failures(): number {
     return this.extras?.failures ?? 0;
   }
 
   /** Makes it one that is settled through `resolve`, and gives the promise that follows that. */
   detach(): Promise<unknown> {
-    if (this.resolve) return this.promise;
-    const promise = new Promise(keepResolve);
-    this.resolve = lastResolve;
-    // The module must not keep the last task's result alive.
-    lastResolve = undefined;
+    if (this.resolve !== undefined) return this.promise;
+    const promise = new Promise((resolve) => {
+      this.resolve = resolve;
+    });
     this.promise ??= promise;
     return promise;
   }

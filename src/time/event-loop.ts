@@ -34,7 +34,10 @@ let waiting: Set<() => void> | undefined;
  */
 export function mustYield(now: number, resume: () => void): boolean {
   if (now < sliceBegan) sliceBegan = now;
-  if (now - sliceBegan < SLICE || !isClockReal()) return false;
+  return now - sliceBegan >= SLICE && isClockReal() && awaitTurn(now, resume);
+}
+
+function awaitTurn(now: number, resume: () => void): boolean {
   if (waiting) {
     waiting.add(resume);
     return true;

@@ -39,7 +39,7 @@ export class Timer {
   }
 
   cancel(alarm: Alarm | undefined): void {
-    if (alarm) this.#alarms.remove(alarm);
+    if (alarm !== undefined) this.#alarms.remove(alarm);
   }
 
   isDue(at: number): boolean {
@@ -66,9 +66,13 @@ export class Timer {
    * needless wake costs less than a new timeout for every task.
    */
   arm(): void {
+    if (this.#timeout !== undefined || !this.isEmpty) this.#rearm();
+  }
+
+  #rearm(): void {
     const old = this.#timeout;
     const at = this.#alarms.first?.sortKey;
-    if (at === undefined ? !old : old && at >= old.at && old.start === setTimeout) return;
+    if (old && at !== undefined && at >= old.at && old.start === setTimeout) return;
     if (!IS_REQUEST_BOUND) old?.clear.call(globalThis, old.id);
     this.#timeout = undefined;
     if (at === undefined) return;

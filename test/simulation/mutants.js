@@ -28,7 +28,7 @@ const faults = [
     '=> reject(error)',
     '=> count === "failed" && reject(error)',
   ],
-  ['In order', 'a key keeps the turn', 'store/memory-store.ts', 'tookTurn && line.next !== undefined', 'false'],
+  ['In order', 'a key keeps the turn', 'store/memory-store.ts', 'line.next !== undefined && tookTurn', 'false'],
   [
     'Nothing left behind',
     'a maxWait alarm stays',
