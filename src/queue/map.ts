@@ -5,6 +5,8 @@ import type { Scheduler } from '../scheduler/scheduler.js';
 import { unwatch, watch } from '../signals.js';
 import type { Spec } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
+import { now } from '../time/clock.js';
+import { afterTurn, mustYield } from '../time/event-loop.js';
 import type { Core, Pushed, TaskFn } from './core.js';
 import { specFromArguments } from './derived-options.js';
 
@@ -89,6 +91,7 @@ class Mapping {
         else {
           this.#phase = 'awaiting room';
           if (settings.isBounded && !this.#stopped) await status.whenRoom();
+          else if (mustYield(now())) await new Promise<void>(afterTurn);
           if (!this.#stopped) this.#track(this.#start(step.value));
         }
       }

@@ -1,4 +1,6 @@
 import { type Linked, List } from '../collections/list.js';
+import { now } from '../time/clock.js';
+import { afterTurn, mustYield } from '../time/event-loop.js';
 
 /** How many microtask turns a woken producer gets to reach its `push`, through a few layers of `async`. */
 const TURNS_TO_PUSH = 20;
@@ -33,8 +35,12 @@ export class Room {
     if (this.#promised > 0) this.#promised--;
   }
 
-  offer(): void {
+  readonly offer = (): void => {
     if (this.#turnsLeft === 0) this.#promised = 0;
+    if (this.#producers.first && mustYield(now())) {
+      afterTurn(this.offer);
+      return;
+    }
     for (let first = this.#producers.first; first && this.#places() > this.#promised; first = this.#producers.first) {
       this.#producers.remove(first);
       this.#promised++;
@@ -43,7 +49,7 @@ export class Room {
       this.#turnsLeft = TURNS_TO_PUSH;
       if (!counting) void this.#countDown();
     }
-  }
+  };
 
   async #countDown(): Promise<void> {
     do await undefined;

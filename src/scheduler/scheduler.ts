@@ -19,7 +19,7 @@ import { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
 import { labelOf, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { mustYield } from '../time/event-loop.js';
+import { afterTurn, mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
 import { Deadlines } from './deadlines.js';
 import { Emitter } from './emitter.js';
@@ -295,7 +295,7 @@ export class Scheduler {
     let isDone = true;
     try {
       // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
-      isDone = this.#startAll(limits.remote === undefined && !(this.settings.isBounded && newcomer));
+      isDone = this.#startAll(limits.remote === undefined && (newcomer === undefined || !this.isFull));
     } catch (error) {
       // The user's store is broken, so nothing in it could be started.
       this.emitter.faultSoon(error);
@@ -317,7 +317,10 @@ export class Scheduler {
       // Another listener of the same signal may have got here before ours.
       if ((task.spec.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task)) continue;
       const at = now();
-      if (mayYield && !this.#maxWait.hasOverdue && mustYield(at, this.loop.run)) return false;
+      if (mayYield && !this.#maxWait.hasOverdue && mustYield(at)) {
+        afterTurn(this.loop.run);
+        return false;
+      }
       const attempt = this.loop.step(this.#offerTurn, task, at);
       if (attempt === false) break;
       if (attempt !== undefined) this.#call(attempt);

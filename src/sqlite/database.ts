@@ -1,6 +1,6 @@
 import { isObject, isThenable } from '../checks.js';
 import { now } from '../time/clock.js';
-import { mustYield } from '../time/event-loop.js';
+import { afterTurn, mustYield } from '../time/event-loop.js';
 
 /** What is used of a synchronous SQLite handle. */
 export interface SqliteDatabase {
@@ -46,7 +46,7 @@ export class Database {
   /** All of `work` or none of it, tried until the lock is free or `timeout` is near. */
   async transaction<Result>(work: () => Result, timeout: number): Promise<Result> {
     // Nothing here waits for I/O, so a long backlog would never let the event loop turn.
-    await new Promise<void>((resolve) => mustYield(now(), resolve) || resolve());
+    await new Promise<void>((resolve) => (mustYield(now()) ? afterTurn(resolve) : resolve()));
     const giveUpAt = now() + 0.9 * timeout;
     for (let pause = 1; ; pause = Math.min(2 * pause, 16)) {
       try {

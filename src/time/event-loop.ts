@@ -30,18 +30,18 @@ let waiting: Set<() => void> | undefined;
 
 /**
  * Quick tasks follow one another in microtasks, which would keep timers and I/O from running until the backlog ends.
- * True if the event loop is overdue for a turn. `resume` is then called after it.
+ * True if the event loop is overdue for a turn, which `afterTurn` can then wait for.
  */
-export function mustYield(now: number, resume: () => void): boolean {
+export function mustYield(now: number): boolean {
   if (now < sliceBegan) sliceBegan = now;
-  return now - sliceBegan >= SLICE && isClockReal() && awaitTurn(now, resume);
+  return now - sliceBegan >= SLICE && isClockReal() && (waiting !== undefined || askForTurn(now));
 }
 
-function awaitTurn(now: number, resume: () => void): boolean {
-  if (waiting) {
-    waiting.add(resume);
-    return true;
-  }
+export function afterTurn(resume: () => void): void {
+  waiting?.add(resume);
+}
+
+function askForTurn(now: number): false {
   const queues = new Set<() => void>();
   waiting = queues;
   sliceBegan = now;

@@ -59,6 +59,31 @@ describe('the process', () => {
     expect(run(script)).toEqual(printsAndExits('true 300'));
   });
 
+  test.each([
+    ['map', `for await (const _ of createQueue().map(items, work));`],
+    ['a bounded map', `for await (const _ of createQueue({ concurrency: 2, maxQueued: 2 }).map(items, work));`],
+    [
+      'whenRoom',
+      `const queue = createQueue({ concurrency: 2, maxQueued: 5 });
+      for (const _ of items) { await queue.whenRoom(); queue.submit(work); }
+      await queue.whenDrained();`,
+    ],
+    [
+      'callers of a bounded queue',
+      `const queue = createQueue({ concurrency: 2, maxQueued: 20 });
+      await Promise.all(items.slice(0, 10).map(async () => { for (let n = 0; n < 30; n++) await queue.push(work); }));`,
+    ],
+  ])('gets to its timers while quick tasks come from %s', (_name, job) => {
+    const script = `
+      let ran = 0;
+      const items = Array(300).fill(0);
+      const work = async () => { ran++; for (const end = performance.now() + 1; performance.now() < end; ); };
+      const seen = tick().then(() => ran);
+      ${job}
+      console.log(await seen < 100, ran);`;
+    expect(run(script)).toEqual(printsAndExits('true 300'));
+  });
+
   test('hears nothing of cancelled tasks', () => {
     const script = `const queue = createQueue({ paused: true }); queue.take(); queue.pushAll([1, 2]); queue.submit(() => {}); queue.clear();`;
     expect(run(script)).toEqual(printsAndExits(''));
