@@ -48,8 +48,13 @@ export function text(value: unknown, name: string): string {
   return value;
 }
 
+/** For keys and names, where a number is the same as its text. */
+export function nameOrNumber(value: unknown, name: string): string {
+  return Number.isFinite(value) || typeof value === 'bigint' ? `${value}` : text(value, name);
+}
+
 export function flag(value: unknown, name: string): boolean {
-  if (value === 'true' || value === 'false') return value === 'true';
+  if (typeof value === 'string' && /^(true|false|1|0)$/i.test(value.trim())) return /t|1/i.test(value);
   if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
   return value;
 }

@@ -1,11 +1,12 @@
 import { invalid, numberCheck, positive, readOptions, withMethods } from '../checks.js';
+import { aboveZero } from './built-in.js';
 import type { Outcome, Policy } from './policy.js';
 
 /** The options of `adaptive`. */
 export interface AdaptiveOptions {
   /** The lowest limit. Keep it at or above your largest cost, or such tasks reject with `CostError` after a cut. */
   min: number;
-  /** The highest limit. */
+  /** The highest limit. `Infinity` needs a policy that starts from a finite one. */
   max: number;
   /** What an overload multiplies the limit by. Default 0.5. */
   factor?: number | undefined;
@@ -24,10 +25,11 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
 ): P {
   withMethods('a policy with limit and update()', 'waitFor', 'update')(policy, 'adaptive policy');
   const fraction = numberCheck('between 0 and 1', (n) => n > 0 && n < 1);
-  const checks = { min: positive, max: positive, factor: fraction, step: positive };
+  const highest = policy.limit < Infinity ? aboveZero : positive;
+  const checks = { min: positive, max: highest, factor: fraction, step: positive };
   const given = readOptions<AdaptiveOptions>(options, checks, 'adaptive ');
   const min = positive(given.min, 'adaptive min');
-  const max = positive(given.max, 'adaptive max');
+  const max = highest(given.max, 'adaptive max');
   if (max < min) throw invalid('adaptive max', `at least min (${min})`, max, RangeError);
 
   /** Where the steps would have put it: a limit that must be whole follows this, rounded down. */
@@ -35,7 +37,7 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
   let cutAt = -Infinity;
   let succeeded = 0;
   let inUse = false;
-  const whole = Number.isInteger(min) && Number.isInteger(max);
+  const whole = Number.isInteger(min) && Math.floor(max) === max;
 
   function moveTo(next: number): void {
     target = Math.min(max, Math.max(min, next));

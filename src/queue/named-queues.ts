@@ -1,4 +1,4 @@
-import { readOptions, text } from '../checks.js';
+import { nameOrNumber, readOptions } from '../checks.js';
 import { processWide } from '../process-wide.js';
 import { queueChecks } from './options.js';
 import { makeQueue } from './queue.js';
@@ -11,16 +11,17 @@ function registry(): Map<string, Queue> {
 /** Named queues for the whole process. A closed one is removed once it has ended. */
 export const queues = {
   /** The queue of this name. `options` apply only if it has to be made; use `configure` to change one. */
-  get(name: string, options?: QueueOptions): Queue {
+  get(name: string | number, options?: QueueOptions): Queue {
     const all = registry();
     // Checked even if they will not be used, so that a typo does not depend on who came first.
     readOptions(options, queueChecks);
-    const existing = all.get(text(name, 'name'));
+    const id = nameOrNumber(name, 'name');
+    const existing = all.get(id);
     if (existing) return existing;
-    const queue = makeQueue({ ...options, name: options?.name ?? name }, undefined, () => {
-      if (all.get(name) === queue) all.delete(name);
+    const queue = makeQueue({ ...options, name: options?.name ?? id }, undefined, () => {
+      if (all.get(id) === queue) all.delete(id);
     });
-    all.set(name, queue);
+    all.set(id, queue);
     return queue;
   },
 

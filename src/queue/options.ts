@@ -6,9 +6,9 @@ import {
   invalid,
   isObject,
   isThenable,
+  nameOrNumber,
   numberCheck,
   readOptions,
-  text,
   wholeFrom,
   withMethods,
 } from '../checks.js';
@@ -51,7 +51,8 @@ const retryChecks: Checks<RetryRule> = {
 };
 
 function retry(value: unknown, name: string): RetryRule {
-  return isObject(value) ? readOptions(value, retryChecks, `${name} `) : { retries: count(value, name) };
+  if (isObject(value)) return readOptions(value, retryChecks, `${name} `);
+  return { retries: value === false ? 0 : count(value, name) };
 }
 
 function timeout(value: unknown, name: string): number {
@@ -69,17 +70,14 @@ function overflow(value: unknown, name: string): Overflow {
 
 function id(value: unknown, name: string): string | number {
   if (typeof value === 'string' || typeof value === 'number') return value;
+  if (typeof value === 'bigint') return `${value}`;
   throw invalid(name, 'a string or a number', value);
-}
-
-/** A number is the same key as its text. */
-function key(value: unknown, name: string): string {
-  return Number.isFinite(value) || typeof value === 'bigint' ? `${value}` : text(value, name);
 }
 
 /** Checks what names a waiting task. */
 export function taskHandle(value: unknown): unknown {
-  if (typeof value === 'string' || typeof value === 'number' || isThenable(value)) return value;
+  if (isThenable(value)) return value;
+  if (['string', 'number', 'bigint'].includes(typeof value)) return id(value, 'id');
   throw invalid('task', "a push's promise or a task's id", value);
 }
 
@@ -105,7 +103,7 @@ export const liveChecks: Checks<Omit<Options, 'signal'>> = {
   paused: flag,
   enabled: flag,
   keepContext: flag,
-  name: text,
+  name: nameOrNumber,
 };
 
 export const queueChecks: Checks<Options & { store: TaskStore<Task<Key>>; shared: RemoteSource }> = {
@@ -118,7 +116,7 @@ export const queueChecks: Checks<Options & { store: TaskStore<Task<Key>>; shared
 const turnChecks = {
   priority: finite,
   cost: taskCost,
-  key,
+  key: nameOrNumber,
   id,
   data: (value: unknown): unknown => value,
   signal,
@@ -128,7 +126,7 @@ const turnChecks = {
   gap: duration,
 };
 
-export const taskChecks = { ...turnChecks, retry, timeout, dedupe: key };
+export const taskChecks = { ...turnChecks, retry, timeout, dedupe: nameOrNumber };
 
 /** Checks the options of a task or a turn. */
 export function readSpec(options: unknown, kind: TaskKind, checks: object = taskChecks): Spec {
@@ -142,7 +140,7 @@ export function readSpec(options: unknown, kind: TaskKind, checks: object = task
   return readOptions(options, turnChecks, '', spec);
 }
 
-const keyChecks = { key };
+const keyChecks = { key: nameOrNumber };
 
 export function readKey(filter: unknown): string | undefined {
   return readOptions(filter, keyChecks).key;

@@ -40,7 +40,7 @@ export interface LiveOptions
     /** The longest that a call may take to reach the server. A charge counts from then, or its finish. Default 0. */
     maxTransit: Duration;
     /** A count of retries with exponential backoff, or the details. Default none. */
-    retry: number | RetryOptions;
+    retry: number | false | RetryOptions;
     /** The longest that one attempt may run before it fails with `TimeoutError`. */
     timeout: Duration;
     /** How long a timed-out or aborted function that has not returned keeps its slot. Default 0. */
@@ -107,7 +107,7 @@ export interface TaskOptions
   extends TurnOptions,
     Optional<{
       /** Over the queue's. */
-      retry: number | RetryOptions;
+      retry: number | false | RetryOptions;
       /** Instead of the queue's. */
       timeout: Duration;
       /** While a task with the same value waits or runs in this queue, the push joins it and gets its outcome. */

@@ -1,4 +1,4 @@
-import { type Checks, invalid, isObject, numberCheck, readOptions, text } from '../checks.js';
+import { type Checks, invalid, isObject, nameOrNumber, numberCheck, readOptions } from '../checks.js';
 import type { RemoteSource } from '../limits/remote.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
 import type { Backend } from './protocol.js';
@@ -31,7 +31,7 @@ export function sharedOn(
 ): RemoteSource {
   const checks = {
     [handle]: (value: unknown) => value,
-    name: text,
+    name: nameOrNumber,
     lease: positiveDuration,
     timeout: positiveDuration,
     whenDown,

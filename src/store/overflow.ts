@@ -1,3 +1,4 @@
+import { isThenable } from '../checks.js';
 import { QueueFullError } from '../errors.js';
 import { amountIn, slack } from '../policies/cost.js';
 import type { Counts } from '../task/counts.js';
@@ -7,6 +8,14 @@ import type { Backlog } from './backlog.js';
 import { byRank } from './task-index.js';
 
 type Bounds = Pick<Settings, 'maxQueued' | 'maxQueuedCost' | 'overflow' | 'name'>;
+
+const warned = /* @__PURE__ */ new WeakSet<object>();
+
+/** An async handler that only logs is fine, so this waits for one that gives an answer. */
+function warnOfLateAnswer(handler: object): void {
+  if (!warned.has(handler)) console.warn('paceline: overflow must answer at once, so its promise was ignored.');
+  warned.add(handler);
+}
 
 /** How waiting work of this `size` stands to its bounds: below 0 within them, 0 at one of them, above 0 past one. */
 export function excess(backlog: { total(unit: string): number }, size: number, bounds: Bounds): number {
@@ -50,7 +59,9 @@ export function enforceBounds<Key extends Counts>(
     const tasks = new Map([...new Set([newcomer, ...others])].map((task) => [task.info(), task]));
     const [incoming, ...waiting] = tasks.keys();
     try {
-      const { drop: chosen, error } = overflow(incoming, waiting) ?? {};
+      const answer = overflow(incoming, waiting);
+      if (isThenable(answer)) answer.then((late) => late && warnOfLateAnswer(overflow));
+      const { drop: chosen, error } = answer ?? {};
       const victim = tasks.get(chosen ?? incoming);
       return [victim, victim ? error : new TypeError('overflow must drop one of the tasks that it is given')];
     } catch (error) {

@@ -1,4 +1,5 @@
 import { getEventListeners } from 'node:events';
+import { inspect } from 'node:util';
 import { reactive } from '@vue/reactivity';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import * as paceline from '../../src/index.js';
@@ -25,6 +26,32 @@ test('a spread context keeps all of its members', async () => {
   const copy = await createQueue({ limits: [limit] }).push((context) => ({ ...context }));
   copy.setCost(3);
   expect([copy.signal.aborted, copy.attempt, copy.waited, limit.remaining()]).toEqual([false, 1, 0, 6]);
+});
+
+test.each([
+  ['frozen', (context) => Object.freeze(context)],
+  ['copied by descriptors', (context) => Object.defineProperties({}, Object.getOwnPropertyDescriptors(context))],
+])('a context that is %s keeps them too', async (_name, change) => {
+  const limit = slidingWindow({ limit: 9, interval: 1000 });
+  const copy = await createQueue({ limits: [limit] }).push(change);
+  copy.setCost(3);
+  expect([copy.signal.aborted, limit.remaining()]).toEqual([false, 6]);
+});
+
+test('a printed context shows its signal', async () => {
+  expect(await createQueue().push((context) => inspect(context))).toContain('signal: AbortSignal');
+});
+
+test.each([
+  ['picks a task gets one warning', async (_newcomer, [oldest]) => ({ drop: oldest }), 1],
+  ['gives no answer gets none', async () => {}, 0],
+])('an async overflow that %s', async (_name, overflow, count) => {
+  const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+  const queue = createQueue({ paused: true, maxQueued: 1, overflow });
+  const kept = queue.push(() => 'kept');
+  for (const _ of [1, 2]) await expect(queue.push(() => {})).rejects.toThrow(paceline.QueueFullError);
+  queue.resume();
+  expect([await kept, warn.mock.calls.length]).toEqual(['kept', count]);
 });
 
 describe('an async `when`', () => {
@@ -200,6 +227,40 @@ describe('ordinary values', () => {
       2,
     ]);
     expect(await wrap((n) => n, { key: () => null, cost: null })(1)).toBe(1);
+  });
+
+  test.each([
+    ['1', true],
+    ['0', false],
+    ['TRUE', true],
+    ['False ', false],
+  ])('%j is the flag %s', (paused, meaning) => {
+    expect(createQueue({ paused }).isPaused).toBe(meaning);
+  });
+
+  test.each(['', 'no', '10', '01'])('%j is no flag', (paused) => {
+    expect(() => createQueue({ paused })).toThrow('paused must be true or false');
+  });
+
+  test('a name may be a number, and an id a bigint', async () => {
+    const queue = paceline.queues.get(7, { paused: true });
+    queue.submit(() => {}, { id: 5n });
+    expect([queue.name, paceline.queues.get('7') === queue, queue.cancel(5n)]).toEqual(['7', true, true]);
+    await queue.close();
+    expect(paceline.queues.names()).not.toContain('7');
+  });
+
+  test("`retry: false` turns off the queue's retries", async () => {
+    const fn = vi.fn(() => Promise.reject(new Error('no')));
+    await expect(createQueue({ retry: 3 }).push(fn, { retry: false })).rejects.toThrow('no');
+    expect(fn).toHaveBeenCalledTimes(1);
+  });
+
+  test('an adaptive limit needs no upper end, if it starts from a number', async () => {
+    const policy = paceline.adaptive(slidingWindow({ limit: 1, interval: 100 }), { min: 1, max: Infinity });
+    await finish(createQueue({ limits: [policy] }).pushAll(Array(100).fill(1)));
+    expect([policy.limit > 5, Number.isInteger(policy.limit)]).toEqual([true, true]);
+    expect(() => paceline.adaptive(concurrency(Infinity), { min: 1, max: Infinity })).toThrow('max must be a finite');
   });
 
   test.each(['', '1,000', '0x10', '5 calls', '1_000'])('%j is no number', (limit) => {
