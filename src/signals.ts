@@ -50,10 +50,12 @@ export function unwatch(signal: AbortSignal, watcher: object): void {
   signal.removeEventListener('abort', listener);
 }
 
-const controllers = /* @__PURE__ */ new WeakMap<object, AbortController[]>();
+export type Abortable = Pick<AbortController, 'abort'>;
+
+const controllers = /* @__PURE__ */ new WeakMap<object, Abortable[]>();
 let collected: FinalizationRegistry<[AbortSignal, object]> | undefined;
 
-function abortIfAlive(controller: WeakRef<AbortController>, reason: unknown): void {
+function abortIfAlive(controller: WeakRef<Abortable>, reason: unknown): void {
   controller.deref()?.abort(reason);
 }
 
@@ -61,7 +63,7 @@ function abortIfAlive(controller: WeakRef<AbortController>, reason: unknown): vo
  * Passes the signal's abort on to the controller for as long as `stream` lives. `AbortSignal.any` would do, but it piles
  * up memory on a long-lived signal.
  */
-export function follow(signal: AbortSignal, controller: AbortController, stream: object): void {
+export function follow(signal: AbortSignal, controller: Abortable, stream: object): void {
   const watcher = new WeakRef(controller);
   controllers.set(stream, [...(controllers.get(stream) ?? []), controller]);
   watch(signal, watcher, abortIfAlive);

@@ -1,7 +1,5 @@
-import { isObject } from '../checks.js';
 import { List } from '../collections/list.js';
 import { TimeoutError } from '../errors.js';
-import { follow } from '../signals.js';
 import type { Charge } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import type { Settings } from '../task/settings.js';
@@ -12,6 +10,7 @@ import { Alarm, type Timer } from '../time/timer.js';
 import { type Attempt, type AttemptListener, abortAttempt } from './attempt.js';
 import { keepCaller } from './caller.js';
 import { contextOf } from './context.js';
+import { outlast } from './outlast.js';
 
 /**
  * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
@@ -52,13 +51,6 @@ function invoke(attempt: Attempt): void {
   }
 }
 
-/** What may still be read from a result: itself, or the body of a response or of a client's wrapper around one. */
-function streamIn(result: unknown, depth = 2): object | undefined {
-  if (!isObject(result)) return undefined;
-  if (Symbol.asyncIterator in result || 'getReader' in result) return result;
-  return depth > 0 ? streamIn(result.body ?? result.response ?? result.stream ?? result.data, depth - 1) : undefined;
-}
-
 /** Runs attempts: the call in its caller's context, its timeout and abort, and the steps of its charges. */
 export class Runner<Key extends Counts> {
   /** The tasks whose attempt can still be aborted. */
@@ -92,7 +84,7 @@ export class Runner<Key extends Counts> {
       number: task.failures + 1,
       charges,
       isCharged: charges !== undefined,
-      waited: at - task.since,
+      waited: Math.max(0, at - task.since),
       startedAt: at,
       cost: task.spec.cost,
       holdsSlot: true,
@@ -137,9 +129,7 @@ export class Runner<Key extends Counts> {
 
   /** Lets the caller's and the queue's signal go on reaching a stream that the attempt has opened. */
   outlast({ abortion, task }: Attempt<Key>, result: unknown): void {
-    const signals = [task.spec.signal, this.#settings.signal].filter((signal) => signal !== undefined);
-    const stream = signals.length > 0 && streamIn(result);
-    if (stream) for (const signal of signals) follow(signal, abortion as AbortController, stream);
+    outlast(result, [task.spec.signal, this.#settings.signal], abortion as AbortController);
   }
 
   /** The function is told to stop, and keeps its slot until it does or the grace is over. */

@@ -1,3 +1,6 @@
+import { type Attempt, abortAttempt } from '../attempts/attempt.js';
+import { attemptOf } from '../attempts/context.js';
+import { outlast } from '../attempts/outlast.js';
 import { SteadyMap } from '../collections/steady-map.js';
 import { CancelledError, DeadlineError } from '../errors.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
@@ -16,8 +19,16 @@ export interface Joiner extends Pushed {
 
 interface Work {
   task: QueueTask;
-  /** How to settle each caller that has not left. */
-  callers: Set<(failed: boolean, value: unknown) => void>;
+  /** How to settle each caller that has not left, and its signal. */
+  callers: Map<(failed: boolean, value: unknown) => void, AbortSignal | undefined>;
+}
+
+/** The callers share the stream in a result, so it is aborted once all of them have. */
+function outlastAll(result: unknown, signals: (AbortSignal | undefined)[], attempt: Attempt): void {
+  if (signals.includes(undefined)) return;
+  outlast(result, signals, {
+    abort: (reason) => signals.every((signal) => signal?.aborted) && abortAttempt(attempt, reason),
+  });
 }
 
 /** Lets pushes with one `dedupe` value share a task. The task has no signal, `maxWait` or `deadline`: each caller does. */
@@ -42,14 +53,20 @@ export class Dedupe {
       return this.#join(known, spec);
     }
     const shared = { ...spec, kind: 'call', signal: undefined, maxWait: Infinity, deadline: Infinity } as const;
+    let attempt: Attempt | undefined;
+    const run: TaskFn = (context) => {
+      attempt = attemptOf(context);
+      return fn(context);
+    };
     const work: Work = {
-      task: scheduler.create(fn, isRefused ? { ...shared, signal: spec.signal } : shared),
-      callers: new Set(),
+      task: scheduler.create(run, isRefused ? { ...shared, signal: spec.signal } : shared),
+      callers: new Map(),
     };
     const end = (failed: boolean, value: unknown): void => {
       if (this.#works.get(name) === work) this.#works.delete(name);
+      if (!failed && attempt?.abortion) outlastAll(value, [...work.callers.values()], attempt);
       const copies = failed ? undefined : spec.hooks?.copies?.(value, work.callers.size);
-      for (const settle of work.callers) settle(failed, copies ? copies.pop() : value);
+      for (const settle of work.callers.keys()) settle(failed, copies ? copies.pop() : value);
     };
     work.task.detach().then(
       (result) => end(false, result),
@@ -89,7 +106,7 @@ export class Dedupe {
       return true;
     };
     const joiner = { task, promise, abort };
-    callers.add(settle);
+    callers.set(settle, signal);
     this.byPromise.set(promise, joiner);
     if (signal) watch(signal, joiner, (_, reason) => abort(reason));
 
