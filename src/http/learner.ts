@@ -1,5 +1,5 @@
 import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
-import { until } from '../time/clock.js';
+import { now as present, until } from '../time/clock.js';
 import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
@@ -34,16 +34,18 @@ export class Learner implements Policy {
   readonly kind = 'learned';
   readonly perTask = true;
   readonly local = true;
-  readonly pace: Pace;
-  readonly #quotas = new Quotas();
+  pace: Pace;
+  #quotas = new Quotas();
   readonly #flights = new Set<Flight>();
   readonly #tripOf: (task: PolicyTask) => Trip | undefined;
   readonly #longestWait: number;
+  readonly #ramps: boolean;
   #lastUse = -Infinity;
 
   constructor(tripOf: (task: PolicyTask) => Trip | undefined, ramps: boolean, longestWait: number) {
     this.#tripOf = tripOf;
     this.pace = new Pace(ramps);
+    this.#ramps = ramps;
     this.#longestWait = longestWait;
   }
 
@@ -53,6 +55,7 @@ export class Learner implements Policy {
   }
 
   waitFor(_amount: number, now: number, task: PolicyTask): number {
+    this.#followClock(now);
     const trip = this.#tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
@@ -86,6 +89,7 @@ export class Learner implements Policy {
     if (!trip) return;
     const flight = { learner: this, route: trip.route, cost: task.cost, sentAt: at, quotas: [] };
     this.pace.sent(this.#flights.size, at);
+    this.#lastUse = at;
     trip.flights.push(flight);
     this.#flights.add(flight);
     this.#count(flight);
@@ -123,6 +127,16 @@ export class Learner implements Policy {
     else if (refused) this.pace.refused(flight.sentAt, wait, now);
     else this.pace.accepted(flight.sentAt, now);
     return isExplained;
+  }
+
+  /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */
+  #followClock(at: number): void {
+    // `at` may only be a moment old.
+    if (at >= this.#lastUse || present() >= this.#lastUse) return;
+    this.pace = new Pace(this.#ramps);
+    this.#quotas = new Quotas();
+    this.#flights.clear();
+    this.#lastUse = at;
   }
 
   /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */

@@ -28,6 +28,10 @@ export class Waiting {
     this.#queue = queue;
     this.#timer = timer;
     this.#onBlock = onBlock;
+    timer.afterSwap = new Alarm(() => {
+      this.#bindsUntil = this.asideUntil = 0;
+      while (this.blocked.first) this.unblock(this.blocked.first);
+    });
   }
 
   get isThrottled(): boolean {

@@ -15,12 +15,23 @@ export class Alarm extends HeapItem {
   }
 }
 
+interface Timeout {
+  readonly id: ReturnType<typeof setTimeout>;
+  /** The time for which, and at which, it was set. */
+  readonly at: number;
+  readonly setAt: number;
+  /** Tells a timeout of a fake clock that has since been installed or removed. */
+  readonly start: unknown;
+  readonly clear: typeof clearTimeout;
+}
+
 /** All of a queue's alarms, behind one `setTimeout`. */
 export class Timer {
   readonly #alarms = new Heap<Alarm>();
   readonly #onTime: () => void;
-  /** `start` tells a timeout of a fake clock that has since been installed or removed. */
-  #timeout: { id?: ReturnType<typeof setTimeout>; at: number; start: unknown; clear: typeof clearTimeout } | undefined;
+  #timeout: Timeout | undefined;
+  /** Rings after the clock was swapped for an earlier one, as when fake timers end. */
+  afterSwap: Alarm | undefined = undefined;
 
   /** `onTime` is to call `ringDue` and then `arm`. */
   constructor(onTime: () => void) {
@@ -33,6 +44,7 @@ export class Timer {
 
   /** Sets or moves an alarm. One set for `Infinity` never rings. */
   set(alarm: Alarm, at: number): Alarm {
+    this.#followSwap();
     if (at === Infinity) this.#alarms.remove(alarm);
     else this.#alarms.set(alarm, at);
     return alarm;
@@ -48,6 +60,7 @@ export class Timer {
 
   /** Goes by the clock, not by the timeout, which can fire early or late. */
   ringDue(at: number): void {
+    this.#followSwap();
     while (this.isDue(at)) {
       const alarm = this.#alarms.items[0];
       this.#alarms.remove(alarm);
@@ -70,15 +83,30 @@ export class Timer {
   }
 
   #rearm(): void {
-    const old = this.#timeout;
+    this.#followSwap();
     const at = this.#alarms.first?.sortKey;
-    if (old && at !== undefined && at >= old.at && old.start === setTimeout) return;
-    if (!IS_REQUEST_BOUND) old?.clear.call(globalThis, old.id);
-    this.#timeout = undefined;
+    if (at !== undefined && this.#timeout && at >= this.#timeout.at) return;
+    this.#disarm();
     if (at === undefined) return;
-    const delay = Math.min(Math.max(1, Math.ceil(at - now() - TIME_NOISE)), LONGEST_TIMER);
+    const setAt = now();
+    const delay = Math.min(Math.max(1, Math.ceil(at - setAt - TIME_NOISE)), LONGEST_TIMER);
     const id = setTimeout(() => timeout === this.#timeout && this.fire(), delay);
-    const timeout = { id, at, start: setTimeout, clear: clearTimeout };
+    const timeout: Timeout = { id, at, setAt, start: setTimeout, clear: clearTimeout };
     this.#timeout = timeout;
+  }
+
+  #disarm(): void {
+    if (!IS_REQUEST_BOUND) this.#timeout?.clear.call(globalThis, this.#timeout.id);
+    this.#timeout = undefined;
+  }
+
+  /** Moves the alarms that were set on another clock to this one, so that none waits for longer than it was meant to. */
+  #followSwap(): void {
+    if (this.#timeout === undefined || this.#timeout.start === setTimeout) return;
+    const back = this.#timeout.setAt - now();
+    this.#disarm();
+    if (back <= 0) return;
+    for (const alarm of this.#alarms.items) alarm.sortKey -= back;
+    if (this.afterSwap) this.#alarms.set(this.afterSwap, -Infinity);
   }
 }
