@@ -1,6 +1,6 @@
 import { show } from '../checks.js';
 import { CostError } from '../errors.js';
-import type { Amounts } from '../policies/policy.js';
+import type { Amounts, Policy } from '../policies/policy.js';
 import type { Budget } from './budget.js';
 
 /** The first of the limits that can never fit the cost. */
@@ -24,8 +24,9 @@ export class SetUpCheck {
   #keyless = 0;
   #isQuiet = false;
 
-  /** `bounds` is `maxQueuedCost`. */
-  checkCost(budgets: readonly Budget[], cost: Amounts, bounds: Amounts = {}): void {
+  /** `bounds` is `maxQueuedCost`. `learned` is the policy of paceline/http, which is among `all`. */
+  checkCost(all: readonly Budget[], cost: Amounts, bounds: Amounts, learned: Policy | undefined): void {
+    const budgets = all.filter(({ policy }) => policy !== learned);
     const known = new Set(['calls', ...budgets.map(({ unit }) => unit)]);
     const counted = (): string => [...known].map(show).join(', ');
     // A policy of the user's may read any part of the cost.
@@ -38,9 +39,10 @@ export class SetUpCheck {
         throw new CostError(`Unknown cost unit ${show(unit)}; the limits count ${counted()}`);
       }
       if (!isPlain || this.#seen.has(unit) || !cost[unit]) continue;
-      if (unit !== 'calls')
+      // A server may report a quota in any unit.
+      if (unit !== 'calls' && !learned) {
         this.#warn(unit, `no limit counts the cost in ${show(unit)}. Add unit: ${show(unit)} to the limit for it`);
-      else if (known.size > 1 && units.length === 1 && cost.calls !== 1) {
+      } else if (unit === 'calls' && known.size > 1 && units.length === 1 && cost.calls !== 1) {
         this.#warn(
           unit,
           `a plain cost is in calls, which no limit counts. Use cost: { ${[...known][1]}: ${cost.calls} }`,

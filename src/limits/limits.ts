@@ -267,10 +267,8 @@ export class Limits {
 
   #checkCost(key: Key, cost: Amounts, hooks: Spec['hooks']): void {
     try {
-      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, {
-        ...this.#settings.maxQueuedCost,
-        ...hooks?.ownUnits,
-      });
+      const bounds = { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits };
+      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, bounds, key.added);
     } catch (error) {
       this.keys.rest(key);
       throw error;

@@ -87,7 +87,9 @@ export class Batcher {
       const unit = exceeds(alone, this.#bounds.maxCost);
       if (unit) throw new CostError(`An item's cost of ${alone[unit]} ${unit} is above maxCost`);
       const cost = chargeFor(alone);
-      const ofKey = limits.open({ ...this.#spec, key, cost, hooks: { ownUnits: this.#bounds.maxCost } }, now());
+      // A plain number is not charged, so it is shown to the check for costs that limit nothing.
+      const named = cost === ONE_CALL && alone.calls > 0 ? alone : cost;
+      const ofKey = limits.open({ ...this.#spec, key, cost: named, hooks: { ownUnits: this.#bounds.maxCost } }, now());
       const misfit = limits.misfit(ofKey, cost);
       limits.keys.rest(ofKey);
       if (misfit) throw misfit;

@@ -1,7 +1,9 @@
 import { getEventListeners } from 'node:events';
+import { PassThrough } from 'node:stream';
 import { inspect } from 'node:util';
 import { reactive } from '@vue/reactivity';
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { limitFetch } from '../../src/http/index.js';
 import * as paceline from '../../src/index.js';
 import {
   clock,
@@ -88,6 +90,10 @@ describe('an async `when`', () => {
 test.each([
   ['a response', () => new Response('x'), true],
   ["a client's wrapper around a stream", () => ({ data: new Blob(['x']).stream() }), true],
+  ['a response under any name', () => ({ page: 2, reply: new Response('x') }), true],
+  ['responses in a list', () => [1, new Response('x'), new Response('y')], true],
+  ['a connection beside the data', () => ({ connection: new PassThrough(), rows: [] }), false],
+  ['an object that refuses a look', () => new Proxy({}, { has: () => JSON.parse('') }), false],
   ['plain data', () => ({ data: { body: 'x' } }), false],
 ])("the caller's abort after the task's end reaches %s only if it can still be read", async (_name, make, reaches) => {
   const controller = new AbortController();
@@ -100,6 +106,17 @@ test.each([
   expect(getEventListeners(controller.signal, 'abort')).toHaveLength(Number(reaches));
   controller.abort();
   expect([seen.aborted, typeof result]).toEqual([reaches, 'object']);
+});
+
+test('a response that callers share is aborted once all of them have', async () => {
+  const controllers = [new AbortController(), new AbortController()];
+  const queue = createQueue();
+  const work = async ({ signal }) => ({ signal, response: new Response('x') });
+  const [result] = await Promise.all(controllers.map(({ signal }) => queue.push(work, { signal, dedupe: 'a' })));
+  controllers[0].abort('first');
+  expect(result.signal.aborted).toBe(false);
+  controllers[1].abort('second');
+  expect(result.signal.reason).toBe('second');
 });
 
 test('a caller is in the stack of an error from a task that started at once', async () => {
@@ -160,6 +177,21 @@ describe('a set-up that limits nothing', () => {
   ])('is not mistaken for a valid one (%#)', async (options, tasks) => {
     expect(await warnings(options, tasks)).toEqual([]);
   });
+
+  const fetchWith = (limits, cost) =>
+    limitFetch({ limits, cost: () => cost, fetch: async () => new Response() })('http://127.0.0.1/');
+  const batchWith = (limits, options) => paceline.batch(createQueue({ limits }), (items) => items, options)(1);
+
+  test.each([
+    ['a plain cost for limitFetch', () => fetchWith([per('tokens')], 500), 1],
+    ['a unit that a server may report', () => fetchWith([per()], { tokens: 500 }), 0],
+    ["a plain cost for a batch's items", () => batchWith([per('tokens')], { cost: () => 500 }), 1],
+    ['the same, for maxCost', () => batchWith([per('tokens')], { cost: () => 500, maxCost: 900 }), 0],
+  ])('warnings for %s', async (_name, call, count) => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    await finish(call());
+    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('cost: { tokens: 500 }')));
+  });
 });
 
 describe('clocks', () => {
@@ -203,6 +235,38 @@ describe('clocks', () => {
       expect(waited).toBeLessThanOrEqual(1001);
     },
   );
+
+  test.each([
+    ['its key', { key: 'a' }],
+    ['its delay', { delay: 1000 }],
+    ['its gap', { key: 'b', gap: 1000 }],
+  ])('a task that a replaced clock left waiting for %s goes on when the queue is next used', async (_name, options) => {
+    const queue = createQueue({ perKey: (key) => (key === 'a' ? [spacing({ interval: 1000 })] : []) });
+    clock.tick(HOUR);
+    await queue.take({ key: 'a' });
+    const left = track(queue.take(options));
+    clock.uninstall();
+    installFakeClock();
+    await queue.push(() => {}, { timeout: 5000 });
+    await clock.runAllAsync();
+    expect(left.at).toBeGreaterThanOrEqual(1000);
+    expect(left.at).toBeLessThanOrEqual(1001);
+  });
+
+  test.each([
+    [{}, 0],
+    [{ headers: { 'ratelimit-limit': '1', 'ratelimit-remaining': '0', 'ratelimit-reset': '1' } }, 0],
+    [{ status: 429, headers: { 'retry-after': '1' } }, 1000],
+  ])('after a fake clock is replaced, limitFetch keeps a hold and forgets the rest (%#)', async (init, wait) => {
+    const fetch = limitFetch({ retry: 0, fetch: async () => new Response(null, init) });
+    clock.tick(HOUR);
+    await fetch('http://127.0.0.1/');
+    clock.uninstall();
+    installFakeClock();
+    const second = track(fetch('http://127.0.0.1/'));
+    await clock.runAllAsync();
+    expect(second.at).toBe(wait);
+  });
 });
 
 describe('ordinary values', () => {
