@@ -5,6 +5,7 @@ import { type BuiltInPolicy, builtInOf, type Holder } from '../policies/built-in
 import { amountIn, slack } from '../policies/cost.js';
 import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
+import { now as present } from '../time/clock.js';
 
 /** A queue in line for a budget, sorted by how long it has gone without a start. */
 export interface Waiter extends HeapItem {
@@ -62,6 +63,8 @@ export class Budget implements Holder {
   #heldCount = 0;
   #inTransit: Heap<Transit> | undefined;
   #lastDate = -Infinity;
+  /** When a charge last went into transit. */
+  #leftAt = -Infinity;
   #knownCapacity: number;
 
   constructor(policy: Policy) {
@@ -101,7 +104,8 @@ export class Budget implements Holder {
   }
 
   /** Dates a held charge at `deadline`, unless it is dated sooner. No timer is needed: asking settles what is due. */
-  dateBy(charge: Held, deadline: number): void {
+  dateBy(charge: Held, deadline: number, now: number): void {
+    this.#leftAt = now;
     this.#inTransit ??= new Heap();
     charge.state = { sortKey: deadline, heapOrder: 0, heapIndex: -1, charge };
     this.#inTransit.set(charge.state, deadline);
@@ -119,7 +123,7 @@ export class Budget implements Holder {
 
   /** Dates the held charges whose deadline has come. */
   settle(now: number): void {
-    const back = this.builtIn?.follow(now) ?? 0;
+    const back = this.builtIn?.follow(now) ?? this.#follow(now);
     this.#lastDate -= back;
     if (this.#inTransit !== undefined) this.#settleTransits(this.#inTransit, back, now);
   }
@@ -147,6 +151,13 @@ export class Budget implements Holder {
     this.#knownCapacity = this.capacity;
     this.wake();
     for (const watcher of this.watchers.toArray()) watcher.changed(shrunk);
+  }
+
+  /** How far the clock went back, for a user's policy. A built-in one works that out itself. */
+  #follow(now: number): number {
+    const back = now < this.#leftAt && present() < this.#leftAt ? this.#leftAt - now : 0;
+    this.#leftAt -= back;
+    return back;
   }
 
   #settleTransits(inTransit: Heap<Transit>, back: number, now: number): void {

@@ -29,7 +29,7 @@ export class LocalCharge implements Charge {
   depart(at: number, maxTransit: number, now: number): void {
     if (!this.isHeld(now)) return;
     this.budget.wake();
-    if (at + maxTransit > now) this.budget.dateBy(this, at + maxTransit);
+    if (at + maxTransit > now) this.budget.dateBy(this, at + maxTransit, now);
     else this.budget.date(this, at + maxTransit, now);
   }
 

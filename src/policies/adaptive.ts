@@ -52,6 +52,8 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
   policy.observe = (outcome: Outcome, now: number): void => {
     observeBefore?.(outcome, now);
     inUse ||= outcome.limiting;
+    // That cut was made on a fake clock, which has been removed.
+    if (cutAt > now) cutAt = -Infinity;
     // A call that left before the last cut says nothing about the limit since.
     if (outcome.startedAt <= cutAt) return;
     const limit = policy.limit;

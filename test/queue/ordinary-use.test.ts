@@ -236,6 +236,27 @@ describe('clocks', () => {
     },
   );
 
+  test("after a fake clock is replaced, a call on its way to a user's policy ends its transit", async () => {
+    const queue = createQueue({ limits: [{ waitFor: () => 0, charge() {} }], maxTransit: 100 });
+    clock.tick(HOUR);
+    await queue.take();
+    clock.uninstall();
+    installFakeClock();
+    expect(await finish(queue.take())).toBe(100);
+  });
+
+  test('after a fake clock is replaced, an adaptive limit still hears of overloads', async () => {
+    const policy = paceline.adaptive(concurrency(8), { min: 1, max: 8 });
+    const queue = createQueue({ limits: [policy] });
+    const overload = () => queue.push(() => Promise.reject(new paceline.RetryAfterError(0))).catch(() => {});
+    clock.tick(HOUR);
+    await overload();
+    clock.uninstall();
+    installFakeClock();
+    await finish(overload());
+    expect(policy.limit).toBe(2);
+  });
+
   test.each([
     ['its key', { key: 'a' }],
     ['its delay', { delay: 1000 }],
