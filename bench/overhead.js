@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { median, table } from './report.js';
 
-const ROUNDS = Number(process.env.ROUNDS ?? 3);
+const ROUNDS = Number(process.env.ROUNDS ?? 7);
 const script = fileURLToPath(new URL('measure.js', import.meta.url));
 const measure = (args) =>
   Number(execFileSync(process.execPath, ['--expose-gc', script, ...args.map(String)], { encoding: 'utf8' }));
