@@ -5,7 +5,13 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 
 const faults = [
-  ['Never over', 'a slot too many', 'scheduler/scheduler.ts', 'running < concurrency', 'running <= concurrency'],
+  [
+    'Never over',
+    'a slot too many',
+    'scheduler/scheduler.ts',
+    'running < this.settings.slots',
+    'running <= this.settings.slots',
+  ],
   ['Never over', 'calls in transit are not counted', 'limits/budget.ts', 'amount + this.held', 'amount'],
   [
     'Never idle',
