@@ -86,8 +86,9 @@ export class Limits {
 
   /** The error for a cost that can never fit. */
   misfit(key: Key, cost: Amounts): Error | undefined {
+    if (!this.#settings.enabled) return undefined;
     const budget = tooSmall(this.queue.budgets, cost) ?? tooSmall(key.budgets, cost);
-    return budget !== undefined && this.#settings.enabled ? tooCostly(budget, cost) : undefined;
+    return budget && tooCostly(budget, cost);
   }
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
@@ -308,7 +309,7 @@ export class Limits {
 
   #observeAt(budgets: readonly Budget[], attempt: Observed, result: Outcome['result']): void {
     for (let index = 0; index < budgets.length; index++) {
-      if (budgets[index].policy.observe !== undefined) this.#tell(budgets[index], attempt, result);
+      if (budgets[index].policy.observe) this.#tell(budgets[index], attempt, result);
     }
   }
 

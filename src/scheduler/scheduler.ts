@@ -310,7 +310,7 @@ export class Scheduler {
   #startAll(mayYield: boolean): boolean {
     while (this.hasFreeSlot) {
       const task = this.backlog.peek();
-      if (task === undefined) break;
+      if (!task) break;
       if (task.state !== 'ready' || task.ofKey.wait !== undefined) {
         throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
       }

@@ -327,6 +327,33 @@ describe('ordinary values', () => {
     expect(() => createQueue({ paused })).toThrow('paused must be true or false');
   });
 
+  test("a store's peek may give null for no task", async () => {
+    const tasks = [];
+    let isBlocked = false;
+    const store = {
+      add: (task) => tasks.push(task),
+      remove: (task) => tasks.splice(tasks.indexOf(task), 1),
+      peek: () => (isBlocked ? null : tasks[0]),
+      block() {
+        isBlocked = true;
+      },
+      unblock() {
+        isBlocked = false;
+      },
+      list: () => tasks,
+    };
+    const queue = createQueue({ store, perKey: () => [spacing({ interval: 100 })] });
+    const errors = eventLog(queue, 'error');
+    const waits = await finish(Promise.all([queue.take({ key: 'a' }), queue.take({ key: 'a' })]));
+    expect([waits, errors]).toEqual([[0, 100], []]);
+  });
+
+  test("a policy's observe may be false for none", async () => {
+    const queue = createQueue({ limits: [{ waitFor: () => 0, charge() {}, observe: false }] });
+    const errors = eventLog(queue, 'error');
+    expect([await finish(queue.push(() => 'ran')), errors]).toEqual(['ran', []]);
+  });
+
   test('a name may be a number, and an id a bigint', async () => {
     const queue = paceline.queues.get(7, { paused: true });
     queue.submit(() => {}, { id: 5n });
