@@ -1,5 +1,5 @@
 import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
-import { now as present, until } from '../time/clock.js';
+import { until, wentBack } from '../time/clock.js';
 import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
@@ -131,8 +131,7 @@ export class Learner implements Policy {
 
   /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */
   #followClock(at: number): void {
-    // `at` may only be a moment old.
-    if (at >= this.#lastUse || present() >= this.#lastUse) return;
+    if (wentBack(this.#lastUse, at) === 0) return;
     this.pace = new Pace(this.#ramps);
     this.#quotas = new Quotas();
     this.#flights.clear();

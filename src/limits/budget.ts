@@ -5,7 +5,7 @@ import { type BuiltInPolicy, builtInOf, type Holder } from '../policies/built-in
 import { amountIn, slack } from '../policies/cost.js';
 import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
-import { now as present } from '../time/clock.js';
+import { wentBack } from '../time/clock.js';
 
 /** A queue in line for a budget, sorted by how long it has gone without a start. */
 export interface Waiter extends HeapItem {
@@ -155,7 +155,7 @@ export class Budget implements Holder {
 
   /** How far the clock went back, for a user's policy. A built-in one works that out itself. */
   #follow(now: number): number {
-    const back = now < this.#leftAt && present() < this.#leftAt ? this.#leftAt - now : 0;
+    const back = wentBack(this.#leftAt, now);
     this.#leftAt -= back;
     return back;
   }

@@ -1,5 +1,5 @@
 import { type Checks, invalid, numberCheck, readOptions, text } from '../checks.js';
-import { now, TIME_NOISE } from '../time/clock.js';
+import { now, TIME_NOISE, wentBack } from '../time/clock.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
 import { slack } from './cost.js';
 import type { Policy } from './policy.js';
@@ -126,8 +126,8 @@ export abstract class BuiltInPolicy implements Policy {
 
   /** Follows a clock that was swapped for an earlier one, as when fake timers end. Gives how far back it went. */
   follow(at: number): number {
-    // `at` may only be a moment old.
-    const back = at < this.seenAt && now() < this.seenAt ? this.seenAt - at + TIME_NOISE : 0;
+    const gone = wentBack(this.seenAt, at);
+    const back = gone > 0 ? gone + TIME_NOISE : 0;
     if (back > 0) this.rewind(back);
     this.seenAt = Math.max(at, this.seenAt - back);
     return back;

@@ -33,7 +33,8 @@ export class Settings {
   enabled = true;
   keepContext = true;
   signal: AbortSignal | undefined = undefined;
-  /** These two follow from the others, and are kept because every task asks. How many tasks may run now. */
+  // These two follow from the others, and are kept because every task asks.
+  /** How many tasks may run now. */
   slots = Infinity;
   isBounded = false;
 

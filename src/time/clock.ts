@@ -10,3 +10,9 @@ export const TIME_NOISE = 1e-6;
 export function until(time: number, from: number): number {
   return time - from > TIME_NOISE ? time - from : 0;
 }
+
+/** How far the clock has gone back from `seenAt` to `at`, as when fake timers end, or 0. */
+export function wentBack(seenAt: number, at: number): number {
+  // `at` may only be a moment old.
+  return at < seenAt && now() < seenAt ? seenAt - at : 0;
+}

@@ -37,6 +37,7 @@ export function mustYield(now: number): boolean {
   return now - sliceBegan >= SLICE && isClockReal() && (waiting !== undefined || askForTurn(now));
 }
 
+/** Only for when `mustYield` has just given true. At any other time, no turn may have been asked for. */
 export function afterTurn(resume: () => void): void {
   waiting?.add(resume);
 }
