@@ -75,12 +75,17 @@ export function withMethods<T>(takes: string, ...methods: string[]): Check<T> {
 /** One check for each option. */
 export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
 
+function setField(into: unknown, name: string, value: unknown): void {
+  (into as Record<string, unknown>)[name] = value;
+}
+
 /** Checks every given option and writes it to `into`. Unknown names are refused, and a missing value is skipped. */
 export function readOptions<T, Into = Partial<T>>(
   options: unknown,
   checks: Checks<T>,
   prefix = '',
   into = {} as Into,
+  set: (into: Into, name: string, value: unknown) => void = setField,
 ): Into {
   if (options == null) return into;
   if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
@@ -91,7 +96,7 @@ export function readOptions<T, Into = Partial<T>>(
     if (!Object.hasOwn(checks, name)) {
       throw new TypeError(`Unknown ${prefix}option ${show(name)}; the options are ${Object.keys(checks).join(', ')}`);
     }
-    (into as Record<string, unknown>)[name] = checks[name as keyof T](value, prefix + name);
+    set(into, name, checks[name as keyof T](value, prefix + name));
   }
   return into;
 }

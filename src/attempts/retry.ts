@@ -20,7 +20,7 @@ function backoff(rule: RetryRule, attempt: number): number {
 }
 
 export function planRetry(task: Task, ofQueue: RetryRule | undefined, attempt: number, error: unknown): RetryPlan {
-  const own = task.spec.retry;
+  const own = task.spec.terms.retry;
   // A task's rule goes over its queue's, so `retry: 5` on a task keeps the queue's backoff.
   const rule = { retries: ofQueue || own ? 3 : 0, when: () => true, ...ofQueue, ...own };
   const refusal: Partial<Refusal> | undefined = error instanceof RetryAfterError ? error : undefined;

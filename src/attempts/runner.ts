@@ -43,7 +43,7 @@ function invoke(attempt: Attempt): void {
   } catch (error) {
     result = Promise.reject(error);
   }
-  if (task.spec.isTurn) task.resolve?.(result);
+  if (task.spec.terms.isTurn) task.resolve?.(result);
   else {
     // Even a plain value ends the attempt in a microtask: no recursion, and a listener added after the push hears of it.
     const chained = Promise.resolve(result).then(onResult.bind(attempt), onError.bind(attempt));
@@ -103,14 +103,16 @@ export class Runner<Key extends Counts> {
     const { task } = attempt;
     const { caller, spec } = task;
     const settings = this.#settings;
-    const timeout = spec.timeout ?? settings.timeout;
+    const timeout = spec.terms.timeout ?? settings.timeout;
     // What can end before its function does needs a promise of its own.
-    if (timeout < Infinity || spec.signal !== undefined || settings.signal !== undefined || spec.isTurn) task.detach();
+    if (timeout < Infinity || spec.terms.signal !== undefined || settings.signal !== undefined || spec.terms.isTurn)
+      task.detach();
     if (timeout < Infinity) this.setTimeout(attempt, attempt.startedAt);
     // Without a caller, this is inside the task's own push. A retry or an abort will not be.
-    if (caller !== undefined && !spec.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
+    if (caller !== undefined && !spec.terms.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
     else {
-      if (IS_REQUEST_BOUND || (task.resolve !== undefined && (spec.retry ?? settings.retry))) this.keepCaller(task);
+      if (IS_REQUEST_BOUND || (task.resolve !== undefined && (spec.terms.retry ?? settings.retry)))
+        this.keepCaller(task);
       invoke(attempt as Attempt);
     }
   }
@@ -129,7 +131,7 @@ export class Runner<Key extends Counts> {
 
   /** Lets the caller's and the queue's signal go on reaching a stream that the attempt has opened. */
   outlast({ abortion, task }: Attempt<Key>, result: unknown): void {
-    outlast(result, [task.spec.signal, this.#settings.signal], abortion as AbortController);
+    outlast(result, [task.spec.terms.signal, this.#settings.signal], abortion as AbortController);
   }
 
   /** The function is told to stop, and keeps its slot until it does or the grace is over. */
@@ -163,7 +165,7 @@ export class Runner<Key extends Counts> {
   /** Counts the attempt's timeout from `at`, or stops it. */
   setTimeout(attempt: Attempt<Key>, at: number): void {
     const { task } = attempt;
-    const timeout = task.spec.timeout ?? this.#settings.timeout;
+    const timeout = task.spec.terms.timeout ?? this.#settings.timeout;
     attempt.alarm ??= new Alarm(() => {
       const error = new TimeoutError(`The task ran longer than ${timeout} ms ${labelOf(task, this.#settings.name)}`);
       this.#listener.failed(attempt, error, false);
@@ -181,7 +183,7 @@ export class Runner<Key extends Counts> {
       at ??= now();
       const { maxTransit } = this.#settings;
       // A `take` has no finish to bound its transit by, so an endless one would hold its charge for good.
-      const transit = maxTransit === Infinity && task.spec.kind === 'take' ? 0 : maxTransit;
+      const transit = maxTransit === Infinity && task.spec.terms.kind === 'take' ? 0 : maxTransit;
       try {
         if (step === 'depart') charge.depart(at - startedAt < LONGEST_PAUSE ? at : startedAt, transit, at);
         else charge[step](at);

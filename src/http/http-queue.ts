@@ -1,7 +1,7 @@
 import { flag, readOptions } from '../checks.js';
 import { queueChecks } from '../queue/options.js';
 import type { Optional, Queue, QueueOptions } from '../queue/types.js';
-import type { RetryRule, Spec } from '../task/spec.js';
+import { type RetryRule, type Terms, withTerms } from '../task/spec.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
 import { copies } from './bodies.js';
 import { Call } from './call.js';
@@ -46,25 +46,24 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
 
   const queue = learningQueue(rest, settings, {
     checks: { idempotent: flag },
-    tripOf: ({ hooks }) => hooks?.trip as Trip | undefined,
+    tripOf: ({ terms }) => terms.hooks?.trip as Trip | undefined,
     configured({ retry }) {
       if (retry) queueWhen = retry.when;
     },
-    prepare(fn, spec: Spec & HttpTaskOptions, source = routes) {
+    prepare(fn, spec, source = routes) {
+      const terms: Terms & HttpTaskOptions = spec.terms;
       const route = routes.get(source) ?? routeOf('', `/${routeCount++}`);
       routes.set(source, route);
-      const trip = new Call(route, spec.retry ? { ...settings, hasDefaultRetry: false } : settings);
-      const call = new ClientCall(trip, fn, spec.idempotent ?? idempotent);
+      const trip = new Call(route, terms.retry ? { ...settings, hasDefaultRetry: false } : settings);
+      const call = new ClientCall(trip, fn, terms.idempotent ?? idempotent);
       const when = (error: unknown, attempt: number): unknown => {
         if (!call.mayRetry(error)) return false;
         retrying.set(error as object, call);
-        const own = spec.retry?.when ?? queueWhen;
+        const own = terms.retry?.when ?? queueWhen;
         return own ? own(call.ownError(error), attempt) : true;
       };
-      return [
-        call.attempt,
-        { ...spec, retry: { ...spec.retry, when }, hooks: { ...spec.hooks, trip, lastWord: call.lastWord, copies } },
-      ];
+      const hooks = { ...terms.hooks, trip, lastWord: call.lastWord, copies };
+      return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });
   // Only now is it certain that nobody will read the response.

@@ -38,7 +38,7 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isE
   const lastStart = new Map<Key, number>();
   const passedOver = new Set<Key>();
   const keyReady = ({ ofKey, since, spec }: Task<Key>): number =>
-    earliest(ofKey, spec, Math.max(time, (lastStart.get(ofKey) ?? since) + spec.gap));
+    earliest(ofKey, spec, Math.max(time, (lastStart.get(ofKey) ?? since) + spec.terms.gap));
   for (const task of ahead) {
     const { ofKey, spec } = task;
     if (passedOver.has(ofKey)) continue;
@@ -52,6 +52,6 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isE
     for (const scope of [queue, ofKey]) eachLimit(scope, spec, (amount, _, copy) => copy?.charge(amount, time));
     lastStart.set(ofKey, time);
   }
-  time = Math.max(time, now + probe.spec.delay);
+  time = Math.max(time, now + probe.spec.terms.delay);
   return earliest(queue, probe.spec, keyReady(probe)) - now;
 }

@@ -3,7 +3,7 @@ import type { Amounts, Outcome, Policy, SortingPolicy } from '../policies/policy
 import type { Charge } from '../task/charge.js';
 import type { Blocker } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
-import type { Spec } from '../task/spec.js';
+import type { Hooks, Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
@@ -64,19 +64,19 @@ export class Limits {
   }
 
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
-  open({ key: name, cost, gap, hooks }: Spec, at: number): Key {
+  open({ key: name, cost, terms }: Spec, at: number): Key {
     const key = this.keys.open(name, at);
     if (this.#settings.perKey !== undefined && this.#settings.enabled)
       this.#setUp.checkKey(name, this.queue.budgets.length > 0);
-    if (cost !== ONE_CALL) this.#checkCost(key, cost, hooks);
-    if (gap > 0) key.lastFinish ??= -Infinity;
+    if (cost !== ONE_CALL) this.#checkCost(key, cost, terms.hooks);
+    if (terms.gap > 0) key.lastFinish ??= -Infinity;
     return key;
   }
 
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
   ignores({ ofKey, spec }: Task<Key>): boolean {
     const isAlone = this.remote === undefined && !this.#order.isInLine;
-    return isAlone && this.queue.isOpen && ofKey.isOpen && spec.gap === 0 && ofKey.wait === undefined;
+    return isAlone && this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0 && ofKey.wait === undefined;
   }
 
   /** Whether a round would find nothing to renew or forget. */
@@ -146,7 +146,7 @@ export class Limits {
     const at = now();
     // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
     const key = this.keys.open(spec.key, at);
-    this.#checkCost(key, named, spec.hooks);
+    this.#checkCost(key, named, spec.terms.hooks);
     const cost = { ...before, ...named };
     const newer = new Set<Budget>(charges && key.local);
     for (let charge = charges; charge; charge = charge.next) {
@@ -266,7 +266,7 @@ export class Limits {
     };
   }
 
-  #checkCost(key: Key, cost: Amounts, hooks: Spec['hooks']): void {
+  #checkCost(key: Key, cost: Amounts, hooks: Hooks | undefined): void {
     try {
       const bounds = { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits };
       this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, bounds, key.added);

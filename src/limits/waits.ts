@@ -21,11 +21,11 @@ export function holdWait(scope: Scope, now: number): Wait | undefined {
 
 export function gapWait(task: Task<Key>, now: number): Wait | undefined {
   const { ofKey, spec } = task;
-  if (spec.gap === 0) return undefined;
+  if (spec.terms.gap === 0) return undefined;
   // A later time is from a fake clock that has been removed.
   task.since = Math.min(task.since, now);
   ofKey.lastFinish = Math.min(ofKey.lastFinish ?? -Infinity, now);
-  const ms = until((ofKey.stats.running > 0 ? Infinity : Math.max(task.since, ofKey.lastFinish)) + spec.gap, now);
+  const ms = until((ofKey.stats.running > 0 ? Infinity : Math.max(task.since, ofKey.lastFinish)) + spec.terms.gap, now);
   return ms > 0 ? { by: 'gap', ms, throttles: false } : undefined;
 }
 

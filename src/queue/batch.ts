@@ -1,7 +1,7 @@
 import { callable, invalid, isObject, orFunction, readOptions, wholeFrom } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { watch } from '../signals.js';
-import { PLAIN_CALL } from '../task/spec.js';
+import { copyOf, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
 import { Batcher, type Entry } from './batcher.js';
@@ -46,7 +46,9 @@ export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<u
   const checks = { ...forAll, ...own, cost: orFunction(namedAmounts), key: orFunction(taskChecks.key) };
   const { maxSize = Infinity, maxCost = {}, linger = 0, cost, key, ...rest } = readOptions(options, checks, 'batch ');
   if (cost === undefined && Object.keys(maxCost).length > 0) throw new TypeError('batch maxCost needs cost(item)');
-  const batcher = new Batcher(core, callable(fn, 'batch fn'), { ...PLAIN_CALL, ...rest }, { maxSize, maxCost, linger });
+  const spec = copyOf(PLAIN_CALL);
+  for (const [name, value] of Object.entries(rest)) setOption(spec, name, value);
+  const batcher = new Batcher(core, callable(fn, 'batch fn'), spec, { maxSize, maxCost, linger });
   const leave = (entry: Entry, reason: unknown): void => batcher.leave(entry, reason);
 
   return (item, itemOptions) => {

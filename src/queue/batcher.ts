@@ -8,7 +8,7 @@ import type { Amounts } from '../policies/policy.js';
 import type { QueueTask } from '../scheduler/scheduler.js';
 import { unwatch } from '../signals.js';
 import { excess } from '../store/overflow.js';
-import type { Spec } from '../task/spec.js';
+import { type Spec, withTerms } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { Core } from './core.js';
@@ -75,7 +75,8 @@ export class Batcher {
   constructor(core: Core, fn: BatchFn, spec: Spec, bounds: Bounds) {
     this.#core = core;
     this.#fn = fn;
-    this.#spec = spec;
+    // Without `linger` a batch waits for the end of the tick, which `maxWait` must allow for.
+    this.#spec = withTerms(spec, { delay: bounds.linger || 1, hooks: { ownUnits: bounds.maxCost } });
     this.#bounds = bounds;
   }
 
@@ -89,7 +90,7 @@ export class Batcher {
       const cost = chargeFor(alone);
       // A plain number is not charged, so it is shown to the check for costs that limit nothing.
       const named = cost === ONE_CALL && alone.calls > 0 ? alone : cost;
-      const ofKey = limits.open({ ...this.#spec, key, cost: named, hooks: { ownUnits: this.#bounds.maxCost } }, now());
+      const ofKey = limits.open({ ...this.#spec, key, cost: named }, now());
       const misfit = limits.misfit(ofKey, cost);
       limits.keys.rest(ofKey);
       if (misfit) throw misfit;
@@ -133,7 +134,7 @@ export class Batcher {
 
   #start(entry: Entry, key: string | undefined, sum: Amounts, isMoved: boolean): void {
     const { scheduler, prepare } = this.#core;
-    const { linger, maxSize, maxCost } = this.#bounds;
+    const { linger, maxSize } = this.#bounds;
     let sent: Entry[] = [];
     const [call, spec] = prepare(
       (context) =>
@@ -141,8 +142,7 @@ export class Batcher {
           sent.map(({ item }) => item),
           context,
         ),
-      // Without `linger` it waits for the end of the tick, which `maxWait` must allow for.
-      { ...this.#spec, key, cost: chargeFor(sum), delay: linger || 1 },
+      { ...this.#spec, key, cost: chargeFor(sum) },
       this.#fn,
     );
     const run = async (context: TaskContext): Promise<unknown> => {
@@ -164,7 +164,7 @@ export class Batcher {
         : invalid("The result of batch's fn", takes, results);
     };
     const trim = (granted: Amounts): boolean => this.#trim(batch, granted);
-    const task = scheduler.create(run, { ...spec, hooks: { ...spec.hooks, trim, isMoved, ownUnits: maxCost } });
+    const task = scheduler.create(run, withTerms(spec, { hooks: { ...spec.terms.hooks, trim, isMoved } }));
     const batch: Batch = { task, entries: new Set([entry]), sum, hasRun: false };
     entry.batch = batch;
     task.detach().then(

@@ -7,7 +7,7 @@ export type TaskFn = QueueTask['fn'];
 
 /** What paceline/http adds to a queue. */
 export interface Extension {
-  /** Checks for further task options, whose values are put on the spec. */
+  /** Checks for further task options, whose values are put among the spec's terms. */
   readonly checks: object;
   /** One more policy for each key, and for the tasks without one. `others` are all that apply beside it. */
   policyFor(others: readonly Policy[]): Policy;

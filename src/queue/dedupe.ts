@@ -5,7 +5,7 @@ import { SteadyMap } from '../collections/steady-map.js';
 import { CancelledError, DeadlineError } from '../errors.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { unwatch, watch } from '../signals.js';
-import type { Spec } from '../task/spec.js';
+import { type Spec, type Terms, withTerms } from '../task/spec.js';
 import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
 import type { Pushed, TaskFn } from './core.js';
@@ -44,28 +44,26 @@ export class Dedupe {
   /** Throws as `Scheduler.create` does. */
   push(fn: TaskFn, spec: Spec): Joiner {
     const scheduler = this.#scheduler;
-    const name = spec.dedupe as string;
+    const name = spec.terms.dedupe as string;
     const known = this.#works.get(name);
     // A caller that the queue would refuse joins nobody.
-    const isRefused = spec.signal?.aborted || scheduler.closed;
+    const isRefused = spec.terms.signal?.aborted || scheduler.closed;
     if (known && known.task.state !== 'settled' && !isRefused) {
       if (spec.priority > known.task.priority) scheduler.setPriority([known.task], spec.priority);
-      return this.#join(known, spec);
+      return this.#join(known, spec.terms);
     }
-    const shared = { ...spec, kind: 'call', signal: undefined, maxWait: Infinity, deadline: Infinity } as const;
+    const signal = isRefused ? spec.terms.signal : undefined;
+    const shared = withTerms(spec, { kind: 'call', signal, maxWait: Infinity, deadline: Infinity });
     let attempt: Attempt | undefined;
     const run: TaskFn = (context) => {
       attempt = attemptOf(context);
       return fn(context);
     };
-    const work: Work = {
-      task: scheduler.create(run, isRefused ? { ...shared, signal: spec.signal } : shared),
-      callers: new Map(),
-    };
+    const work: Work = { task: scheduler.create(run, shared), callers: new Map() };
     const end = (failed: boolean, value: unknown): void => {
       if (this.#works.get(name) === work) this.#works.delete(name);
       if (!failed && attempt?.abortion) outlastAll(value, [...work.callers.values()], attempt);
-      const copies = failed ? undefined : spec.hooks?.copies?.(value, work.callers.size);
+      const copies = failed ? undefined : spec.terms.hooks?.copies?.(value, work.callers.size);
       for (const settle of work.callers.keys()) settle(failed, copies ? copies.pop() : value);
     };
     work.task.detach().then(
@@ -76,12 +74,12 @@ export class Dedupe {
       if (this.#works.get(name)) this.#works.delete(name);
       this.#works.add(name, work);
     }
-    const joiner = this.#join(work, spec);
+    const joiner = this.#join(work, spec.terms);
     scheduler.admit(work.task);
     return joiner;
   }
 
-  #join({ task, callers }: Work, { kind, signal, delay, ...own }: Spec): Joiner {
+  #join({ task, callers }: Work, { kind, signal, delay, ...own }: Terms): Joiner {
     const scheduler = this.#scheduler;
     const { timer, settings, loop, emitter } = scheduler;
     const alarms: Alarm[] = [];

@@ -1,5 +1,5 @@
 import { isObject } from '../checks.js';
-import type { Spec } from '../task/spec.js';
+import { copyOf, type Spec, setOption } from '../task/spec.js';
 import { readSpec, taskChecks } from './options.js';
 
 /**
@@ -15,11 +15,11 @@ export function specFromArguments(options: unknown, checks: object): (args: unkn
   const blanks = Object.fromEntries(names.map((name) => [name, undefined]));
   const fixed = readSpec(names.length > 0 ? { ...given, ...blanks } : options, 'call', checks);
   return (args, data) => {
-    const spec = { ...fixed };
+    const spec = copyOf(fixed);
     if (spec.data === undefined) spec.data = data;
     for (const { name, from } of derived) {
       const value = from(...args);
-      if (value != null) (spec as Record<typeof name, unknown>)[name] = taskChecks[name](value, name);
+      if (value != null) setOption(spec, name, taskChecks[name](value, name));
     }
     return spec;
   };

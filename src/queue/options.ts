@@ -18,8 +18,8 @@ import { namedAmounts, taskCost } from '../policies/cost.js';
 import type { Amounts, Policy } from '../policies/policy.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Options, Overflow } from '../task/settings.js';
-import type { RetryRule } from '../task/spec.js';
-import { HOOKS, PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
+import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';
+import { copyOf, HOOKS, NO_TERMS, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { duration, durationOrForever } from '../time/duration.js';
 
@@ -128,16 +128,20 @@ const turnChecks = {
 
 export const taskChecks = { ...turnChecks, retry, timeout, dedupe: nameOrNumber };
 
+const turnTerms = { ...NO_TERMS, isTurn: true, timeout: Infinity };
+const termsOf: Record<TaskKind, Terms> = {
+  call: NO_TERMS,
+  submit: { ...NO_TERMS, kind: 'submit' },
+  take: { ...turnTerms, kind: 'take' },
+  permit: { ...turnTerms, kind: 'permit' },
+};
+
 /** Checks the options of a task or a turn. */
 export function readSpec(options: unknown, kind: TaskKind, checks: object = taskChecks): Spec {
-  if (options === undefined && kind === 'call') return PLAIN_CALL;
-  const spec = { ...PLAIN_CALL };
-  spec.kind = kind;
-  spec.hooks = (options as { [HOOKS]?: Spec['hooks'] } | undefined)?.[HOOKS];
-  if (kind === 'call' || kind === 'submit') return readOptions(options, checks, '', spec);
-  spec.isTurn = true;
-  spec.timeout = Infinity;
-  return readOptions(options, turnChecks, '', spec);
+  const spec = copyOf(PLAIN_CALL);
+  const hooks = (options as { [HOOKS]?: Hooks } | undefined)?.[HOOKS];
+  spec.terms = hooks ? { ...termsOf[kind], hooks } : termsOf[kind];
+  return readOptions(options, spec.terms.isTurn ? turnChecks : checks, '', spec, setOption);
 }
 
 const keyChecks = { key: nameOrNumber };

@@ -5,7 +5,7 @@ import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
 import { MemoryStore } from '../store/memory-store.js';
 import { noStats } from '../task/counts.js';
 import type { QueueEvents } from '../task/events.js';
-import type { Spec, TaskKind } from '../task/spec.js';
+import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import { now } from '../time/clock.js';
 import { duration } from '../time/duration.js';
 import { CORE, type Core, type Extension, type Pushed, type TaskFn } from './core.js';
@@ -51,7 +51,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
 
   function pushAbortable(given: TaskFn, options: Spec, source?: object): Pushed {
     const [fn, spec] = core.prepare(given, options, source);
-    if (spec.dedupe !== undefined) {
+    if (spec.terms.dedupe !== undefined) {
       dedupe ??= new Dedupe(scheduler);
       return dedupe.push(fn, spec);
     }
@@ -61,13 +61,14 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   }
 
   function admit(fn: TaskFn, spec: Spec, source?: object): Promise<unknown> {
-    const isPlain = spec.dedupe === undefined && (prepare === undefined || spec.isTurn);
+    const isPlain = spec.terms.dedupe === undefined && (prepare === undefined || spec.terms.isTurn);
     return isPlain ? scheduler.admit(scheduler.create(fn, spec)) : pushAbortable(fn, spec, source).promise;
   }
 
   function push(fn: unknown, taskOptions: unknown, kind: TaskKind): Promise<unknown> {
     try {
-      return admit(callable(fn, 'fn'), readSpec(taskOptions, kind, taskChecks));
+      const isPlain = taskOptions === undefined && kind === 'call';
+      return admit(callable(fn, 'fn'), isPlain ? PLAIN_CALL : readSpec(taskOptions, kind, taskChecks));
     } catch (error) {
       return Promise.reject(error);
     }

@@ -23,7 +23,7 @@ export class MaxWait {
 
   /** False if the task will not wait at all. */
   limit(task: Task<Key>, maxWait: number): boolean {
-    const dueAt = task.since + task.spec.delay + maxWait;
+    const dueAt = task.since + task.spec.terms.delay + maxWait;
     const ring = (at: number): void => {
       // Timers count whole ms, so less than that is not late.
       if (maxWait === 0 || at - dueAt < 1) this.#overdue.push([task, dueAt]);

@@ -44,12 +44,12 @@ export class Outcomes {
 
   /** The task must be out of the backlog. `attempt` is the one that it ends in, if any. */
   rejected(task: Task, cause: unknown, attempt?: Run): void {
-    const last = task.spec.hooks?.lastWord?.(cause) ?? { error: cause };
+    const last = task.spec.terms.hooks?.lastWord?.(cause) ?? { error: cause };
     const error = 'error' in last ? last.error : cause;
     const { heard } = this.#emitter;
     const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
     const cancelled = !attempt && error instanceof CancelledError;
-    const submitted = task.spec.kind === 'submit';
+    const submitted = task.spec.terms.kind === 'submit';
     // With no promise to reject, a submitted task that is dropped must be heard of somewhere.
     const event = count === 'failed' || (submitted && !cancelled && !heard.dropped) ? 'failure' : 'dropped';
     task.detach();
@@ -57,7 +57,7 @@ export class Outcomes {
     // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
     const rejection = { then: (_: unknown, reject: (error: unknown) => void) => reject(error) };
     this.#settle(task, 'result' in last ? last.result : rejection);
-    if (count === 'dropped' && task.spec.hooks?.isHandedBack?.(error)) return;
+    if (count === 'dropped' && task.spec.terms.hooks?.isHandedBack?.(error)) return;
     this.#stats[count]++;
     task.ofKey.stats[count]++;
     if (heard[event]) this.#emitter.emit(event, { ...finishEventOf(task, attempt), error });
@@ -65,7 +65,7 @@ export class Outcomes {
 
   #settle(task: Task, value: unknown): void {
     task.state = 'settled';
-    if (task.spec.signal !== undefined) unwatch(task.spec.signal, task);
+    if (task.spec.terms.signal !== undefined) unwatch(task.spec.terms.signal, task);
     if (task.extras !== undefined) this.#timer.cancel(task.extras.deadline);
     task.resolve?.(value);
   }

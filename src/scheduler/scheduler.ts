@@ -51,7 +51,7 @@ export class Scheduler {
   closed: false | 'gently' | 'cancelled' = false;
   readonly #outcomes: Outcomes;
   readonly #maxWait = new MaxWait(this.timer, (task) =>
-    this.#abortOne(task, this.waitError(task, task.spec.maxWait ?? this.settings.maxWait)),
+    this.#abortOne(task, this.waitError(task, task.spec.terms.maxWait ?? this.settings.maxWait)),
   );
   readonly label = (task: Task): string => labelOf(task, this.settings.name);
   readonly #deadlines = new Deadlines(this.timer, this.label, (task, error) => this.#abortOne(task, error));
@@ -141,7 +141,7 @@ export class Scheduler {
 
   /** The task is refused, starts at once, or waits: until `readyAt`, or the end of its delay. Any trouble rejects it. */
   admit(task: QueueTask, readyAt?: number): Promise<unknown> {
-    const { signal, delay, deadline = this.settings.deadline } = task.spec;
+    const { signal, delay, deadline = this.settings.deadline } = task.spec.terms;
     if (deadline < Infinity) this.#deadlines.set(task, deadline);
     this.status.room?.placeTaken();
     if (this.#dropIfRefused(task)) return task.promise;
@@ -168,13 +168,13 @@ export class Scheduler {
   /** Why the task could never start, if so. */
   refusalOf(task: QueueTask): { error: unknown } | undefined {
     const { spec, ofKey } = task;
-    const signal = spec.signal?.aborted ? spec.signal : this.settings.signal;
+    const signal = spec.terms.signal?.aborted ? spec.terms.signal : this.settings.signal;
     if (signal?.aborted) return { error: signal.reason };
     // A closed queue still finishes its retries.
-    const isClosed = this.closed && task.failures === 0 && !spec.hooks?.isMoved;
+    const isClosed = this.closed && task.failures === 0 && !spec.terms.hooks?.isMoved;
     let error = isClosed ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
     if (task.extras?.deadline) {
-      const readyAt = task.since + (task.failures === 0 ? spec.delay : 0);
+      const readyAt = task.since + (task.failures === 0 ? spec.terms.delay : 0);
       error ??= this.#deadlines.missed(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
     }
     return error && { error };
@@ -182,7 +182,7 @@ export class Scheduler {
 
   /** Starts a new task without storing it, if nothing is ahead of it and its limits allow. Throws if a policy does. */
   startAtOnce(task: QueueTask): boolean {
-    if (!this.hasFreeSlot || task.ofKey.ready > 0 || task.spec.delay > 0 || !this.loop.mayStart) return false;
+    if (!this.hasFreeSlot || task.ofKey.ready > 0 || task.spec.terms.delay > 0 || !this.loop.mayStart) return false;
     if (this.#nesting >= MAX_NESTING || (this.limits.remote && this.settings.enabled)) return false;
     if (this.timer.isDue(task.since) || this.backlog.peek()) return false;
     const attempt = this.loop.step(this.#beginIfFree, task);
@@ -200,7 +200,7 @@ export class Scheduler {
     const { settings, emitter } = this;
     if (!task.isWaiting || task.failures > 0) return;
     this.runner.keepCaller(task);
-    const maxWait = task.spec.maxWait ?? settings.maxWait;
+    const maxWait = task.spec.terms.maxWait ?? settings.maxWait;
     if (maxWait < Infinity && !this.#maxWait.limit(task, maxWait)) return;
     if (settings.isBounded || settings.overflow !== 'reject') {
       enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
@@ -315,7 +315,7 @@ export class Scheduler {
         throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
       }
       // Another listener of the same signal may have got here before ours.
-      if ((task.spec.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task)) continue;
+      if ((task.spec.terms.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task)) continue;
       const at = now();
       if (mayYield && !this.#maxWait.hasOverdue && mustYield(at)) {
         afterTurn(this.loop.run);
@@ -372,7 +372,7 @@ export class Scheduler {
   #call(attempt: Attempt<Key>): void {
     this.runner.call(attempt);
     if (attempt.charges !== undefined) this.loop.step(this.runner.depart, attempt);
-    if (attempt.task.spec.kind === 'take') this.loop.change(this.#finish, this.#succeed, attempt, attempt.waited);
+    if (attempt.task.spec.terms.kind === 'take') this.loop.change(this.#finish, this.#succeed, attempt, attempt.waited);
   }
 
   /** Counts a running attempt's timeout anew from now, or stops it. */
@@ -389,7 +389,7 @@ export class Scheduler {
     if (counts) this.#conclude(attempt, 'success');
     if (counts && attempt.abortion !== undefined) this.runner.outlast(attempt, result);
     // The call that a turn is taken for is still to come, so its charge is left to the end of `maxTransit`.
-    this.runner.end(attempt, attempt.task.spec.kind !== 'take');
+    this.runner.end(attempt, attempt.task.spec.terms.kind !== 'take');
     return counts;
   };
 
@@ -420,7 +420,7 @@ export class Scheduler {
       this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
       const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
       const readyAt = plan.refusal || plan.delay === 0 ? undefined : at + plan.delay;
-      task.extend().lastError = (task.spec.hooks && plan.refusal?.cause) || cause;
+      task.extend().lastError = (task.spec.terms.hooks && plan.refusal?.cause) || cause;
       const missed = answer && !later && this.#deadlines.missed(task, at + plan.delay);
       try {
         if (missed) error = missed;
@@ -470,7 +470,7 @@ export class Scheduler {
     this.loop.change(() => {
       for (const task of tasks) {
         const attempt = task.attempt as Attempt<Key> | undefined;
-        if (task.state === 'settled' || (attempt && task.spec.isTurn)) continue;
+        if (task.state === 'settled' || (attempt && task.spec.terms.isTurn)) continue;
         if (attempt) {
           this.#conclude(attempt, 'failure');
           this.runner.abandon(attempt, reason);
@@ -500,7 +500,7 @@ export class Scheduler {
     this.limits.remote?.mayGrant(task, dueAt, now()) ?? false;
 
   #hasTerms({ spec }: QueueTask): boolean {
-    return this.settings.isBounded || !this.timer.isEmpty || (spec.maxWait ?? this.settings.maxWait) < Infinity;
+    return this.settings.isBounded || !this.timer.isEmpty || (spec.terms.maxWait ?? this.settings.maxWait) < Infinity;
   }
 
   #takeNewcomer(): QueueTask | undefined {

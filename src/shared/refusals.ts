@@ -111,10 +111,10 @@ export class Refusals {
 
   #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {
     const refusal = this.#byKey.get(key);
-    const { cost, hooks } = task.spec;
+    const { cost, terms } = task.spec;
     // A batch that has only grown would be refused again.
     const hasGrown =
-      hooks?.trim && refusal && Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
+      terms.hooks?.trim && refusal && Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
     const applies = refusal && (refusal.why === 'hold' || hasGrown || sameCost(refusal.cost, cost));
     return applies && until(refusal.until, now) > 0 ? refusal : undefined;
   }

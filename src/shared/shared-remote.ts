@@ -87,7 +87,7 @@ export class SharedRemote implements Remote {
     if (index >= 0) return grants.splice(index, 1)[0];
     // A batch may have grown or shrunk since it was asked for.
     const own = grants.findIndex((grant) => at < grant.validUntil && grant.task === task);
-    if (own >= 0 && task.spec.hooks?.trim?.(grants[own].cost)) {
+    if (own >= 0 && task.spec.terms.hooks?.trim?.(grants[own].cost)) {
       const [grant] = grants.splice(own, 1);
       grant.correct(task.spec.cost, at);
       return grant;
@@ -234,7 +234,7 @@ export class SharedRemote implements Remote {
   #addAsks(trip: RoundTrip): void {
     for (const task of this.#host.upcoming(this.#askSize)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
-      if (task.spec.hooks?.trim) grant.task = task;
+      if (task.spec.terms.hooks?.trim) grant.task = task;
       trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf);
     }
   }

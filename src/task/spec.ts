@@ -35,36 +35,37 @@ export interface Hooks {
   trip?: object;
 }
 
+/** The options that few tasks have. Each asks for more than a turn and a call. */
+export interface Terms {
+  readonly kind: TaskKind;
+  /** Whether it is a `take` or a permit, whose work is done by the caller. */
+  readonly isTurn: boolean;
+  readonly id: string | number | undefined;
+  readonly signal: AbortSignal | undefined;
+  readonly retry: RetryRule | undefined;
+  readonly timeout: number | undefined;
+  readonly maxWait: number | undefined;
+  readonly deadline: number | undefined;
+  readonly delay: number;
+  readonly gap: number;
+  readonly dedupe: string | undefined;
+  readonly hooks: Hooks | undefined;
+}
+
 /** A task's options after checking. Tasks share one, so it is copied, never changed. */
 export interface Spec {
-  kind: TaskKind;
-  /** Whether it is a `take` or a permit, whose work is done by the caller. */
-  isTurn: boolean;
   priority: number;
   cost: Amounts;
   key: string | undefined;
-  id: string | number | undefined;
   data: unknown;
-  signal: AbortSignal | undefined;
-  retry: RetryRule | undefined;
-  timeout: number | undefined;
-  maxWait: number | undefined;
-  deadline: number | undefined;
-  delay: number;
-  gap: number;
-  dedupe: string | undefined;
-  hooks: Hooks | undefined;
+  terms: Terms;
 }
 
-/** Has every field, so that its copies all have one shape. */
-export const PLAIN_CALL: Spec = {
+/** The terms of every task that has none, so that one comparison tells. */
+export const NO_TERMS: Terms = {
   kind: 'call',
   isTurn: false,
-  priority: 0,
-  cost: ONE_CALL,
-  key: undefined,
   id: undefined,
-  data: undefined,
   signal: undefined,
   retry: undefined,
   timeout: undefined,
@@ -75,6 +76,23 @@ export const PLAIN_CALL: Spec = {
   dedupe: undefined,
   hooks: undefined,
 };
+
+export const PLAIN_CALL: Spec = { priority: 0, cost: ONE_CALL, key: undefined, data: undefined, terms: NO_TERMS };
+
+/** Several times faster than a spread, in V8. */
+export function copyOf({ priority, cost, key, data, terms }: Spec): Spec {
+  return { priority, cost, key, data, terms };
+}
+
+export function withTerms(spec: Spec, changes: Partial<Terms>): Spec {
+  return { ...spec, terms: { ...spec.terms, ...changes } };
+}
+
+/** Puts a checked option on a spec that no task has yet. */
+export function setOption(spec: Spec, name: string, value: unknown): void {
+  if (!(name in spec)) spec.terms = { ...spec.terms };
+  ((name in spec ? spec : spec.terms) as unknown as Record<string, unknown>)[name] = value;
+}
 
 /** Where a push's options may have its hooks, out of the users' sight. */
 export const HOOKS: unique symbol = /* @__PURE__ */ Symbol.for('paceline.hooks');

@@ -90,7 +90,7 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
   }
 
   get id(): string | number {
-    if (this.spec.id !== undefined) return this.spec.id;
+    if (this.spec.terms.id !== undefined) return this.spec.terms.id;
     const extras = this.extend();
     extras.generatedId ??= `paceline:${++lastId}`;
     return extras.generatedId;
