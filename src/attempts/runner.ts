@@ -101,20 +101,26 @@ export class Runner<Key extends Counts> {
 
   call(attempt: Attempt<Key>): void {
     const { task } = attempt;
-    const { caller, spec } = task;
+    const { caller } = task;
+    if (!this.#settings.isPlain(task.spec)) this.#applyTerms(attempt);
+    if (caller !== undefined && !task.spec.terms.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
+    else this.#callHere(attempt);
+  }
+
+  #applyTerms(attempt: Attempt<Key>): void {
     const settings = this.#settings;
-    const timeout = spec.terms.timeout ?? settings.timeout;
+    const { timeout = settings.timeout, signal = settings.signal, isTurn } = attempt.task.spec.terms;
     // What can end before its function does needs a promise of its own.
-    if (timeout < Infinity || spec.terms.signal !== undefined || settings.signal !== undefined || spec.terms.isTurn)
-      task.detach();
+    if (timeout < Infinity || signal !== undefined || isTurn) attempt.task.detach();
     if (timeout < Infinity) this.setTimeout(attempt, attempt.startedAt);
-    // Without a caller, this is inside the task's own push. A retry or an abort will not be.
-    if (caller !== undefined && !spec.terms.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
-    else {
-      if (IS_REQUEST_BOUND || (task.resolve !== undefined && (spec.terms.retry ?? settings.retry)))
-        this.keepCaller(task);
-      invoke(attempt as Attempt);
-    }
+  }
+
+  /** This is inside the task's own push. A retry or an abort will not be. */
+  #callHere(attempt: Attempt<Key>): void {
+    const { task } = attempt;
+    const isRetriedLater = task.resolve !== undefined && (task.spec.terms.retry ?? this.#settings.retry) !== undefined;
+    if (isRetriedLater || IS_REQUEST_BOUND) this.keepCaller(task);
+    invoke(attempt as Attempt);
   }
 
   /** The function has returned control, so its call is on its way. */
@@ -153,13 +159,15 @@ export class Runner<Key extends Counts> {
     attempt.holdsSlot = false;
     this.#timer.cancel(attempt.alarm);
     if (attempt.charges !== undefined) this.#step(attempt, 'release');
-    if (++this.#runs < 100 || this.#runs % 16 === 0) {
-      const mean = this.runTime ?? 0;
-      this.runTime = mean + (now() - attempt.startedAt - mean) / Math.min(this.#runs, 20);
-    }
+    if (++this.#runs % 16 === 0 || this.#runs < 100) this.#time(attempt);
     this.#queue.stats.running--;
     attempt.task.ofKey.stats.running--;
     this.#listener.freed(attempt.task.ofKey);
+  }
+
+  #time({ startedAt }: Attempt<Key>): void {
+    const mean = this.runTime ?? 0;
+    this.runTime = mean + (now() - startedAt - mean) / Math.min(this.#runs, 20);
   }
 
   /** Counts the attempt's timeout from `at`, or stops it. */

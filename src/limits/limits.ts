@@ -75,13 +75,8 @@ export class Limits {
 
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
   ignores({ ofKey, spec }: Task<Key>): boolean {
-    const isAlone = this.remote === undefined && !this.#order.isInLine;
-    return isAlone && this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0 && ofKey.wait === undefined;
-  }
-
-  /** Whether a round would find nothing to renew or forget. */
-  get isQuiet(): boolean {
-    return this.queue.wait === undefined && !this.waiting.isThrottled && !this.#order.isInLine;
+    const isOpen = this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0;
+    return isOpen && this.waiting.isQuiet && this.remote === undefined;
   }
 
   /** The error for a cost that can never fit. */
@@ -223,8 +218,8 @@ export class Limits {
   }
 
   endRound(): void {
-    this.waiting.endRound();
     this.#order.endRound();
+    this.waiting.endRound(this.#order.isInLine);
   }
 
   /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
@@ -298,7 +293,7 @@ export class Limits {
     // Each task of a backlog may step aside in its turn, which must stay a small part of the wait.
     const time = (budget?.policy as SortingPolicy | undefined)?.asideUntil?.(spec, at, ofKey.ready / 2) ?? 0;
     if (until(time, at) === 0) return undefined;
-    this.waiting.asideUntil = Math.max(this.waiting.asideUntil, time);
+    this.waiting.setAside(time);
     return time;
   }
 

@@ -7,6 +7,8 @@ import type { Key, Scope, Wait } from './scope.js';
 export class Waiting {
   /** By when to ask again. */
   readonly blocked = new Heap<Key>();
+  /** False from a refusal until a round ends with nothing left of it. Kept, because every task asks. */
+  isQuiet = true;
   /** Until then, tasks wait out of line for a limit. */
   asideUntil = 0;
   readonly #queue: Scope;
@@ -23,13 +25,15 @@ export class Waiting {
    * this, a backlog under both would be announced anew in each window.
    */
   #bindsUntil = 0;
+  readonly #bindingAlarm = new Alarm(() => this.forgetBinding());
 
   constructor(queue: Scope, timer: Timer, onBlock: (key: Key, isBlocked: boolean) => void) {
     this.#queue = queue;
     this.#timer = timer;
     this.#onBlock = onBlock;
     timer.afterSwap = new Alarm(() => {
-      this.#bindsUntil = this.asideUntil = 0;
+      this.asideUntil = 0;
+      this.forgetBinding();
       while (this.blocked.first) this.unblock(this.blocked.first);
     });
   }
@@ -51,6 +55,12 @@ export class Waiting {
     this.#onBlock(key, true);
   }
 
+  /** A task waits out of line until `time`. */
+  setAside(time: number): void {
+    this.isQuiet = false;
+    this.asideUntil = Math.max(this.asideUntil, time);
+  }
+
   /** Something changed for the key: its first task is asked again in its turn. */
   unblock(key: Key): void {
     if (!key.wait) return;
@@ -64,7 +74,7 @@ export class Waiting {
   /** What bound before says nothing about the time from now. */
   forgetBinding(): void {
     this.#bindsUntil = 0;
-    this.#timer.cancel(this.#queueAlarm);
+    this.#timer.cancel(this.#bindingAlarm);
   }
 
   /** Forgets the queue's last refusal: it is renewed in this round if it still holds. */
@@ -73,19 +83,20 @@ export class Waiting {
     this.#timer.cancel(this.#queueAlarm);
   }
 
-  endRound(): void {
-    if (this.#bindsUntil + this.asideUntil === 0) return;
+  /** `isInLine` if the queue or a key still has a place in line for a budget. */
+  endRound(isInLine: boolean): void {
     const { ready, stats, wait } = this.#queue;
-    const at = now();
-    if (stats.size === 0 || at >= this.asideUntil) this.asideUntil = 0;
-    if (ready === 0 || until(this.#bindsUntil, at) === 0) this.#bindsUntil = 0;
-    else if (!wait) this.#timer.set(this.#queueAlarm, this.#bindsUntil);
+    if (this.asideUntil > 0 && (stats.size === 0 || now() >= this.asideUntil)) this.asideUntil = 0;
+    if (ready === 0) this.forgetBinding();
+    this.isQuiet = !isInLine && !wait && !this.blocked.first && !this.isThrottled;
   }
 
   #note(scope: Scope, wait: Wait, askIn: number, at: number): number {
+    this.isQuiet = false;
     scope.wait = { ...wait, endsAt: at + wait.ms };
     if (wait.throttles && wait.by !== 'hold' && wait.ms < Infinity) {
       this.#bindsUntil = Math.max(this.#bindsUntil, at + wait.ms + (wait.budget?.builtIn?.rule.interval ?? wait.ms));
+      this.#timer.set(this.#bindingAlarm, this.#bindsUntil);
     }
     return at + Math.min(askIn, wait.askIn ?? Infinity);
   }

@@ -50,7 +50,7 @@ function probe<Answer>(
 
 export function tryTake(scheduler: Scheduler, options: unknown): boolean {
   // Catches up with a timer that is late, so that the answer is about the present.
-  if (!scheduler.timer.isEmpty && scheduler.timer.isDue(now())) scheduler.loop.run();
+  if (!scheduler.timer.isEmpty && scheduler.timer.isBehind(now())) scheduler.loop.run();
   return probe(scheduler, 'tryTake', options, (task) => !scheduler.refusalOf(task) && scheduler.startAtOnce(task));
 }
 

@@ -95,7 +95,7 @@ export class Scheduler {
       {
         stats,
         signal,
-        isThrottled: () => waiting.isThrottled,
+        isThrottled: () => !waiting.isQuiet && waiting.isThrottled,
         blocker: () => limits.blockerOf(undefined, now(), true) ?? { reason: 'limit' },
         isFull: () => this.isFull,
         places: () => this.#places(),
@@ -141,28 +141,32 @@ export class Scheduler {
 
   /** The task is refused, starts at once, or waits: until `readyAt`, or the end of its delay. Any trouble rejects it. */
   admit(task: QueueTask, readyAt?: number): Promise<unknown> {
-    const { signal, delay, deadline = this.settings.deadline } = task.spec.terms;
-    if (deadline < Infinity) this.#deadlines.set(task, deadline);
+    const { spec, ofKey, since } = task;
+    const isPlain = this.settings.isPlain(spec);
     this.status.room?.placeTaken();
-    if (this.#dropIfRefused(task)) return task.promise;
-    if (signal !== undefined) watch(signal, task, this.#abortOne);
+    const isSure = isPlain && this.closed === false && this.limits.misfit(ofKey, spec.cost) === undefined;
+    if (!isSure && !this.#accept(task)) return task.promise;
     try {
-      if (this.startAtOnce(task)) return task.promise;
+      if (this.hasFreeSlot && this.startAtOnce(task)) return task.promise;
       task.detach();
-      this.#enqueue(task, delay > 0 ? (readyAt ?? task.since + delay) : undefined);
+      this.#enqueue(task, spec.terms.delay > 0 ? (readyAt ?? since + spec.terms.delay) : undefined);
     } catch (error) {
       this.#abortOne(task, error);
       return task.promise;
     }
     // With no slot, one more waiting task changes nothing that a round would act on or announce.
-    const needsRound = this.hasFreeSlot || this.stats.size === 1 || this.#hasTerms(task);
-    if (needsRound) {
-      this.#newcomer = task;
-      this.loop.run();
-    }
-    // Inside a change or a round, no round has come for it.
-    if (!needsRound || this.#takeNewcomer()) this.#keep(task);
+    if (this.hasFreeSlot || this.stats.size === 1 || this.#needsRound(task)) this.#giveChance(task);
+    else this.#keep(task);
     return task.promise;
+  }
+
+  /** Refuses the task, or begins to watch its deadline and its signal. */
+  #accept(task: QueueTask): boolean {
+    const { signal, deadline = this.settings.deadline } = task.spec.terms;
+    if (deadline < Infinity) this.#deadlines.set(task, deadline);
+    if (this.#dropIfRefused(task)) return false;
+    if (signal !== undefined) watch(signal, task, this.#abortOne);
+    return true;
   }
 
   /** Why the task could never start, if so. */
@@ -184,23 +188,35 @@ export class Scheduler {
   startAtOnce(task: QueueTask): boolean {
     if (!this.hasFreeSlot || task.ofKey.ready > 0 || task.spec.terms.delay > 0 || !this.loop.mayStart) return false;
     if (this.#nesting >= MAX_NESTING || (this.limits.remote && this.settings.enabled)) return false;
-    if (this.timer.isDue(task.since) || this.backlog.peek()) return false;
+    if (this.timer.isBehind(task.since) || this.backlog.peek()) return false;
     const attempt = this.loop.step(this.#beginIfFree, task);
     if (attempt === false) return false;
     this.#nesting++;
     if (attempt !== undefined) this.#call(attempt);
     this.#nesting--;
     // Where nothing waits, a start alone changes nothing that a round would act on or announce.
-    if (this.stats.size > 0 || this.loop.isStale || this.#hasTerms(task)) this.loop.run();
+    if (this.stats.size > 0 || this.loop.isStale || this.#needsRound(task)) this.loop.run();
     return true;
   }
 
-  /** The newcomer could not start inside its push, so it is held to `maxWait` and the bounds. */
+  #giveChance(task: QueueTask): void {
+    this.#newcomer = task;
+    this.loop.run();
+    // Inside a change or a round, no round has come for it.
+    if (this.#takeNewcomer()) this.#keep(task);
+  }
+
+  /** The newcomer could not start inside its push. */
   #keep(task: QueueTask): void {
-    const { settings, emitter } = this;
     if (!task.isWaiting || task.failures > 0) return;
     this.runner.keepCaller(task);
-    const maxWait = task.spec.terms.maxWait ?? settings.maxWait;
+    if (!this.settings.isPlain(task.spec) || this.emitter.heard.delayed) this.#keepOnTerms(task);
+  }
+
+  /** Holds it to `maxWait` and the bounds, and tells the listeners if it stays. */
+  #keepOnTerms(task: QueueTask): void {
+    const { settings, emitter } = this;
+    const { maxWait = settings.maxWait } = task.spec.terms;
     if (maxWait < Infinity && !this.#maxWait.limit(task, maxWait)) return;
     if (settings.isBounded || settings.overflow !== 'reject') {
       enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
@@ -291,7 +307,7 @@ export class Scheduler {
     const newcomer = this.#takeNewcomer();
     // A late timer must not let later work overtake what is due.
     if (!this.timer.isEmpty) loop.step(this.#ringDue);
-    if (!limits.isQuiet) limits.beginRound();
+    if (!limits.waiting.isQuiet) limits.beginRound();
     let isDone = true;
     try {
       // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
@@ -300,7 +316,7 @@ export class Scheduler {
       // The user's store is broken, so nothing in it could be started.
       this.emitter.faultSoon(error);
     }
-    if (!limits.isQuiet) limits.endRound();
+    if (!limits.waiting.isQuiet) limits.endRound();
     if (newcomer !== undefined) this.#keep(newcomer);
     if (this.#maxWait.hasOverdue && isDone && !loop.isStale) this.#maxWait.expireOverdue(this.#mayYetStart);
     if (!loop.isStale) this.status.announce();
@@ -311,11 +327,7 @@ export class Scheduler {
     while (this.hasFreeSlot) {
       const task = this.backlog.peek();
       if (!task) break;
-      if (task.state !== 'ready' || task.ofKey.wait !== undefined) {
-        throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
-      }
-      // Another listener of the same signal may have got here before ours.
-      if ((task.spec.terms.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task)) continue;
+      if (!this.#isInOrder(task)) continue;
       const at = now();
       if (mayYield && !this.#maxWait.hasOverdue && mustYield(at)) {
         afterTurn(this.loop.run);
@@ -326,6 +338,16 @@ export class Scheduler {
       if (attempt !== undefined) this.#call(attempt);
     }
     return true;
+  }
+
+  /** False if the task whose turn it is was dropped. */
+  #isInOrder(task: QueueTask): boolean {
+    if (task.state !== 'ready' || task.ofKey.wait !== undefined) {
+      throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
+    }
+    if (this.settings.isPlain(task.spec)) return true;
+    // Another listener of the same signal may have got here before ours.
+    return !((task.spec.terms.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task));
   }
 
   /** These two give the task's attempt, nothing if it is dealt with otherwise, or false if it keeps its turn. */
@@ -499,8 +521,11 @@ export class Scheduler {
   readonly #mayYetStart = (task: QueueTask, dueAt: number): boolean =>
     this.limits.remote?.mayGrant(task, dueAt, now()) ?? false;
 
-  #hasTerms({ spec }: QueueTask): boolean {
-    return this.settings.isBounded || !this.timer.isEmpty || (spec.terms.maxWait ?? this.settings.maxWait) < Infinity;
+  /** Whether a new task has brought a bound or a timer into play, or found the timer late. */
+  #needsRound({ spec, since }: QueueTask): boolean {
+    const { settings, timer } = this;
+    if (settings.isPlain(spec)) return timer.isBehind(since);
+    return settings.isBounded || !timer.isEmpty || (spec.terms.maxWait ?? settings.maxWait) < Infinity;
   }
 
   #takeNewcomer(): QueueTask | undefined {

@@ -1,6 +1,6 @@
 import type { Amounts, Policy } from '../policies/policy.js';
 import type { TaskInfo } from './events.js';
-import type { RetryRule } from './spec.js';
+import { NO_TERMS, type RetryRule, type Spec, type Terms } from './spec.js';
 
 /**
  * Picks what to drop when a newcomer takes the queue past a bound. `waiting` holds the other tasks, oldest first,
@@ -33,17 +33,26 @@ export class Settings {
   enabled = true;
   keepContext = true;
   signal: AbortSignal | undefined = undefined;
-  // These two follow from the others, and are kept because every task asks.
+  // These follow from the others, and are kept because every task asks.
   /** How many tasks may run now. */
   slots = Infinity;
   isBounded = false;
+  /** The terms of a plain task. No task has them once the queue sets terms for all. */
+  private plainTerms: Terms | undefined = NO_TERMS;
+
+  /** Whether the task can only wait for its turn and run to its end: no signal, time limit or bound applies to it. */
+  isPlain(spec: Spec): boolean {
+    return spec.terms === this.plainTerms;
+  }
 
   apply(changes: Partial<Options>): void {
     Object.assign(this, changes);
     this.slots = this.paused ? 0 : this.enabled ? this.concurrency : Infinity;
     this.isBounded = this.maxQueued < Infinity || this.maxQueuedCost !== undefined;
+    const isTimed = Math.min(this.timeout, this.maxWait, this.deadline) < Infinity;
+    this.plainTerms = isTimed || this.isBounded || this.overflow !== 'reject' || this.signal ? undefined : NO_TERMS;
   }
 }
 
 /** The settings that the user gives. */
-export type Options = Omit<Settings, 'slots' | 'isBounded' | 'apply'>;
+export type Options = Omit<Settings, 'slots' | 'isBounded' | 'isPlain' | 'apply'>;

@@ -33,8 +33,9 @@ let waiting: Set<() => void> | undefined;
  * True if the event loop is overdue for a turn, which `afterTurn` can then wait for.
  */
 export function mustYield(now: number): boolean {
-  if (now < sliceBegan) sliceBegan = now;
-  return now - sliceBegan >= SLICE && isClockReal() && (waiting !== undefined || askForTurn(now));
+  const spent = now - sliceBegan;
+  if (spent < 0) sliceBegan = now;
+  return spent >= SLICE && isOverdue(now);
 }
 
 /** Only for when `mustYield` has just given true. At any other time, no turn may have been asked for. */
@@ -42,7 +43,10 @@ export function afterTurn(resume: () => void): void {
   waiting?.add(resume);
 }
 
-function askForTurn(now: number): false {
+/** True if the turn has been asked for already. Otherwise it asks. */
+function isOverdue(now: number): boolean {
+  if (!isClockReal()) return false;
+  if (waiting !== undefined) return true;
   const queues = new Set<() => void>();
   waiting = queues;
   sliceBegan = now;

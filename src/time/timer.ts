@@ -54,14 +54,15 @@ export class Timer {
     if (alarm !== undefined) this.#alarms.remove(alarm);
   }
 
-  isDue(at: number): boolean {
-    return !this.isEmpty && this.#alarms.items[0].sortKey <= at + TIME_NOISE;
+  /** Whether `ringDue` has anything to do: an alarm is due, or the clock has been swapped. */
+  isBehind(at: number): boolean {
+    return !this.isEmpty && (this.#isDue(at) || this.#isSwapped);
   }
 
   /** Goes by the clock, not by the timeout, which can fire early or late. */
   ringDue(at: number): void {
     this.#followSwap();
-    while (this.isDue(at)) {
+    while (!this.isEmpty && this.#isDue(at)) {
       const alarm = this.#alarms.items[0];
       this.#alarms.remove(alarm);
       alarm.ring?.(at);
@@ -80,6 +81,14 @@ export class Timer {
    */
   arm(): void {
     if (this.#timeout !== undefined || !this.isEmpty) this.#rearm();
+  }
+
+  #isDue(at: number): boolean {
+    return this.#alarms.items[0].sortKey <= at + TIME_NOISE;
+  }
+
+  get #isSwapped(): boolean {
+    return this.#timeout !== undefined && this.#timeout.start !== setTimeout;
   }
 
   #rearm(): void {
@@ -102,8 +111,8 @@ export class Timer {
 
   /** Moves the alarms that were set on another clock to this one, so that none waits for longer than it was meant to. */
   #followSwap(): void {
-    if (this.#timeout === undefined || this.#timeout.start === setTimeout) return;
-    const back = this.#timeout.setAt - now();
+    if (!this.#isSwapped) return;
+    const back = (this.#timeout as Timeout).setAt - now();
     this.#disarm();
     if (back <= 0) return;
     for (const alarm of this.#alarms.items) alarm.sortKey -= back;
