@@ -35,7 +35,7 @@ export interface Attempt<Key extends Counts = Counts> extends Run {
 
 /** Whether the attempt's outcome is still its task's. */
 export function isCurrent(attempt: Run & { task: Task }): boolean {
-  return attempt.task.attempt === attempt;
+  return attempt.task.state === attempt;
 }
 
 export function signalOf(attempt: Attempt): AbortSignal {

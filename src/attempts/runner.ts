@@ -84,15 +84,14 @@ export class Runner<Key extends Counts> {
       number: task.failures + 1,
       charges,
       isCharged: charges !== undefined,
-      waited: Math.max(0, at - task.since),
+      waited: at > task.since ? at - task.since : 0,
       startedAt: at,
       cost: task.spec.cost,
       holdsSlot: true,
       alarm: undefined,
       abortion: undefined,
     };
-    task.state = 'running';
-    task.attempt = attempt;
+    task.state = attempt;
     this.running.add(task);
     this.#queue.stats.running++;
     task.ofKey.stats.running++;
@@ -131,7 +130,6 @@ export class Runner<Key extends Counts> {
     this.running.remove(attempt.task);
     // Already, so that user code which runs before the promise is settled cannot end the task a second time.
     attempt.task.state = 'settled';
-    attempt.task.attempt = undefined;
     this.#timer.cancel(attempt.alarm);
   }
 

@@ -34,10 +34,10 @@ export interface LimitsListener {
 }
 
 /**
- * What `ask` says of the task whose turn it is: it may `go`, or go on this grant from outside; its key is blocked, so
+ * What `ask` says of the task whose turn it is: nothing if it may go, or the grant from outside to go on; its key is blocked, so
  * `pass` to the next; it keeps its turn, so `stop`; or it is to wait out of line until this time.
  */
-export type Answer = 'go' | Charge | 'pass' | 'stop' | number;
+export type Answer = undefined | Charge | 'pass' | 'stop' | number;
 
 type Observed = { cost: Amounts; startedAt: number };
 
@@ -111,7 +111,7 @@ export class Limits {
       return claim.isOfKey ? 'pass' : 'stop';
     }
     this.#order.served(key);
-    return claim ?? 'go';
+    return claim;
   }
 
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */

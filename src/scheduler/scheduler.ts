@@ -356,12 +356,12 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const answer = this.limits.ignores(task) ? 'go' : this.limits.ask(task, at);
+      const answer = this.limits.ignores(task) ? undefined : this.limits.ask(task, at);
       if (answer === 'stop') return false;
       if (answer === 'pass' || task.state !== 'ready') return undefined;
       if (typeof answer === 'number') return void this.#stepAside(task, answer);
       this.#dequeue(task, true);
-      return this.#begin(task, at, answer === 'go' ? undefined : answer);
+      return this.#begin(task, at, answer);
     } catch (error) {
       return void this.#abortOne(task, error);
     }
@@ -374,7 +374,6 @@ export class Scheduler {
   }
 
   #begin(task: QueueTask, at: number, grant?: Charge): Attempt<Key> | undefined {
-    const { emitter, status } = this;
     let charges: Charge | undefined;
     try {
       charges = this.limits.charge(task, at, grant);
@@ -382,13 +381,18 @@ export class Scheduler {
       return void this.#abortOne(task, error);
     }
     const attempt = this.runner.begin(task, charges, at);
-    const isHeard = emitter.heard.start || emitter.heard.busy;
-    status.becomeBusy();
-    if (emitter.heard.start && isCurrent(attempt)) emitter.emit('start', eventOf(task, attempt));
-    if (isHeard) attempt.startedAt = now();
+    if (!this.status.isBusy || this.emitter.heard.start) this.#announceStart(attempt);
     if (isCurrent(attempt)) return attempt;
     this.runner.end(attempt, true);
     return undefined;
+  }
+
+  #announceStart(attempt: Attempt<Key>): void {
+    const { emitter } = this;
+    const isHeard = emitter.heard.start || emitter.heard.busy;
+    this.status.becomeBusy();
+    if (emitter.heard.start && isCurrent(attempt)) emitter.emit('start', eventOf(attempt.task, attempt));
+    if (isHeard) attempt.startedAt = now();
   }
 
   #call(attempt: Attempt<Key>): void {

@@ -53,10 +53,8 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
   /** Links in the store while it is ready, and in the list of running tasks while it runs. */
   previous: Task<Key> | undefined = undefined;
   next: Task<Key> | undefined = undefined;
-  /** `new` also covers the moment between two places. */
-  state: 'new' | 'delayed' | 'ready' | 'running' | 'settled' = 'new';
-  /** Set while it is running. */
-  attempt: Run | undefined = undefined;
+  /** While it runs, its attempt. `new` also covers the moment between two places. */
+  state: 'new' | 'delayed' | 'ready' | Run | 'settled' = 'new';
   readonly fn: (context: TaskContext) => unknown;
   spec: Spec;
   readonly ofKey: Key;
@@ -94,6 +92,10 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
     const extras = this.extend();
     extras.generatedId ??= `paceline:${++lastId}`;
     return extras.generatedId;
+  }
+
+  get attempt(): Run | undefined {
+    return typeof this.state === 'object' ? this.state : undefined;
   }
 
   get isWaiting(): boolean {
