@@ -1,3 +1,4 @@
+import { WaitTimeoutError } from '../errors.js';
 import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
@@ -45,8 +46,20 @@ const WORDS = {
 };
 
 /** For an error's message, so without the key, which may be secret. */
-export function inWords(blocker: Blocker | undefined): string {
+function inWords(blocker: Blocker | undefined): string {
   const { kind, limit, unit, interval } = blocker?.limit ?? {};
   const numbers = limit ? ` of ${limit} ${unit}${interval ? ` per ${interval} ms` : ''}` : '';
   return `it waited for ${kind ? `the ${kind} limit${numbers}` : blocker ? WORDS[blocker.reason] : 'the tasks ahead of it'}`;
+}
+
+export function waitTimeout(
+  maxWait: number,
+  blocker: Blocker | undefined,
+  wait: Wait | undefined,
+  label: string,
+): Error {
+  const message = `The task could not start within ${maxWait} ms: ${inWords(blocker)} ${label}`;
+  const error = new WaitTimeoutError(message, { retryAfterMs: wait?.ms === Infinity ? undefined : wait?.ms });
+  // For paceline/bullmq. Hidden, since it may hold the key.
+  return Object.defineProperty(error, 'blockedBy', { value: blocker });
 }

@@ -4,10 +4,10 @@ import type { Charge } from '../task/charge.js';
 import type { Blocker } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
 import type { Hooks, Spec } from '../task/spec.js';
-import type { Task } from '../task/task.js';
+import { labelOf, type Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
-import { blockerAt } from './blocker.js';
+import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
 import { LocalCharge } from './charge.js';
 import { SetUpCheck, tooCostly, tooSmall } from './costs.js';
@@ -34,8 +34,8 @@ export interface LimitsListener {
 }
 
 /**
- * What `ask` says of the task whose turn it is: nothing if it may go, or the grant from outside to go on; its key is blocked, so
- * `pass` to the next; it keeps its turn, so `stop`; or it is to wait out of line until this time.
+ * What `ask` says of the task whose turn it is. It may go: nothing, or its grant from outside. Its key is blocked: `pass`
+ * to the next. It keeps its turn: `stop`. It is to wait out of line: until this time.
  */
 export type Answer = undefined | Charge | 'pass' | 'stop' | number;
 
@@ -192,6 +192,22 @@ export class Limits {
     if (stats.size === 0) return own?.reason === 'hold' ? own : undefined;
     if (ready === 0) return asideUntil > at ? { reason: 'limit', ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
     return own ?? (hasFreeSlot ? blockerAt(key ?? blocked.first, at) : { reason: 'concurrency' });
+  }
+
+  /** The error for a task that has not started within `maxWait`. It says what the task was waiting for. */
+  waitError(task: Task<Key>, maxWait = task.spec.terms.maxWait ?? this.#settings.maxWait): Error {
+    const { paused, slots, name } = this.#settings;
+    const at = now();
+    let wait = this.remote?.knownWait(task, at);
+    this.#try(() => {
+      const local = this.waitOf(task, at);
+      if (local && !(wait && wait.ms < Infinity && wait.ms > local.ms)) wait = local;
+    });
+    const blocker =
+      wait && wait.ms < Infinity && !paused
+        ? blockerOf(wait, wait.ms, wait.isOfKey ? task.key : undefined)
+        : this.blockerOf(task.ofKey, at, this.queue.stats.running < slots);
+    return waitTimeout(maxWait, blocker, wait, labelOf(task, name));
   }
 
   /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */

@@ -117,7 +117,7 @@ export class Dedupe {
       Promise.resolve().then(() => {
         if (!task.isWaiting || task.failures > 0 || !callers.has(settle)) return;
         if (!scheduler.limits.remote?.mayGrant(task, at + delay + maxWait, now()))
-          abort(scheduler.waitError(task, maxWait));
+          abort(scheduler.limits.waitError(task, maxWait));
         else loop.change(() => setAlarm(now() + 1, checkWait));
       });
     if (delay + maxWait === 0) checkWait();

@@ -20,7 +20,6 @@ function finishEventOf(task: Task, attempt: Run | undefined): FinishEvent {
 export class Outcomes {
   readonly #emitter: Emitter;
   readonly #stats: QueueStats;
-
   readonly #timer: Timer;
 
   constructor(emitter: Emitter, stats: QueueStats, timer: Timer) {

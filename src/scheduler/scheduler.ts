@@ -2,8 +2,7 @@ import { type Attempt, isCurrent } from '../attempts/attempt.js';
 import { planRetry, type RetryPlan } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
-import { QueueClosedError, WaitTimeoutError } from '../errors.js';
-import { blockerOf, inWords } from '../limits/blocker.js';
+import { QueueClosedError } from '../errors.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key, Scope } from '../limits/scope.js';
@@ -50,9 +49,7 @@ export class Scheduler {
   /** Once `cancelled`, running tasks are not retried either. */
   closed: false | 'gently' | 'cancelled' = false;
   readonly #outcomes: Outcomes;
-  readonly #maxWait = new MaxWait(this.timer, (task) =>
-    this.#abortOne(task, this.waitError(task, task.spec.terms.maxWait ?? this.settings.maxWait)),
-  );
+  readonly #maxWait = new MaxWait(this.timer, (task) => this.#abortOne(task, this.limits.waitError(task)));
   readonly label = (task: Task): string => labelOf(task, this.settings.name);
   readonly #deadlines = new Deadlines(this.timer, this.label, (task, error) => this.#abortOne(task, error));
   /** A task that has been pushed, and has yet to have its chance to start inside that push. */
@@ -266,27 +263,6 @@ export class Scheduler {
       this.backlog.setCost(task, cost);
       this.limits.tasksChanged(task.ofKey);
     });
-  }
-
-  waitError(task: QueueTask, maxWait: number): WaitTimeoutError {
-    const { limits } = this;
-    const at = now();
-    let wait = limits.remote?.knownWait(task, at);
-    try {
-      const local = limits.waitOf(task, at);
-      if (local && !(wait && wait.ms < Infinity && wait.ms > local.ms)) wait = local;
-    } catch (error) {
-      this.emitter.faultSoon(error);
-    }
-    const isTimed = wait && wait.ms < Infinity && !this.settings.paused;
-    const blocker =
-      wait && isTimed
-        ? blockerOf(wait, wait.ms, wait.isOfKey ? task.key : undefined)
-        : limits.blockerOf(task.ofKey, at, this.hasFreeSlot);
-    const message = `The task could not start within ${maxWait} ms: ${inWords(blocker)} ${this.label(task)}`;
-    const error = new WaitTimeoutError(message, { retryAfterMs: wait?.ms === Infinity ? undefined : wait?.ms });
-    // For paceline/bullmq. Hidden, since it may hold the key.
-    return Object.defineProperty(error, 'blockedBy', { value: blocker });
   }
 
   #tasksOf(scope: Scope): QueueTask[] {
