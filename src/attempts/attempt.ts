@@ -17,20 +17,36 @@ export interface AttemptListener<Key extends Counts> {
   fault(error: unknown): void;
 }
 
-/** One run of a task's function. It outlives its task if the function goes on after a timeout or an abort. */
-export interface Attempt<Key extends Counts = Counts> extends Run {
+/**
+ * One run of a task's function. It outlives its task if the function goes on after a timeout or an abort.
+ * Not a literal: after a burst, V8 would make those in the old generation, which is slower.
+ */
+export class Attempt<Key extends Counts = Counts> implements Run {
   readonly task: Task<Key>;
   readonly listener: AttemptListener<Key>;
+  readonly number: number;
   /** Let go of once none has a step left. Only the function's context keeps them then, for `setCost`. */
   charges: Charge | undefined;
   readonly isCharged: boolean;
+  readonly waited: number;
   startedAt: number;
   cost: Amounts;
-  holdsSlot: boolean;
+  holdsSlot = true;
   /** Ends the timeout, and after that the grace. */
-  alarm: Alarm | undefined;
+  alarm: Alarm | undefined = undefined;
   /** A controller is costly, so it is made when the signal is first read. Until then, an abort is only noted. */
-  abortion: AbortController | { reason: unknown } | undefined;
+  abortion: AbortController | { reason: unknown } | undefined = undefined;
+
+  constructor(task: Task<Key>, listener: AttemptListener<Key>, charges: Charge | undefined, at: number) {
+    this.task = task;
+    this.listener = listener;
+    this.number = task.failures + 1;
+    this.charges = charges;
+    this.isCharged = charges !== undefined;
+    this.waited = at > task.since ? at - task.since : 0;
+    this.startedAt = at;
+    this.cost = task.spec.cost;
+  }
 }
 
 /** Whether the attempt's outcome is still its task's. */

@@ -7,7 +7,7 @@ import { labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Alarm, type Timer } from '../time/timer.js';
-import { type Attempt, type AttemptListener, abortAttempt } from './attempt.js';
+import { Attempt, type AttemptListener, abortAttempt } from './attempt.js';
 import { keepCaller } from './caller.js';
 import { contextOf } from './context.js';
 import { outlast } from './outlast.js';
@@ -77,20 +77,7 @@ export class Runner<Key extends Counts> {
 
   /** Gives a charged task its slot. */
   begin(task: Task<Key>, charges: Charge | undefined, at: number): Attempt<Key> {
-    // A literal, which V8 makes in one step and a class's instance field by field.
-    const attempt: Attempt<Key> = {
-      task,
-      listener: this.#listener,
-      number: task.failures + 1,
-      charges,
-      isCharged: charges !== undefined,
-      waited: at > task.since ? at - task.since : 0,
-      startedAt: at,
-      cost: task.spec.cost,
-      holdsSlot: true,
-      alarm: undefined,
-      abortion: undefined,
-    };
+    const attempt = new Attempt(task, this.#listener, charges, at);
     task.state = attempt;
     this.running.add(task);
     this.#queue.stats.running++;
