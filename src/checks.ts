@@ -4,6 +4,7 @@ export function show(value: unknown): string {
   if (typeof value === 'function') return 'a function';
   if (typeof value === 'bigint') return `${value}n`;
   if (Array.isArray(value)) return 'an array';
+  if (isThenable(value)) return 'a promise';
   return isObject(value) ? 'an object' : String(value);
 }
 
@@ -79,6 +80,33 @@ function setField(into: unknown, name: string, value: unknown): void {
   (into as Record<string, unknown>)[name] = value;
 }
 
+let hasWarned = false;
+
+/**
+ * The options as a plain object, which is safe to spread. A class's getters and methods are in no loop or spread, so
+ * they are looked for by the names of `known`.
+ */
+export function plainOptions(options: unknown, known: object, prefix = ''): Record<string, unknown> {
+  if (options == null) return {};
+  if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
+  return Object.getPrototypeOf(options) === Object.prototype ? options : flatten(options, known);
+}
+
+function flatten(options: Record<string, unknown>, known: object): Record<string, unknown> {
+  const names = Object.keys(known).filter((name) => name in options);
+  for (const name in options) names.push(name);
+  if (names.length === 0 && !hasWarned && (isThenable(options) || Symbol.iterator in options)) {
+    hasWarned = true;
+    console.warn('paceline: options in a promise or a Map are ignored. Await it, or give a plain object.');
+  }
+  return Object.fromEntries(
+    names.map((name) => {
+      const value = options[name];
+      return [name, typeof value === 'function' && !Object.hasOwn(options, name) ? value.bind(options) : value];
+    }),
+  );
+}
+
 /** Checks every given option and writes it to `into`. Unknown names are refused, and a missing value is skipped. */
 export function readOptions<T, Into = Partial<T>>(
   options: unknown,
@@ -88,9 +116,9 @@ export function readOptions<T, Into = Partial<T>>(
   set: (into: Into, name: string, value: unknown) => void = setField,
 ): Into {
   if (options == null) return into;
-  if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
-  for (const name in options) {
-    const value = options[name];
+  const given = plainOptions(options, checks, prefix);
+  for (const name in given) {
+    const value = given[name];
     // `data` is the user's own, so there `null` is a value.
     if (value === undefined || (value === null && name !== 'data')) continue;
     if (!Object.hasOwn(checks, name)) {

@@ -1,4 +1,3 @@
-import { isObject } from '../checks.js';
 import { copyOf, type Spec, setOption } from '../task/spec.js';
 import { readSpec, taskChecks } from './options.js';
 
@@ -6,14 +5,16 @@ import { readSpec, taskChecks } from './options.js';
  * Checks the options of `wrap` or `map` once. The returned function gives the spec for one call, with the options that
  * are functions worked out from its arguments; it throws if they do, or give something bad.
  */
-export function specFromArguments(options: unknown, checks: object): (args: unknown[], data: unknown) => Spec {
-  const given = isObject(options) ? options : {};
+export function specFromArguments(
+  given: Record<string, unknown>,
+  checks: object,
+): (args: unknown[], data: unknown) => Spec {
   const names = (['cost', 'key', 'priority', 'signal', 'dedupe'] as const).filter(
     (name) => typeof given[name] === 'function',
   );
   const derived = names.map((name) => ({ name, from: given[name] as (...args: unknown[]) => unknown }));
   const blanks = Object.fromEntries(names.map((name) => [name, undefined]));
-  const fixed = readSpec(names.length > 0 ? { ...given, ...blanks } : options, 'call', checks);
+  const fixed = readSpec({ ...given, ...blanks }, 'call', checks);
   return (args, data) => {
     const spec = copyOf(fixed);
     if (spec.data === undefined) spec.data = data;

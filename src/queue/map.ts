@@ -1,4 +1,4 @@
-import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
+import { callable, flag, invalid, isObject, plainOptions, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
 import { CancelledError, QueueClosedError } from '../errors.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
@@ -159,11 +159,10 @@ export function map(
   fn: unknown,
   given: unknown,
 ): AsyncGenerator<unknown> {
-  const options = given ?? {};
   const iterable = Object(items) as Partial<Iterable<unknown> & AsyncIterable<unknown>>;
   const open: (() => Source) | undefined = iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator];
   if (!open) throw invalid('items', 'an iterable or an async iterable', items);
-  if (!isObject(options)) throw invalid('options', 'an object', options);
+  const options = plainOptions(given, { ...taskChecks, ordered: true, ahead: true, settled: true });
   const work = callable<(item: unknown, context: TaskContext) => unknown>(fn, 'fn');
   const { ordered, ahead, settled, ...taskOptions } = options;
   const specFor = specFromArguments(taskOptions, taskChecks);

@@ -1,4 +1,4 @@
-import { nameOrNumber, readOptions } from '../checks.js';
+import { nameOrNumber, plainOptions, readOptions } from '../checks.js';
 import { processWide } from '../process-wide.js';
 import { queueChecks } from './options.js';
 import { makeQueue } from './queue.js';
@@ -13,12 +13,13 @@ export const queues = {
   /** The queue of this name. `options` apply only if it has to be made; use `configure` to change one. */
   get(name: string | number, options?: QueueOptions): Queue {
     const all = registry();
+    const given = plainOptions(options, queueChecks);
     // Checked even if they will not be used, so that a typo does not depend on who came first.
-    readOptions(options, queueChecks);
+    readOptions(given, queueChecks);
     const id = nameOrNumber(name, 'name');
     const existing = all.get(id);
     if (existing) return existing;
-    const queue = makeQueue({ ...options, name: options?.name ?? id }, undefined, () => {
+    const queue = makeQueue({ ...given, name: given.name ?? id }, undefined, () => {
       if (all.get(id) === queue) all.delete(id);
     });
     all.set(id, queue);

@@ -29,7 +29,7 @@ const policy = withMethods<Policy>('a policy, such as slidingWindow({ limit, int
 
 function policies(value: unknown, name: string): Policy[] {
   if (!Array.isArray(value)) throw invalid(name, 'an array of policies', value);
-  return value.flatMap((each, index) => (each == null ? [] : [policy(each, `${name}[${index}]`)]));
+  return value.flatMap((each, index) => (each == null || each === false ? [] : [policy(each, `${name}[${index}]`)]));
 }
 
 function perKey(value: unknown, name: string): (key: string) => Policy[] {

@@ -1,4 +1,4 @@
-import { callable, finite, flag, invalid, isObject, readOptions } from '../checks.js';
+import { callable, finite, flag, invalid, plainOptions, readOptions } from '../checks.js';
 import { CancelledError } from '../errors.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
@@ -144,9 +144,9 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     },
     wrap(fn: unknown, wrapOptions?: unknown) {
       const work = callable(fn, 'fn');
-      const { context: given, ...rest } = isObject(wrapOptions) ? wrapOptions : ({} as Record<string, unknown>);
+      const { context: given, ...rest } = plainOptions(wrapOptions, { ...taskChecks, context: true });
       const hasContext = flag(given ?? false, 'context');
-      const specFor = specFromArguments(given === undefined ? wrapOptions : rest, taskChecks);
+      const specFor = specFromArguments(rest, taskChecks);
       return function (this: unknown, ...args: unknown[]) {
         try {
           return admit(

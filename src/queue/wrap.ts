@@ -1,4 +1,4 @@
-import { invalid, isObject } from '../checks.js';
+import { plainOptions } from '../checks.js';
 import type { TaskContext } from '../task/task.js';
 import { queueChecks, taskChecks } from './options.js';
 import { createQueue } from './queue.js';
@@ -18,8 +18,7 @@ export function wrap<Fn extends SomeFunction>(
   options?: StandaloneOptions<ArgumentsOf<Fn>> & { context?: false },
 ): Wrapped<Fn> & { readonly queue: Queue };
 export function wrap(fn: (...args: never[]) => unknown, given?: unknown): unknown {
-  const options = given ?? {};
-  if (!isObject(options)) throw invalid('options', 'an object', options);
+  const options = plainOptions(given, { ...queueChecks, ...taskChecks, context: true });
   // What both take goes to the queue, where `configure` can change it.
   const isForCalls = ([name, value]: [string, unknown]): boolean =>
     (name === 'context' || Object.hasOwn(taskChecks, name)) &&

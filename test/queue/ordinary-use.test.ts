@@ -290,7 +290,74 @@ describe('clocks', () => {
   });
 });
 
+describe('options from a class', () => {
+  /** Has the options as getters of its class, which no loop or spread finds. */
+  const instanceWith = (options) => {
+    class Config {}
+    for (const [name, value] of Object.entries(options)) {
+      Object.defineProperty(Config.prototype, name, { get: () => value });
+    }
+    return new Config();
+  };
+  const slow = () => sleep(100);
+
+  test.each([
+    ['createQueue', (options) => createQueue(options)],
+    ['wrap', (options) => wrap(slow, options).queue],
+    ['queues.get', (options) => paceline.queues.get('from a class', options)],
+    ['limitFetch', (options) => limitFetch(options).queue],
+  ])('limit the queue of %s', async (_name, make) => {
+    const queue = make(instanceWith({ concurrency: 3 }));
+    expect(queue.inspect().concurrency).toBe(3);
+    await queue.close();
+  });
+
+  test.each([
+    ['push', (queue, options) => queue.push(slow, options)],
+    ['wrap', (queue, options) => queue.wrap(slow, options)()],
+    ['map', (queue, options) => queue.map([1], slow, options).next()],
+    ['batch', (queue, options) => paceline.batch(queue, slow, options)(1)],
+  ])('apply to a task of %s', async (_name, call) => {
+    const error = call(createQueue(), instanceWith({ timeout: 10 })).catch((reason) => reason);
+    expect(await finish(error)).toBeInstanceOf(paceline.TimeoutError);
+  });
+
+  test('have their methods called on them', async () => {
+    class Retry {
+      #left = 1;
+      when() {
+        return this.#left-- > 0;
+      }
+    }
+    const attempts = createQueue({ retry: new Retry() }).push(({ attempt }) => Promise.reject(attempt));
+    expect(await finish(attempts.catch((last) => last))).toBe(2);
+  });
+
+  test.each([
+    ['a promise', Promise.resolve({ concurrency: 1 }), 1],
+    ['a Map', new Map([['concurrency', 1]]), 1],
+    ['an instance with no option', instanceWith({}), 0],
+    ['an iterable with one', Object.assign(new Set(), { concurrency: 1 }), 0],
+  ])('warnings for %s', async (_name, options, count) => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    vi.resetModules();
+    const fresh = await import('../../src/index.js');
+    fresh.createQueue(options);
+    fresh.createQueue(options);
+    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('Await it')));
+  });
+});
+
 describe('ordinary values', () => {
+  test('a list of policies skips false', () => {
+    const queue = createQueue({ limits: [false, slidingWindow({ limit: 1, interval: 100 })] });
+    expect([queue.tryTake(), queue.tryTake()]).toEqual([true, false]);
+  });
+
+  test('the error for an async function that must answer at once names the promise', async () => {
+    await expect(wrap(() => {}, { key: async () => 'a' })()).rejects.toThrow('key must be a string, got a promise');
+  });
+
   test('numbers as text, numeric keys and null are taken for what they mean', async () => {
     const keys = [];
     const queue = createQueue({
