@@ -27,7 +27,7 @@ const LAYERS = [
   'task',
   'policies',
   'errors.ts',
-  'time',
+  'time read-options.ts',
   'collections checks.ts signals.ts process-wide.ts',
 ].map((layer) => layer.split(' '));
 const partOf = (file) => file.split('/')[0];

@@ -1,9 +1,10 @@
 import type { Job } from 'bullmq';
-import { callable, orFunction, readOptions, withMethods } from '../checks.js';
+import { callable, orFunction, withMethods } from '../checks.js';
 import { CostError, RetryAfterError, WaitTimeoutError } from '../errors.js';
 import { amountIn, type Cost, namedAmounts, taskCost } from '../policies/cost.js';
 import { taskChecks } from '../queue/options.js';
 import type { Queue } from '../queue/types.js';
+import { readOptions } from '../read-options.js';
 import type { Blocker } from '../task/events.js';
 import { HOOKS } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';

@@ -1,5 +1,6 @@
-import { flag, readOptions } from '../checks.js';
+import { flag } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
+import { readOptions } from '../read-options.js';
 import { follow } from '../signals.js';
 import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';

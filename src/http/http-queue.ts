@@ -1,6 +1,7 @@
-import { flag, readOptions } from '../checks.js';
+import { flag } from '../checks.js';
 import { queueChecks } from '../queue/options.js';
 import type { Optional, Queue, QueueOptions } from '../queue/types.js';
+import { readOptions } from '../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../task/spec.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
 import { copies } from './bodies.js';

@@ -1,7 +1,8 @@
-import { callable, invalid, orFunction, readOptions } from '../checks.js';
+import { callable, invalid, orFunction } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { queueChecks, taskChecks } from '../queue/options.js';
 import type { Queue, QueueOptions, TaskOptions } from '../queue/types.js';
+import { readOptions } from '../read-options.js';
 import { type Duration, durationOrForever } from '../time/duration.js';
 import { discard } from './bodies.js';
 import { type Classify, Exchange, responseBehind } from './exchange.js';

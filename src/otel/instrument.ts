@@ -1,6 +1,7 @@
 import { type Attributes, type MeterProvider, metrics } from '@opentelemetry/api';
-import { flag, readOptions, withMethods } from '../checks.js';
+import { flag, withMethods } from '../checks.js';
 import type { Queue } from '../queue/types.js';
+import { readOptions } from '../read-options.js';
 import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import { now } from '../time/clock.js';
 import { observeLevels } from './levels.js';

@@ -1,4 +1,5 @@
-import { invalid, numberCheck, positive, readOptions, withMethods } from '../checks.js';
+import { invalid, numberCheck, positive, withMethods } from '../checks.js';
+import { readOptions } from '../read-options.js';
 import { aboveZero } from './built-in.js';
 import type { Outcome, Policy } from './policy.js';
 

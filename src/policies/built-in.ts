@@ -1,4 +1,5 @@
-import { type Checks, invalid, numberCheck, readOptions, text } from '../checks.js';
+import { invalid, numberCheck, text } from '../checks.js';
+import { type Checks, readOptions } from '../read-options.js';
 import { now, TIME_NOISE, wentBack } from '../time/clock.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
 import { slack } from './cost.js';

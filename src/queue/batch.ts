@@ -1,5 +1,6 @@
-import { callable, invalid, isObject, orFunction, readOptions, wholeFrom } from '../checks.js';
+import { callable, invalid, isObject, orFunction, wholeFrom } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
+import { readOptions } from '../read-options.js';
 import { watch } from '../signals.js';
 import { copyOf, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';

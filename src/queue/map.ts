@@ -1,6 +1,7 @@
-import { callable, flag, invalid, isObject, plainOptions, wholeFrom } from '../checks.js';
+import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
 import { CancelledError, QueueClosedError } from '../errors.js';
+import { plainOptions } from '../read-options.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
 import { unwatch, watch } from '../signals.js';
 import type { Spec } from '../task/spec.js';

@@ -1,5 +1,6 @@
-import { nameOrNumber, plainOptions, readOptions } from '../checks.js';
+import { nameOrNumber } from '../checks.js';
 import { processWide } from '../process-wide.js';
+import { plainOptions, readOptions } from '../read-options.js';
 import { queueChecks } from './options.js';
 import { makeQueue } from './queue.js';
 import type { Queue, QueueOptions } from './types.js';

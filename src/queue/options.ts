@@ -1,5 +1,4 @@
 import {
-  type Checks,
   callable,
   finite,
   flag,
@@ -8,7 +7,6 @@ import {
   isThenable,
   nameOrNumber,
   numberCheck,
-  readOptions,
   wholeFrom,
   withMethods,
 } from '../checks.js';
@@ -16,6 +14,7 @@ import type { RemoteSource } from '../limits/remote.js';
 import type { Key } from '../limits/scope.js';
 import { namedAmounts, taskCost } from '../policies/cost.js';
 import type { Amounts, Policy } from '../policies/policy.js';
+import { type Checks, readOptions } from '../read-options.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Options, Overflow } from '../task/settings.js';
 import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';

@@ -1,5 +1,6 @@
-import { callable, finite, flag, invalid, plainOptions, readOptions } from '../checks.js';
+import { callable, finite, flag, invalid } from '../checks.js';
 import { CancelledError } from '../errors.js';
+import { plainOptions, readOptions } from '../read-options.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
 import { MemoryStore } from '../store/memory-store.js';

@@ -1,4 +1,4 @@
-import { plainOptions } from '../checks.js';
+import { plainOptions } from '../read-options.js';
 import type { TaskContext } from '../task/task.js';
 import { queueChecks, taskChecks } from './options.js';
 import { createQueue } from './queue.js';

@@ -1,5 +1,6 @@
-import { type Checks, invalid, isObject, nameOrNumber, numberCheck, readOptions } from '../checks.js';
+import { invalid, isObject, nameOrNumber, numberCheck } from '../checks.js';
 import type { RemoteSource } from '../limits/remote.js';
+import { type Checks, readOptions } from '../read-options.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
 import type { Backend } from './protocol.js';
 import { type RemoteSettings, SharedRemote } from './shared-remote.js';
