@@ -38,7 +38,11 @@ class Reader implements ProxyHandler<TaskContext> {
   get(context: TaskContext, name: string | symbol): unknown {
     const { attempt, charges } = this;
     if (name === 'signal') context.signal ??= signalOf(attempt);
-    if (name === 'setCost') context.setCost ??= (actual) => attempt.listener.corrected(attempt, charges, actual);
+    if (name === 'setCost') {
+      context.setCost ??= (actual) => {
+        if (actual != null) attempt.listener.corrected(attempt, charges, actual);
+      };
+    }
     return name === ATTEMPT ? attempt : context[name as 'signal'];
   }
 

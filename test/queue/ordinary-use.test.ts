@@ -349,6 +349,12 @@ describe('options from a class', () => {
 });
 
 describe('ordinary values', () => {
+  test.each([undefined, null])('setCost(%s), as from a reply with no usage, keeps the charge', async (usage) => {
+    const limit = slidingWindow({ limit: 10, interval: 100, unit: 'tokens' });
+    await createQueue({ limits: [limit] }).push(({ setCost }) => setCost(usage), { cost: { tokens: 7 } });
+    expect(limit.remaining()).toBe(3);
+  });
+
   test('a list of policies skips false', () => {
     const queue = createQueue({ limits: [false, slidingWindow({ limit: 1, interval: 100 })] });
     expect([queue.tryTake(), queue.tryTake()]).toEqual([true, false]);
