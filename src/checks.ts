@@ -24,9 +24,9 @@ export function invalid(name: string, takes: string, got: unknown, Type = TypeEr
 /** Returns the checked form of an option's value, or throws. */
 export type Check<T> = (value: unknown, name: string) => T;
 
-const DECIMAL = /^\s*[+-]?(\d*\.?\d+(e[+-]?\d+)?|Infinity)\s*$/;
+/** A number as text, as the environment gives it. `Number` alone would also take '' and hex. */
+export const DECIMAL = /^\s*[+-]?((\d+(\.\d+)?|\.\d+)(e[+-]?\d+)?|Infinity)\s*$/;
 
-/** Takes a plain decimal as text too, as the environment gives it. `Number` alone would also take '' and hex. */
 export function numberCheck(takes: string, accepts: (value: number) => boolean): Check<number> {
   return (value, name) => {
     const isPlain = typeof value === 'bigint' || (typeof value === 'string' && DECIMAL.test(value));
@@ -56,6 +56,7 @@ export function nameOrNumber(value: unknown, name: string): string {
 
 export function flag(value: unknown, name: string): boolean {
   if (typeof value === 'string' && /^(true|false|1|0)$/i.test(value.trim())) return /t|1/i.test(value);
+  if (value === 0 || value === 1) return value === 1;
   if (typeof value !== 'boolean') throw invalid(name, 'true or false', value);
   return value;
 }

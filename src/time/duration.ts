@@ -1,4 +1,4 @@
-import { invalid, show } from '../checks.js';
+import { DECIMAL, invalid, show } from '../checks.js';
 
 /** Milliseconds, or text such as `'250ms'`, `'1.5s'`, `'1h30m'`, `'10 seconds'` or `'hour'`. */
 export type Duration = number | string;
@@ -14,9 +14,9 @@ const UNITS: readonly [RegExp, number][] = [
 
 /** The ms in a text, or the reason why it has none. */
 function parse(input: string): number | string {
-  if (/^(\d+(\.\d+)?|Infinity)$/.test(input)) return Number(input);
   if (/\d,\d/.test(input)) return 'a comma may mark decimals or thousands';
   if (input.startsWith('-')) return 'it is negative';
+  if (DECIMAL.test(input)) return Number(input);
   const parts = /^[a-z]+[a-rt-z]$/i.test(input) ? `1${input}` : input;
   const part = /(\d+(?:\.\d+)?|\.\d+)\s*([a-z]+),?\s*/iy;
   let total = 0;

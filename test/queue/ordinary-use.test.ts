@@ -390,13 +390,15 @@ describe('ordinary values', () => {
   test.each([
     ['1', true],
     ['0', false],
+    [1, true],
+    [0, false],
     ['TRUE', true],
     ['False ', false],
   ])('%j is the flag %s', (paused, meaning) => {
     expect(createQueue({ paused }).isPaused).toBe(meaning);
   });
 
-  test.each(['', 'no', '10', '01'])('%j is no flag', (paused) => {
+  test.each(['', 'no', '10', '01', 2])('%j is no flag', (paused) => {
     expect(() => createQueue({ paused })).toThrow('paused must be true or false');
   });
 
@@ -446,6 +448,15 @@ describe('ordinary values', () => {
     await finish(createQueue({ limits: [policy] }).pushAll(Array(100).fill(1)));
     expect([policy.limit > 5, Number.isInteger(policy.limit)]).toEqual([true, true]);
     expect(() => paceline.adaptive(concurrency(Infinity), { min: 1, max: Infinity })).toThrow('max must be a finite');
+  });
+
+  test.each([
+    ['6e4', 60_000],
+    ['.5', 0.5],
+    ['+5', 5],
+  ])('%j is a duration of %d ms, as it is that number', (text, meaning) => {
+    const { limit } = slidingWindow({ limit: text, interval: 1 });
+    expect([limit, new paceline.RetryAfterError(text).retryAfterMs]).toEqual([meaning, meaning]);
   });
 
   test.each(['', '1,000', '0x10', '5 calls', '1_000'])('%j is no number', (limit) => {
