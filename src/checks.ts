@@ -21,6 +21,14 @@ export function invalid(name: string, takes: string, got: unknown, Type = TypeEr
   return new Type(`${name} must be ${takes}, got ${show(got)}`);
 }
 
+const warned = new Set<string>();
+
+/** For a mistake that programs have got away with, and that an error would therefore break. */
+export function warnOnce(message: string): void {
+  if (!warned.has(message)) console.warn(`paceline: ${message}`);
+  warned.add(message);
+}
+
 /** Returns the checked form of an option's value, or throws. */
 export type Check<T> = (value: unknown, name: string) => T;
 

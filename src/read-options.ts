@@ -1,4 +1,4 @@
-import { type Check, invalid, isObject, isThenable, show } from './checks.js';
+import { type Check, invalid, isObject, isThenable, show, warnOnce } from './checks.js';
 
 /** One check for each option. */
 export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
@@ -6,8 +6,6 @@ export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
 function setField(into: unknown, name: string, value: unknown): void {
   (into as Record<string, unknown>)[name] = value;
 }
-
-let hasWarned = false;
 
 /**
  * The options as a plain object, which is safe to spread. A class's getters and methods are in no loop or spread, so
@@ -22,9 +20,8 @@ export function plainOptions(options: unknown, known: object, prefix = ''): Reco
 function flatten(options: Record<string, unknown>, known: object): Record<string, unknown> {
   const names = Object.keys(known).filter((name) => name in options);
   for (const name in options) names.push(name);
-  if (names.length === 0 && !hasWarned && (isThenable(options) || Symbol.iterator in options)) {
-    hasWarned = true;
-    console.warn('paceline: options in a promise or a Map are ignored. Await it, or give a plain object.');
+  if (names.length === 0 && (isThenable(options) || Symbol.iterator in options)) {
+    warnOnce('options in a promise or a Map are ignored. Await it, or give a plain object.');
   }
   return Object.fromEntries(
     names.map((name) => {

@@ -1,10 +1,18 @@
-import { invalid, isObject, isThenable, notNegative } from '../checks.js';
+import { invalid, isObject, isThenable, notNegative, warnOnce } from '../checks.js';
 import type { Amounts } from './policy.js';
 
 /** A number of calls, or amounts by unit such as `{ tokens: 1200 }`. Unnamed, `calls` is 1 and other units are 0. */
 export type Cost = number | Readonly<Record<string, number | undefined>>;
 
 export const ONE_CALL: Amounts = { calls: 1 };
+
+/** Whether a class's getters or a prototype may hold amounts. They cannot be told from its other members. */
+function inheritsAmounts(object: object): boolean {
+  const parent = Object.getPrototypeOf(object);
+  if (parent === null || Object.getPrototypeOf(parent) === null) return false;
+  const members = Object.values(Object.getOwnPropertyDescriptors(parent));
+  return members.some(({ get, value }) => get || typeof value === 'number') || inheritsAmounts(parent);
+}
 
 /** Checks a cost, and returns the units that it names. */
 export function namedAmounts(cost: unknown, name: string, check = notNegative): Amounts {
@@ -14,6 +22,9 @@ export function namedAmounts(cost: unknown, name: string, check = notNegative): 
     throw invalid(name, 'a number, or an object of numbers by unit', cost);
   }
   const named = Object.entries(cost).filter(([, amount]) => amount != null);
+  if (named.length === 0 && inheritsAmounts(cost)) {
+    warnOnce("what a cost inherits, such as a class's getters, is ignored. Give a plain object.");
+  }
   return Object.fromEntries(named.map(([unit, amount]) => [unit, check(amount, `${name}.${unit}`)]));
 }
 

@@ -346,6 +346,22 @@ describe('options from a class', () => {
     fresh.createQueue(options);
     expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('Await it')));
   });
+
+  test.each([
+    ['in getters', instanceWith({ tokens: 5 }), 1],
+    ['in the getters of a base class', Object.create(instanceWith({ tokens: 5 })), 1],
+    ['in a prototype', Object.create({ tokens: 5 }), 1],
+    ['in a field beside a getter', Object.assign(instanceWith({ label: 'chat' }), { tokens: 5 }), 0],
+    ['in an instance with no amount', instanceWith({}), 0],
+    ['that is empty', {}, 0],
+  ])('warnings for a cost %s', async (_name, cost, count) => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    vi.resetModules();
+    const fresh = await import('../../src/index.js');
+    const queue = fresh.createQueue({ limits: [fresh.slidingWindow({ limit: 10, interval: 100, unit: 'tokens' })] });
+    await Promise.all([queue.take({ cost }), queue.take({ cost })]);
+    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('what a cost inherits')));
+  });
 });
 
 describe('ordinary values', () => {
