@@ -129,7 +129,7 @@ export class Exchange {
         refused = retryAfter === undefined ? undefined : true,
         cost,
       } = readOptions(answer, classificationChecks, 'classify ');
-      context.setCost(cost);
+      if (cost) context.setCost(cost);
       if (refused === undefined) return verdict;
       return { refused, wait: refused ? (retryAfter ?? verdict.wait) : undefined, retry: refused };
     } finally {

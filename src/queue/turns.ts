@@ -20,7 +20,7 @@ export function permitFor(context: TaskContext): Permit {
   const release = (actualCost?: Cost): void => {
     if (!isCurrent(attempt)) return;
     try {
-      context.setCost(actualCost);
+      if (actualCost != null) context.setCost(actualCost);
     } finally {
       attempt.listener.returned(attempt, undefined);
     }

@@ -14,8 +14,8 @@ export interface TaskContext {
   readonly attempt: number;
   /** The ms that this attempt waited to start. */
   readonly waited: number;
-  /** Corrects the charge, in the units that it names, if any: less is refunded at once, and more becomes debt. */
-  readonly setCost: (actual: Cost | null | undefined) => void;
+  /** Corrects the charge, in the units that it names: less is refunded at once, and more becomes debt. */
+  readonly setCost: (actual: Cost) => void;
 }
 
 /** The async context of whoever pushed a task. */

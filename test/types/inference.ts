@@ -5,11 +5,13 @@ import { Cluster, Redis } from 'ioredis';
 import OpenAI from 'openai';
 import {
   adaptive,
+  type Cost,
   createQueue,
   fromCallback,
   type Policy,
   type Queue,
   slidingWindow,
+  type TaskContext,
   type TaskStore,
   wrap,
 } from 'paceline';
@@ -28,6 +30,9 @@ expectTypeOf(queue.pushAll([() => 1, async ({ signal }) => signal, 'plain'])).to
 >();
 expectTypeOf(queue.pushAll([1, 2].map((n) => async () => n))).toEqualTypeOf<Promise<number[]>>();
 expectTypeOf(queue.map(['a'], async (item) => item.length, { key: (item) => item })).toExtend<AsyncIterable<number>>();
+
+// Users' tests make contexts of their own, which a wider parameter would break.
+expectTypeOf<TaskContext['setCost']>().toEqualTypeOf<(actual: Cost) => void>();
 
 const identity = queue.wrap(async <T>(value: T) => value);
 expectTypeOf(identity(new Date())).toEqualTypeOf<Promise<Date>>();
