@@ -1,5 +1,5 @@
-export type { Classification } from './exchange.js';
-export { createHttpQueue, type HttpQueue, type HttpQueueOptions, type HttpTaskOptions } from './http-queue.js';
-export { type LimitedFetch, type LimitFetchOptions, limitFetch } from './limit-fetch.js';
-export { parseRateLimit, type RateLimit } from './parse-rate-limit.js';
-export type { Quota } from './reading.js';
+export type { Classification } from './fetch/exchange.js';
+export { type LimitedFetch, type LimitFetchOptions, limitFetch } from './fetch/limit-fetch.js';
+export { parseRateLimit, type RateLimit } from './reading/parse-rate-limit.js';
+export type { Quota } from './reading/reading.js';
+export { createHttpQueue, type HttpQueue, type HttpQueueOptions, type HttpTaskOptions } from './wrapped/http-queue.js';

@@ -1,5 +1,5 @@
+import type { Reading } from '../reading/reading.js';
 import { QuotaModel, type Sent } from './quota-model.js';
-import type { Reading } from './reading.js';
 import { type Route, Routes, remember } from './routes.js';
 
 /** How long past its reset a quota may go unreported, as on error pages, before it is dropped. */

@@ -1,14 +1,14 @@
-import { callable, invalid, orFunction } from '../checks.js';
-import { type Cost, namedAmounts } from '../policies/cost.js';
-import { queueChecks, taskChecks } from '../queue/options.js';
-import type { Queue, QueueOptions, TaskOptions } from '../queue/types.js';
-import { readOptions } from '../read-options.js';
-import { type Duration, durationOrForever } from '../time/duration.js';
-import { discard } from './bodies.js';
+import { callable, invalid, orFunction } from '../../checks.js';
+import { type Cost, namedAmounts } from '../../policies/cost.js';
+import { queueChecks, taskChecks } from '../../queue/options.js';
+import type { Queue, QueueOptions, TaskOptions } from '../../queue/types.js';
+import { readOptions } from '../../read-options.js';
+import { type Duration, durationOrForever } from '../../time/duration.js';
+import { callSettings, learningQueue } from '../calls/learning-queue.js';
+import type { Trip } from '../learning/learner.js';
+import { discard } from '../reading/bodies.js';
 import { type Classify, Exchange, responseBehind } from './exchange.js';
 import { withBodyEnd } from './held-body.js';
-import type { Trip } from './learner.js';
-import { callSettings, learningQueue } from './learning-queue.js';
 import { Outgoing } from './outgoing.js';
 
 /** A value, or a function of a copy of the request, whose body it may read. */

@@ -1,9 +1,9 @@
-import type { Extension } from '../queue/core.js';
-import { makeQueue } from '../queue/queue.js';
-import type { Queue } from '../queue/types.js';
-import type { Spec } from '../task/spec.js';
+import type { Extension } from '../../queue/core.js';
+import { makeQueue } from '../../queue/queue.js';
+import type { Queue } from '../../queue/types.js';
+import type { Spec } from '../../task/spec.js';
+import { Learner, type Trip } from '../learning/learner.js';
 import type { CallSettings } from './call.js';
-import { Learner, type Trip } from './learner.js';
 
 /** What `limitFetch` and `createHttpQueue` each add to the queue that they have in common. */
 export interface Client extends Partial<Pick<Extension, 'checks' | 'prepare' | 'configured'>> {

@@ -1,11 +1,11 @@
-import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
-import { until, wentBack } from '../time/clock.js';
+import type { Amounts, Policy, PolicyTask } from '../../policies/policy.js';
+import { until, wentBack } from '../../time/clock.js';
+import type { Reading } from '../reading/reading.js';
+import type { Verdict } from '../reading/verdict.js';
 import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
-import type { Reading } from './reading.js';
 import type { Route } from './routes.js';
-import type { Verdict } from './verdict.js';
 
 /** How long an idle key's lessons are kept at least. */
 const MEMORY = 60_000;

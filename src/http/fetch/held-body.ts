@@ -1,4 +1,4 @@
-import { isNodeStream } from './streams.js';
+import { isNodeStream } from '../reading/streams.js';
 
 let collected: FinalizationRegistry<ReadableStreamDefaultReader> | undefined;
 

@@ -1,5 +1,5 @@
-import { isObject } from '../checks.js';
-import { isNodeStream, isOneShot, keepWith } from './streams.js';
+import { isObject } from '../../checks.js';
+import { isNodeStream, isOneShot, keepWith } from '../reading/streams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE', 'QUERY']);
 

@@ -1,9 +1,9 @@
 // Finds the HTTP answer in what a client returns or throws. It goes by shape, and imports no client.
-import { isObject } from '../checks.js';
-import { readHeaders } from './header-values.js';
-import { causesOf } from './never-sent.js';
-import { isIdempotent } from './outgoing.js';
-import { isNodeStream } from './streams.js';
+import { isObject } from '../../checks.js';
+import { causesOf } from '../calls/never-sent.js';
+import { isIdempotent } from '../fetch/outgoing.js';
+import { readHeaders } from '../reading/header-values.js';
+import { isNodeStream } from '../reading/streams.js';
 
 type Shape = Record<string, unknown>;
 

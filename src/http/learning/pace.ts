@@ -1,4 +1,4 @@
-import { until } from '../time/clock.js';
+import { until } from '../../time/clock.js';
 
 /** Refusals come fast, so a request that has run for this many ms was probably accepted. */
 const PATIENCE = 1000;

@@ -1,7 +1,7 @@
-import { amountIn } from '../policies/cost.js';
-import type { Amounts } from '../policies/policy.js';
-import { until } from '../time/clock.js';
-import type { Reading } from './reading.js';
+import { amountIn } from '../../policies/cost.js';
+import type { Amounts } from '../../policies/policy.js';
+import { until } from '../../time/clock.js';
+import type { Reading } from '../reading/reading.js';
 
 /** In longer windows, a coarse reset wastes too little to risk a refusal for. */
 const SHORT_WINDOW = 20_000;

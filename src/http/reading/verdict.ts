@@ -1,4 +1,4 @@
-import { isObject } from '../checks.js';
+import { isObject } from '../../checks.js';
 import { decimal } from './header-values.js';
 import type { Report } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';

@@ -1,4 +1,4 @@
-import { isObject } from '../checks.js';
+import { isObject } from '../../checks.js';
 
 /** What is used of a Node stream, which is what node-fetch has for a body. */
 export interface NodeStream {

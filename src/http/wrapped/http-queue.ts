@@ -1,15 +1,15 @@
-import { flag } from '../checks.js';
-import { queueChecks } from '../queue/options.js';
-import type { Optional, Queue, QueueOptions } from '../queue/types.js';
-import { readOptions } from '../read-options.js';
-import { type RetryRule, type Terms, withTerms } from '../task/spec.js';
-import { type Duration, durationOrForever } from '../time/duration.js';
-import { copies } from './bodies.js';
-import { Call } from './call.js';
+import { flag } from '../../checks.js';
+import { queueChecks } from '../../queue/options.js';
+import type { Optional, Queue, QueueOptions } from '../../queue/types.js';
+import { readOptions } from '../../read-options.js';
+import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
+import { type Duration, durationOrForever } from '../../time/duration.js';
+import { Call } from '../calls/call.js';
+import { callSettings, learningQueue } from '../calls/learning-queue.js';
+import type { Trip } from '../learning/learner.js';
+import { type Route, routeOf } from '../learning/routes.js';
+import { copies } from '../reading/bodies.js';
 import { ClientCall } from './client-call.js';
-import type { Trip } from './learner.js';
-import { callSettings, learningQueue } from './learning-queue.js';
-import { type Route, routeOf } from './routes.js';
 
 /** What the tasks of an HTTP queue take besides the usual options. */
 export interface HttpTaskOptions

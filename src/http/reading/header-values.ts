@@ -1,5 +1,5 @@
-import { isObject } from '../checks.js';
-import { duration } from '../time/duration.js';
+import { isObject } from '../../checks.js';
+import { duration } from '../../time/duration.js';
 
 /** No single number or date is longer. Longer text is not even looked at. */
 const LONGEST_VALUE = 64;

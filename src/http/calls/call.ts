@@ -1,9 +1,9 @@
-import { type Refusal, RetryAfterError } from '../errors.js';
-import { now, until } from '../time/clock.js';
-import type { Flight, Trip } from './learner.js';
-import type { Reading } from './reading.js';
-import type { Route } from './routes.js';
-import type { Verdict } from './verdict.js';
+import { type Refusal, RetryAfterError } from '../../errors.js';
+import { now, until } from '../../time/clock.js';
+import type { Flight, Trip } from '../learning/learner.js';
+import type { Route } from '../learning/routes.js';
+import type { Reading } from '../reading/reading.js';
+import type { Verdict } from '../reading/verdict.js';
 
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const HOPE = 120_000;

@@ -1,16 +1,16 @@
-import { flag } from '../checks.js';
-import { type Cost, namedAmounts } from '../policies/cost.js';
-import { readOptions } from '../read-options.js';
-import { follow } from '../signals.js';
-import type { TaskContext } from '../task/task.js';
-import { type Duration, duration } from '../time/duration.js';
-import { copyOf, discard, peek } from './bodies.js';
-import { Call, type CallSettings } from './call.js';
-import { failedToConnect, watchRedirects } from './never-sent.js';
+import { flag } from '../../checks.js';
+import { type Cost, namedAmounts } from '../../policies/cost.js';
+import { readOptions } from '../../read-options.js';
+import { follow } from '../../signals.js';
+import type { TaskContext } from '../../task/task.js';
+import { type Duration, duration } from '../../time/duration.js';
+import { Call, type CallSettings } from '../calls/call.js';
+import { failedToConnect, watchRedirects } from '../calls/never-sent.js';
+import { routeOf } from '../learning/routes.js';
+import { copyOf, discard, peek } from '../reading/bodies.js';
+import { readRateLimit } from '../reading/parse-rate-limit.js';
+import { judge, needsBody, usableReadings, type Verdict } from '../reading/verdict.js';
 import type { Outgoing } from './outgoing.js';
-import { readRateLimit } from './parse-rate-limit.js';
-import { routeOf } from './routes.js';
-import { judge, needsBody, usableReadings, type Verdict } from './verdict.js';
 
 /** Your own judgement of a response. What you leave out is judged as usual. */
 export interface Classification {

@@ -1,4 +1,4 @@
-import { isObject } from '../checks.js';
+import { isObject } from '../../checks.js';
 
 const NO_CONNECTION = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN', 'UND_ERR_CONNECT_TIMEOUT'];
 const RESPONSES = 'undici:request:headers';

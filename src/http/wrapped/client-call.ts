@@ -1,12 +1,12 @@
-import { RetryAfterError, TimeoutError } from '../errors.js';
-import type { TaskFn } from '../queue/core.js';
-import type { TaskContext } from '../task/task.js';
-import { discard, peek } from './bodies.js';
-import type { Call } from './call.js';
+import { RetryAfterError, TimeoutError } from '../../errors.js';
+import type { TaskFn } from '../../queue/core.js';
+import type { TaskContext } from '../../task/task.js';
+import type { Call } from '../calls/call.js';
+import { failedToConnect, watchRedirects } from '../calls/never-sent.js';
+import { discard, peek } from '../reading/bodies.js';
+import { readRateLimit } from '../reading/parse-rate-limit.js';
+import { ACCEPTED, judge, needsBody, usableReadings } from '../reading/verdict.js';
 import { bodyText, findAnswer, findBreak, findRequest } from './clients.js';
-import { failedToConnect, watchRedirects } from './never-sent.js';
-import { readRateLimit } from './parse-rate-limit.js';
-import { ACCEPTED, judge, needsBody, usableReadings } from './verdict.js';
 
 type Outcome = { error: unknown } | { result: unknown };
 
