@@ -2,6 +2,7 @@ import { WaitTimeoutError } from '../errors.js';
 import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
+import type { LearningPolicy } from './learning-policy.js';
 import type { Scope, Wait } from './scope.js';
 import { holdWait } from './waits.js';
 
@@ -13,7 +14,7 @@ export function jsonSafe<T extends object>(record: T): T {
 }
 
 /** What remains of a shared limit is not known in this process. */
-export function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): LimitSnapshot {
+function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): LimitSnapshot {
   return jsonSafe({
     kind: builtIn?.kind ?? (policy as { kind?: string }).kind ?? 'custom',
     unit: policy.perTask ? 'tasks' : unit,
@@ -24,8 +25,16 @@ export function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolea
   });
 }
 
+export function limitsOf({ budgets, local }: Scope): LimitSnapshot[] {
+  return budgets.flatMap((budget) => {
+    const lessons = (budget.policy as LearningPolicy).lessons?.();
+    return lessons?.length ? lessons : limitSnapshot(budget, local.includes(budget));
+  });
+}
+
 export function blockerOf({ by, budget }: Wait, ms: number, key: string | undefined): Blocker {
-  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit: budget && limitSnapshot(budget, true), key });
+  const limit = budget && ((budget.policy as LearningPolicy).binding?.() ?? limitSnapshot(budget, true));
+  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit, key });
 }
 
 /** The scope's hold, or else what it was last refused for. */

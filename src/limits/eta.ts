@@ -1,5 +1,6 @@
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
+import type { LearningPolicy } from './learning-policy.js';
 import type { Scope } from './scope.js';
 
 /** What is known of the work that waits. */
@@ -17,9 +18,13 @@ export function timeUnderCap(count: number, free: number, cap: number, runTime =
   return count <= free ? 0 : (Math.ceil((count - free) / cap) - 0.5) * runTime;
 }
 
-function timeUnder({ builtIn: policy, unit, held, capacity }: Budget, work: Work, now: number): number {
-  // What a policy of another kind will do is unknown, unless it has not made anyone wait.
-  if (!policy) return 0;
+/** What a policy of another kind will do is unknown. It is taken to let all pass, unless it is known to have less room. */
+function timeUnderOther(policy: LearningPolicy, work: Work): number {
+  return policy.lessons?.().some(({ remaining = 0, unit }) => remaining < work.total(unit)) ? Number.NaN : 0;
+}
+
+function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Budget, work: Work, now: number): number {
+  if (!policy) return timeUnderOther(other, work);
   const total = 'perTask' in policy && policy.perTask ? work.count : work.total(unit);
   const { limit, kind } = policy;
   const left = policy.remaining();

@@ -1,5 +1,5 @@
 import { ONE_CALL } from '../policies/cost.js';
-import type { Amounts, Outcome, Policy, SortingPolicy } from '../policies/policy.js';
+import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Blocker } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
@@ -13,6 +13,7 @@ import { LocalCharge } from './charge.js';
 import { SetUpCheck, tooCostly, tooSmall } from './costs.js';
 import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
+import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
 import { type Key, Scope, type Wait } from './scope.js';
 import { Waiting } from './waiting.js';
@@ -185,12 +186,12 @@ export class Limits {
 
   /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */
   blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean): Blocker | undefined {
-    const { blocked, asideUntil } = this.waiting;
+    const { blocked, asideUntil, asideFor } = this.waiting;
     const { stats, ready } = key ?? this.queue;
     if (this.#settings.paused) return { reason: 'pause' };
     const own = blockerAt(key, at) ?? blockerAt(this.queue, at);
     if (stats.size === 0) return own?.reason === 'hold' ? own : undefined;
-    if (ready === 0) return asideUntil > at ? { reason: 'limit', ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
+    if (ready === 0) return asideUntil > at ? { ...asideFor, ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
     return own ?? (hasFreeSlot ? blockerAt(key ?? blocked.first, at) : { reason: 'concurrency' });
   }
 
@@ -305,11 +306,11 @@ export class Limits {
     return 'pass';
   }
 
-  #asideUntil({ spec, ofKey }: Task<Key>, { budget }: Wait, at: number): number | undefined {
+  #asideUntil({ spec, ofKey }: Task<Key>, wait: Wait, at: number): number | undefined {
     // Each task of a backlog may step aside in its turn, which must stay a small part of the wait.
-    const time = (budget?.policy as SortingPolicy | undefined)?.asideUntil?.(spec, at, ofKey.ready / 2) ?? 0;
+    const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, ofKey.ready / 2) ?? 0;
     if (until(time, at) === 0) return undefined;
-    this.waiting.setAside(time);
+    this.waiting.setAside(time, blockerOf(wait, 0, ofKey.name));
     return time;
   }
 

@@ -1,4 +1,5 @@
 import { Heap } from '../collections/heap.js';
+import type { Blocker } from '../task/events.js';
 import { now, until } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
 import type { Key, Scope, Wait } from './scope.js';
@@ -11,6 +12,7 @@ export class Waiting {
   isQuiet = true;
   /** Until then, tasks wait out of line for a limit. */
   asideUntil = 0;
+  asideFor: Blocker = { reason: 'limit' };
   readonly #queue: Scope;
   readonly #timer: Timer;
   readonly #onBlock: (key: Key, isBlocked: boolean) => void;
@@ -56,9 +58,9 @@ export class Waiting {
   }
 
   /** A task waits out of line until `time`. */
-  setAside(time: number): void {
+  setAside(time: number, blocker: Blocker): void {
     this.isQuiet = false;
-    this.asideUntil = Math.max(this.asideUntil, time);
+    if (time >= this.asideUntil) [this.asideUntil, this.asideFor] = [time, blocker];
   }
 
   /** Something changed for the key: its first task is asked again in its turn. */

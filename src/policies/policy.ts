@@ -55,12 +55,6 @@ export interface Policy {
   onChange?(wakeQueues: () => void): void;
 }
 
-/** A key's policy that holds back only some of the key's tasks, as that of paceline/http does. */
-export interface SortingPolicy extends Policy {
-  /** The time until which the task is to wait out of line, if its wait is longer than `leastWait`. */
-  asideUntil?(task: PolicyTask, now: number, leastWait: number): number;
-}
-
 /** A built-in policy. */
 export interface AdjustablePolicy<Options> extends Policy {
   /** The current `limit` option. */

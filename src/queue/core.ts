@@ -10,7 +10,7 @@ export interface Extension {
   /** Checks for further task options, whose values are put among the spec's terms. */
   readonly checks: object;
   /** One more policy for each key, and for the tasks without one. `others` are all that apply beside it. */
-  policyFor(others: readonly Policy[]): Policy;
+  policyFor: ((others: readonly Policy[]) => Policy) | undefined;
   configured(changes: Partial<Settings>): void;
   /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
   prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];

@@ -1,5 +1,5 @@
 import { isThenable } from '../checks.js';
-import { jsonSafe, limitSnapshot } from '../limits/blocker.js';
+import { jsonSafe, limitsOf } from '../limits/blocker.js';
 import { timeToPass, timeUnderCap } from '../limits/eta.js';
 import { Key } from '../limits/scope.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
@@ -18,6 +18,7 @@ function etaOf({ settings, limits, backlog, runner, stats }: Scheduler, key: Key
   const isAlone = own?.stats.size === stats.size;
   const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || limits.waiting.blocked.first;
   if (paused || limits.remote || (!isAlone && isMixed) || own?.lastFinish !== undefined) return Number.NaN;
+  if (limits.waiting.asideUntil > at) return Number.NaN;
   const work = { count, total: (unit: string) => (backlog.total(unit) * count) / stats.size, runTime, maxTransit };
   const waits = [queue, own].map((scope) => (scope && enabled ? timeToPass(scope, work, at) : 0));
   const underCap = enabled ? timeUnderCap(count, concurrency - stats.running, concurrency, runTime) : 0;
@@ -37,7 +38,7 @@ export function inspect(scheduler: Scheduler, name: string | undefined): QueueSn
     ...scope.stats,
     isPaused: settings.paused,
     concurrency: settings.concurrency,
-    limits: scope.budgets.map((budget) => limitSnapshot(budget, scope.local.includes(budget))),
+    limits: limitsOf(scope),
     blockedBy: limits.blockerOf(key, at, scheduler.hasFreeSlot),
     etaMs: Number.isNaN(eta) ? undefined : eta,
   });

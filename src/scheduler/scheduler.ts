@@ -421,7 +421,7 @@ export class Scheduler {
       if (!isCurrent(attempt)) return hasEnded && Boolean(this.runner.end(attempt, true));
       this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
       const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
-      const readyAt = plan.refusal || plan.delay === 0 ? undefined : at + plan.delay;
+      const readyAt = (plan.refusal && plan.refusal.holds !== false) || plan.delay === 0 ? undefined : at + plan.delay;
       task.extend().lastError = (task.spec.terms.hooks && plan.refusal?.cause) || cause;
       const missed = answer && !later && this.#deadlines.missed(task, at + plan.delay);
       try {

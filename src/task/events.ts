@@ -29,6 +29,10 @@ export interface FinishEvent extends TaskEvent {
 export interface LimitSnapshot {
   /** The policy's factory, such as `'slidingWindow'`; `'learned'` for paceline/http's; `'custom'` for your own. */
   kind: string;
+  /** Of a learned limit: a `rate` or a `cap` on calls at once, found from refusals, or a `quota` that the server reports. */
+  learned?: 'rate' | 'cap' | 'quota' | undefined;
+  /** The server's name for a quota. */
+  name?: string | undefined;
   unit: string;
   limit?: number | undefined;
   /** In ms. */
@@ -36,6 +40,8 @@ export interface LimitSnapshot {
   burst?: number | undefined;
   /** What could be spent now. Not known for a shared limit. */
   remaining?: number | undefined;
+  /** The ms until a reported quota resets. */
+  resetMs?: number | undefined;
 }
 
 /** What a task waits for. */

@@ -1,15 +1,21 @@
 import { type Refusal, RetryAfterError } from '../../errors.js';
 import { now, until } from '../../time/clock.js';
-import type { Flight, Trip } from '../learning/learner.js';
+import type { Flight, Learner, Trip } from '../learning/learner.js';
+import type { Pace } from '../learning/pace.js';
 import type { Route } from '../learning/routes.js';
+import { Suspicion } from '../learning/suspicion.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
+import type { AutoTransit } from './auto-transit.js';
 
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const HOPE = 120_000;
 const MOST_SPARED = 30;
 /** The pause after the first refusal by a server that has never accepted. Each further one is three times as long. */
 const FIRST_PAUSE = 1000;
+/** The pause after a refusal for no known cause, which doubles each time, and the longest. */
+const CHANCE_PAUSE = 50;
+const LONGEST_CHANCE_PAUSE = 60_000;
 
 /** What the calls of one queue have in common. */
 export interface CallSettings {
@@ -18,9 +24,19 @@ export interface CallSettings {
   hasDefaultRetry: boolean;
   /** Whether other processes hear of holds, and of nothing else that is learned. */
   isShared: boolean;
+  transit: AutoTransit;
+  /** That of the key which was used last. */
+  latestLearner: Learner | undefined;
 }
 
-function refusal(wait: number | undefined, cause: Error, holds: boolean, isSpared: boolean): Refusal {
+/** What follows a refusal: the pause, whether the whole key keeps it, and whether the request keeps its retries. */
+interface Sequel {
+  wait: number | undefined;
+  holds: boolean;
+  isSpared?: boolean;
+}
+
+function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
   const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
   return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
 }
@@ -29,21 +45,29 @@ function refusal(wait: number | undefined, cause: Error, holds: boolean, isSpare
 export class Call implements Trip {
   readonly route: Route;
   readonly flights: Flight[] = [];
-  readonly #settings: CallSettings;
+  readonly suspicion = new Suspicion();
   /** What is known of the latest attempt. Until it is answered, it may have been applied. */
   retry: Verdict['retry'] = false;
-  #refusals = 0;
-  #counted = 0;
+  readonly #settings: CallSettings;
+  readonly #hasOwnRetry: boolean;
+  #sentAt = 0;
+  #spared = 0;
+  #pauses = 0;
 
-  constructor(route: Route, settings: CallSettings) {
+  constructor(route: Route, settings: CallSettings, hasOwnRetry = false) {
     this.route = route;
     this.#settings = settings;
+    this.#hasOwnRetry = hasOwnRetry;
   }
 
   /** An attempt begins. */
   depart(): Flight | undefined {
+    const flight = this.flights.at(-1);
     this.retry = 'if idempotent';
-    return this.flights.at(-1);
+    this.#sentAt = now();
+    this.#settings.transit.departs();
+    this.#settings.latestLearner = flight?.learner;
+    return flight;
   }
 
   /**
@@ -57,27 +81,51 @@ export class Call implements Trip {
     verdict: Verdict,
     own?: unknown,
   ): Error | undefined {
-    const { maxRetryAfter, hasDefaultRetry, isShared } = this.#settings;
+    const { maxRetryAfter, isShared, transit } = this.#settings;
+    const { refused, wait } = verdict;
     const at = now();
-    const isExplained = flight?.learner.answered(flight, status, readings, verdict, at) ?? false;
+    const blamed = flight?.learner.answered(flight, status, readings, verdict, at);
+    transit.answered(this.#sentAt, refused);
     this.retry = verdict.retry;
-    if (!(verdict.refused || verdict.retry) || (verdict.wait ?? 0) > maxRetryAfter) return undefined;
+    if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;
     const cause = own instanceof Error ? own : new Error(`The server answered ${status}`);
-    if (!verdict.refused) return cause;
+    if (!refused) return cause;
+    if (!flight) return refusal({ wait, holds: wait !== undefined }, cause);
+    if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
+    // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
+    const holds = blamed !== 'quota' || (isShared && flight.learner.isUndivided);
+    return refusal({ holds, ...this.#afterLimit(flight.learner.pace, wait, blamed === 'quota', at) }, cause);
+  }
 
-    // An empty quota holds back its own routes alone, through the learner.
-    const holds = !isExplained || (isShared && !flight?.learner.isDivided);
-    if (!flight || !hasDefaultRetry) return refusal(verdict.wait, cause, holds, false);
-    const { acceptedAt, closedAt = at, nextAt } = flight.learner.pace;
+  get #hasDefaultRetry(): boolean {
+    return this.#settings.hasDefaultRetry && !this.#hasOwnRetry;
+  }
+
+  /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
+  #afterChance({ learner: { pace }, sentAt, isSuspect }: Flight, wait: number | undefined, at: number): Sequel {
+    const { suspicion } = this;
+    const holds = wait !== undefined && !isSuspect;
+    suspicion.refused(sentAt);
+    if (!this.#hasDefaultRetry) return { wait, holds };
+    if (suspicion.isHopeless(pace)) this.retry = false;
+    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
+    const isSpared = ++this.#spared <= MOST_SPARED && (suspicion.strikes > 0 || at - pace.acceptedAt < HOPE);
+    return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isSpared };
+  }
+
+  /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
+  #afterLimit(pace: Pace, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
+    if (!this.#hasDefaultRetry) return { wait };
+    const { acceptedAt, closedAt = at, nextAt } = pace;
     const hasAccepted = acceptedAt > -Infinity;
-    const isSpared = hasAccepted && ++this.#refusals <= MOST_SPARED && (at - closedAt < HOPE || at - acceptedAt < HOPE);
-    if (at - closedAt > (hasAccepted ? maxRetryAfter : HOPE) && verdict.wait === undefined) {
+    if (at - closedAt > (hasAccepted ? this.#settings.maxRetryAfter : HOPE) && wait === undefined) {
       // The requests before it have had its retries, so a backlog ends at one request a second.
       this.retry = false;
-      flight.learner.pace.nextAt = at + FIRST_PAUSE;
-      return refusal(FIRST_PAUSE, cause, holds, false);
+      pace.nextAt = at + FIRST_PAUSE;
+      return { wait: FIRST_PAUSE };
     }
-    const pause = hasAccepted || isExplained ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#counted++, 2);
-    return refusal(verdict.wait ?? Math.max(pause, until(nextAt, at)), cause, holds, isSpared);
+    const isSpared = hasAccepted && ++this.#spared <= MOST_SPARED && at - Math.max(closedAt, acceptedAt) < HOPE;
+    const pause = hasAccepted || isOfQuota ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#pauses++, 2);
+    return { wait: wait ?? Math.max(pause, until(nextAt, at)), isSpared };
   }
 }

@@ -27,7 +27,7 @@ export type Classify = (
   request: Request,
 ) => Classification | undefined | Promise<Classification | undefined>;
 
-export interface ExchangeSettings extends CallSettings {
+export interface ExchangeSettings {
   fetch: typeof fetch | undefined;
   classify: Classify | undefined;
 }
@@ -52,8 +52,8 @@ export class Exchange {
   /** A server that redirects a write may have applied it, whatever becomes of the request that follows. */
   #wasRedirected = false;
 
-  constructor(outgoing: Outgoing, settings: ExchangeSettings) {
-    this.call = new Call(routeOf(outgoing.method, outgoing.url.pathname), settings);
+  constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: ExchangeSettings) {
+    this.call = new Call(routeOf(outgoing.method, outgoing.url.pathname), ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }

@@ -1,10 +1,9 @@
 import { callable, invalid, orFunction } from '../../checks.js';
 import { type Cost, namedAmounts } from '../../policies/cost.js';
-import { queueChecks, taskChecks } from '../../queue/options.js';
-import type { Queue, QueueOptions, TaskOptions } from '../../queue/types.js';
+import { taskChecks } from '../../queue/options.js';
+import type { Queue, TaskOptions } from '../../queue/types.js';
 import { readOptions } from '../../read-options.js';
-import { type Duration, durationOrForever } from '../../time/duration.js';
-import { callSettings, learningQueue } from '../calls/learning-queue.js';
+import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
 import type { Trip } from '../learning/learner.js';
 import { discard } from '../reading/bodies.js';
 import { type Classify, Exchange, responseBehind } from './exchange.js';
@@ -14,16 +13,14 @@ import { Outgoing } from './outgoing.js';
 /** A value, or a function of a copy of the request, whose body it may read. */
 type OfRequest<T> = T | ((request: Request) => T | undefined | Promise<T | undefined>) | undefined;
 
-/** The options of `limitFetch`. Here `maxTransit` defaults to `'1s'` and `retry` to 3. */
-export interface LimitFetchOptions extends QueueOptions {
+/** The options of `limitFetch`. */
+export interface LimitFetchOptions extends LearningOptions {
   /** What sends the requests. Default: the global `fetch`. */
   fetch?: typeof fetch | undefined;
   /** Requests with one key share what is learned, and are held together. Default: the origin. */
   key?: OfRequest<string>;
   /** Default: one call. */
   cost?: OfRequest<Cost>;
-  /** A longer wait is not slept through: the caller gets the refusal. Default `'1h'`. */
-  maxRetryAfter?: Duration | undefined;
   /** `'body'` keeps a request's slot until its body has been read or cancelled. Default `'headers'`. */
   holdUntil?: 'headers' | 'body' | undefined;
   /** Judges each response, given a copy whose body it may read. For limits that are reported in the body. */
@@ -31,7 +28,7 @@ export interface LimitFetchOptions extends QueueOptions {
 }
 
 /** A `fetch`, with the queue that its requests go through. */
-export type LimitedFetch = typeof fetch & { readonly queue: Queue };
+export type LimitedFetch = typeof fetch & { readonly queue: LearningQueue };
 
 const trips = /* @__PURE__ */ new WeakMap<object, Trip>();
 
@@ -39,7 +36,6 @@ const fetchChecks = {
   fetch: callable<typeof fetch>,
   key: orFunction(taskChecks.key),
   cost: orFunction(namedAmounts),
-  maxRetryAfter: durationOrForever,
   holdUntil(value: unknown, name: string): 'headers' | 'body' {
     if (value !== 'headers' && value !== 'body') throw invalid(name, '"headers" or "body"', value);
     return value;
@@ -61,11 +57,10 @@ async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOption
  * A refusal holds the request's key and is retried. When it gives up, the caller gets the last `Response`, unread.
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
-  const checked = readOptions(options, { ...queueChecks, ...fetchChecks }, 'limitFetch ');
-  const { fetch, classify, key, cost, maxRetryAfter, holdUntil, ...rest } = checked;
-  const settings = { fetch, classify, ...callSettings(rest, maxRetryAfter) };
+  const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');
+  const { fetch, classify, key, cost, holdUntil, ...rest } = checked;
   let when = rest.retry?.when;
-  const queue = learningQueue(rest, settings, {
+  const { queue, settings } = learningQueue(rest, {
     tripOf: ({ data }) => trips.get(data as object),
     configured({ retry }) {
       if (retry) when = retry.when;
@@ -79,7 +74,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
 
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
     const outgoing = new Outgoing(input, init);
-    const exchange = new Exchange(outgoing, settings);
+    const exchange = new Exchange(outgoing, settings, { fetch, classify });
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
     trips.set(data, exchange.call);
@@ -105,5 +100,5 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     return exchange.handOver(exchange.response as Response);
   }
 
-  return Object.assign(limitedFetch, { queue });
+  return Object.assign(limitedFetch, { queue: queue as LearningQueue });
 }

@@ -1,11 +1,16 @@
-import type { Amounts, Policy, PolicyTask } from '../../policies/policy.js';
+import type { LearningPolicy } from '../../limits/learning-policy.js';
+import type { Amounts, PolicyTask } from '../../policies/policy.js';
+import type { LimitSnapshot } from '../../task/events.js';
 import { until, wentBack } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
+import type { Trial } from './history.js';
+import { type Lesson, snapshotOf } from './lessons.js';
 import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
 import type { Route } from './routes.js';
+import type { Suspicion } from './suspicion.js';
 
 /** How long an idle key's lessons are kept at least. */
 const MEMORY = 60_000;
@@ -18,6 +23,9 @@ const ANY_ROUTE: Route = [''];
 export interface Flight extends Sent {
   readonly learner: Learner;
   readonly route: Route;
+  readonly trial: Trial;
+  /** The request's refusal is its own trouble, and says nothing of the server. */
+  readonly isSuspect: boolean;
   /** The quotas that it is counted against. */
   quotas: readonly KnownQuota[];
 }
@@ -27,10 +35,17 @@ export interface Trip {
   readonly route: Route;
   /** Its attempts that hold a slot, oldest first. */
   readonly flights: Flight[];
+  readonly suspicion: Suspicion;
 }
 
+/**
+ * What a refusal is put down to: an empty quota, a rate or cap, a cost that is larger than a whole quota, or nothing that
+ * other requests need wait for.
+ */
+export type Cause = 'quota' | 'limit' | 'size' | 'chance';
+
 /** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
-export class Learner implements Policy {
+export class Learner implements LearningPolicy {
   readonly kind = 'learned';
   readonly perTask = true;
   readonly local = true;
@@ -41,6 +56,7 @@ export class Learner implements Policy {
   readonly #longestWait: number;
   readonly #ramps: boolean;
   #lastUse = -Infinity;
+  #binding: Lesson | undefined;
 
   constructor(tripOf: (task: PolicyTask) => Trip | undefined, ramps: boolean, longestWait: number) {
     this.#tripOf = tripOf;
@@ -49,9 +65,17 @@ export class Learner implements Policy {
     this.#longestWait = longestWait;
   }
 
-  /** Whether some of its routes have quotas of their own. */
-  get isDivided(): boolean {
-    return this.#quotas.routes.isDivided;
+  /** Whether its quotas have shown that they count all routes. */
+  get isUndivided(): boolean {
+    return this.#quotas.routes.isUndivided;
+  }
+
+  lessons(): LimitSnapshot[] {
+    return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
+  }
+
+  binding(): LimitSnapshot | undefined {
+    return this.#binding && snapshotOf(this.#binding);
   }
 
   waitFor(_amount: number, now: number, task: PolicyTask): number {
@@ -59,11 +83,12 @@ export class Learner implements Policy {
     const trip = this.#tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
+    if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now);
       // One request goes to find out, and another if that one takes long.
-      const untilProbe = trip && quota.latest ? until(quota.latest.sentAt + this.pace.patience, now) : 0;
-      longest = Math.max(longest, wait ?? untilProbe);
+      const untilProbe = trip && quota.latest ? until(quota.latest.sentAt + this.pace.start.patience, now) : 0;
+      if ((wait ?? untilProbe) > longest) [longest, this.#binding] = [wait ?? untilProbe, quota];
     }
     return longest;
   }
@@ -87,8 +112,9 @@ export class Learner implements Policy {
   charge(_amount: number, at: number, task?: PolicyTask): void {
     const trip = task && this.#tripOf(task);
     if (!trip) return;
-    const flight = { learner: this, route: trip.route, cost: task.cost, sentAt: at, quotas: [] };
-    this.pace.sent(this.#flights.size, at);
+    const isSuspect = trip.suspicion.review(this.pace);
+    const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
+    const flight = { learner: this, route: trip.route, cost: task.cost, sentAt: at, trial, isSuspect, quotas: [] };
     this.#lastUse = at;
     trip.flights.push(flight);
     this.#flights.add(flight);
@@ -99,16 +125,24 @@ export class Learner implements Policy {
     const flight = this.#tripOf(task)?.flights.shift();
     if (!flight || !this.#land(flight, now)) return;
     for (const quota of flight.quotas) quota.spend(flight.cost);
-    this.pace.ended(flight.sentAt, now);
+    this.pace.ended(flight.trial, now);
   }
 
   freshAt(): number {
     return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt);
   }
 
-  /** Learns from a response. True if it is a refusal that an empty quota explains. */
-  answered(flight: Flight, status: number, readings: Reading[], { refused, wait }: Verdict, now: number): boolean {
-    if (!this.#land(flight, now)) return false;
+  /** Learns from a response. Gives the cause, if it is a refusal. */
+  answered(
+    flight: Flight,
+    status: number,
+    readings: Reading[],
+    { refused, wait }: Verdict,
+    now: number,
+  ): Cause | undefined {
+    if (!this.#land(flight, now)) return undefined;
+    const { pace } = this;
+    const { trial } = flight;
     // An error page without readings does not show that its route is free.
     // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
     const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
@@ -120,13 +154,18 @@ export class Learner implements Policy {
     const lacks = (quota: KnownQuota, index: number): boolean =>
       (readings[index].remaining as number) < Math.max(1, quota.amountOf(flight.cost)) &&
       (wait ?? readings[index].resetMs) !== undefined;
-    const empty = refused ? quotas.filter(lacks) : [];
+    const isTooLarge = quotas.some(
+      (quota) => quota.amountOf(flight.cost) > Math.max(1, quota.reading.limit ?? Infinity),
+    );
+    const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
     if (wait !== undefined) for (const quota of empty) quota.close(now + wait);
-    const isExplained = empty.length > 0;
-    if (isExplained || (wait ?? 0) > this.#longestWait) this.pace.ended(flight.sentAt, now);
-    else if (refused) this.pace.refused(flight.sentAt, wait, now);
-    else this.pace.accepted(flight.sentAt, now);
-    return isExplained;
+    if (!refused) return void pace.accepted(trial, now);
+
+    const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
+    const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;
+    if (!cause && (wait ?? 0) <= this.#longestWait) return pace.refused(trial, wait, now) ? 'limit' : 'chance';
+    pace.ended(trial, now);
+    return cause ?? 'limit';
   }
 
   /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */

@@ -1,189 +1,223 @@
 import { until } from '../../time/clock.js';
+import { Cap } from './cap.js';
+import { Closing } from './closing.js';
+import { History, type Trial } from './history.js';
+import { Rate } from './rate.js';
+import { SlowStart } from './slow-start.js';
 
-/** Refusals come fast, so a request that has run for this many ms was probably accepted. */
-const PATIENCE = 1000;
-/** Once a refusal has been timed, a little more than its time will do, but no less than this. */
-const LEAST_PATIENCE = 200;
-/** How many may be on their way after the first answer, and how many more for each that was accepted. */
-const FIRST_WINDOW = 3;
-const GROWTH = 1 / 3;
-/** A closed server is tried again after this share of the time for which it has been closed, and no sooner than this. */
-const BACKOFF = 0.4;
-const FIRST_PAUSE = 200;
-/** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
-const LONGEST_TURN = 4000;
-/** The weight of the earlier cycles beside the latest. Where clients compete, one cycle is mostly luck. */
-const MEMORY = 1 / 3;
-/** The share of the measured rate to begin a cycle with. */
-const CAUTION = 0.95;
-/** The rate grows e-fold in no fewer requests, ms or stated waits than these: a long wait makes a refusal dear. */
-const SPEED_UP_CALLS = 60;
-const SPEED_UP_TIME = 5000;
-const SPEED_UP_WAITS = 25;
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 5;
-
-/** So many requests of a cycle had been sent before this time. */
-const NO_MARK = { count: 0, at: -Infinity };
+/** A server that asks for a longer wait than this has a limit in mind. */
+const LONG_WAIT = 2000;
+/** After this many ms with nothing to send, the time says nothing about the server. */
+const IDLE = 1000;
+/** Above the first share of refusals, chance is an established cause. Above the second, a slower pace is worth a try. */
+const SOME_CHANCE = 0.12;
+const MUCH_CHANCE = 0.33;
 
 /**
- * How fast to go where the server has not said. A server is open or closed:
+ * The pace for a server that does not report its limits.
  *
- * - While it is open, more and more requests may be on their way, as in TCP's slow start.
- * - A refusal closes it. One request at a time then tries it, at growing pauses, and the first to get through opens it.
- * - From one opening to the next is a cycle, whose requests and length give the server's rate, however it counts.
- *   One closing may be chance. From the second on, a cycle starts at that rate and speeds up until it is refused again.
+ * A refusal may come from a rate, a cap on calls at once, one bad request, or chance. It counts as chance until the
+ * history of attempts shows otherwise: that request is retried, and nothing slows down. If refusals come with many calls
+ * in flight while others pass, there is a cap. If they surge, the server has closed: one probe at a time tries it, and
+ * the calls accepted from one opening to the next give its rate. A request that is refused again and again while
+ * others pass is its own trouble. A cap or rate is tested for more room, less often the longer it has held and the more
+ * a refusal costs, so one that does not explain the refusals is soon outgrown.
  */
 export class Pace {
-  /** When a request last got through. */
+  /** When a request last got through, and when the latest such request left. */
   acceptedAt = -Infinity;
-  /** Undefined while the server is open. */
-  closedAt: number | undefined = undefined;
+  passedAt = -Infinity;
   /** No request goes before this. */
   nextAt = -Infinity;
-  patience = PATIENCE;
-  #ramps: boolean;
-  #closings = 0;
-  #slowestRefusal = 0;
-  #last = { count: 0, length: 0 };
-  /** Of this cycle. Idle time moves `#began` forward, since it says nothing about the server. */
+  readonly history = new History();
+  readonly start: SlowStart;
+  readonly #rate = new Rate();
+  #cap: Cap | undefined;
+  #closing: Closing | undefined;
+  #lastClosing: Closing | undefined;
   #openedAt = -Infinity;
-  #began: number | undefined;
-  #count = 0;
-  /** Set whenever the count has doubled. The older one is where the later half or more of the cycle began. */
-  #marks = [NO_MARK, NO_MARK];
-  #confirmed = 0;
   #sentAt = -Infinity;
   #activeAt = -Infinity;
-  #isProbing = false;
-  /** The last wait that the server stated, or 0. */
-  #stated = 0;
+  /** How far the clock is ahead of the busy time, which the rate counts in. */
+  #idle: number | undefined;
+  /** The ms of this cycle that went to stated waits while the server was open, and when the last of them ends. */
+  #held = { ms: 0, until: -Infinity };
+  /** How many calls must have been accepted before a slower pace is tried again without a closing. */
+  #nextTry = 0;
 
-  /** Without `ramps`, it holds nothing back until the first refusal. */
-  constructor(ramps: boolean) {
-    this.#ramps = ramps;
+  /** Without `startsSlowly`, it holds nothing back until the server closes. */
+  constructor(startsSlowly: boolean) {
+    this.start = new SlowStart(startsSlowly);
+  }
+
+  get closedAt(): number | undefined {
+    return this.#closing?.at;
   }
 
   /** When what it has learned stops mattering. */
   get staleAt(): number {
-    return Math.max(this.nextAt, this.#activeAt + this.#last.length);
+    return Math.max(this.nextAt, this.#activeAt + this.#rate.length);
+  }
+
+  get lessons(): (Rate | Cap)[] {
+    return [...(this.#rate.binds ? [this.#rate] : []), ...(this.#cap ? [this.#cap] : [])];
+  }
+
+  /** The lesson that holds a request back. */
+  binding(inFlight: number): Rate | Cap | undefined {
+    return this.isOverCap(inFlight) ? this.#cap : this.#rate.binds ? this.#rate : undefined;
+  }
+
+  isOverCap(inFlight: number): boolean {
+    return inFlight >= (this.#cap?.limit ?? Infinity);
   }
 
   waitFor(inFlight: number, now: number): number {
-    const window = this.#window();
-    const isFull = this.closedAt === undefined ? inFlight >= window : this.#isProbing;
-    return until(Math.max(this.nextAt, isFull ? this.#sentAt + this.patience / window : -Infinity), now);
+    const window = this.#closing ? 1 : this.start.window(this.#rate);
+    const isFull = this.#closing ? this.#closing.probe !== undefined : inFlight >= window;
+    const roomAt = isFull ? this.#sentAt + this.start.patience / window : -Infinity;
+    const testAt = this.isOverCap(inFlight) ? this.#cap?.nextTest(this.#sentAt, this.start.roundTrip) : undefined;
+    return until(Math.max(this.nextAt, roomAt, testAt ?? -Infinity), now);
   }
 
-  /** `inFlight` is without this one. */
-  sent(inFlight: number, now: number): void {
-    this.#began ??= now;
+  /** `inFlight` is without this one. The attempt of a suspect request is no evidence. */
+  sent(inFlight: number, now: number, isEvidence: boolean): Trial {
     const idle = now - Math.max(this.#activeAt, this.nextAt);
-    if (inFlight === 0 && idle > PATIENCE && idle < Infinity) this.#began += idle;
+    this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
-    if (this.#isProbing) this.#open(this.#sentAt);
-    else if (this.closedAt === undefined && inFlight >= this.#window()) this.#confirmed++;
-    this.#isProbing = this.closedAt !== undefined;
-    if (this.#count >= 2 * this.#marks[1].count) this.#marks = [this.#marks[1], { count: this.#count, at: now }];
-    this.#count++;
+    if (this.#closing?.probe) this.#open(this.#closing, this.#closing.probe, now);
+    else if (!this.#closing && inFlight >= this.start.window(this.#rate)) this.start.confirm();
+    if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
+
+    const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false };
+    if (isEvidence) this.history.add(trial);
+    if (this.#closing) this.#closing.probe = trial;
+    this.#rate.add(now - this.#idle);
     this.#sentAt = this.#activeAt = now;
-    this.nextAt = Math.max(this.nextAt, now - CATCH_UP) + this.#gap();
+    // A wait that came by chance has left allowance unused.
+    const mayCatchUp = now < this.#held.until + 10 * CATCH_UP && this.history.chance > SOME_CHANCE;
+    this.nextAt = Math.max(this.nextAt, now - (mayCatchUp ? LONG_WAIT : CATCH_UP)) + this.#gap();
+    return trial;
   }
 
-  accepted(sentAt: number, now: number): void {
+  accepted(trial: Trial, now: number): void {
     this.acceptedAt = this.#activeAt = now;
-    if (this.closedAt === undefined) this.#confirmed++;
-    else if (this.#isProbing && sentAt >= this.#sentAt) this.#open(sentAt);
+    this.passedAt = Math.max(this.passedAt, trial.sentAt);
+    this.start.timeAnswer(now - trial.sentAt);
+    if (!this.#closing) this.start.confirm();
+    else if (this.#closing.probe === trial) this.#open(this.#closing, trial, now);
   }
 
-  /** The request tells nothing: it failed, or a reported quota explains its refusal. */
-  ended(sentAt: number, now: number): void {
-    this.#activeAt = now;
-    if (sentAt >= this.#sentAt) this.#isProbing = false;
-    if (sentAt >= this.#openedAt) this.#count--;
+  /** The request tells nothing: it failed, or its refusal has a cause of its own. */
+  ended(trial: Trial, now: number): void {
+    this.history.remove(trial);
+    this.#uncount(trial, now);
   }
 
-  /** `wait` is the server's own word on when to come back. */
-  refused(sentAt: number, wait: number | undefined, now: number): void {
-    this.ended(sentAt, now);
-    this.#ramps = true;
-    this.#slowestRefusal = Math.max(this.#slowestRefusal, now - sentAt);
-    this.patience = Math.max(LEAST_PATIENCE, Math.min(1.5 * this.#slowestRefusal, 10 * PATIENCE));
-    if (sentAt < this.#openedAt) return;
-    if (this.closedAt === undefined) {
-      // A rate that has long been outrun was no limit.
-      if (this.#count > 4 * Math.max(this.#last.count, this.#speedUpCalls())) this.#closings = 0;
-      this.closedAt = now;
-      this.#closings++;
-    } else if (sentAt < this.closedAt && wait === undefined) return;
-    this.#stated = wait ?? 0;
-    const closedFor = now - this.closedAt;
-    // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
-    const giveWay = this.#last.count > 0 && sentAt >= this.closedAt ? Math.min(BACKOFF * closedFor, LONGEST_TURN) : 0;
-    const pause = wait === undefined ? this.#pause(closedFor, now) : Math.max(wait, giveWay);
+  /** `wait` is the server's own word on when to come back. True if a limit is to blame. */
+  refused(trial: Trial, wait: number | undefined, now: number): boolean {
+    this.#uncount(trial, now);
+    this.start.timeRefusal(now - trial.sentAt);
+    this.history.markRefused(trial);
+    if (this.#isExplained(trial, wait, now)) {
+      this.#noteHold(wait, now);
+      return true;
+    }
+    this.#closing ??= this.#findClosing(trial, wait, now);
+    if (!this.#closing) {
+      this.#noteHold(wait, now);
+      // The server has not counted it, so the next one may have its turn.
+      this.nextAt -= this.#gap();
+      return false;
+    }
+    const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
     this.nextAt = Math.max(this.nextAt, now + pause);
+    return true;
   }
 
-  #pause(closedFor: number, now: number): number {
-    const { count, length } = this.#last;
-    if (count === 0) return Math.max(FIRST_PAUSE, BACKOFF * closedFor);
-    // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
-    const expected = (this.#began as number) + length * Math.min(1, this.#count / count) - now;
-    return Math.max(Math.min(length / count, LONGEST_TURN), BACKOFF * closedFor, expected / 2, FIRST_PAUSE / 4);
+  /** Whether a cap or an earlier closing accounts for the refusal. */
+  #isExplained(trial: Trial, wait: number | undefined, now: number): boolean {
+    const { history } = this;
+    if (this.isOverCap(trial.load)) {
+      trial.isOverCap = true;
+      this.#cap?.held(wait ?? 0, now);
+      return true;
+    }
+    if (trial.sentAt < this.#openedAt) {
+      history.remove(trial);
+      return true;
+    }
+    const cap = this.#closing ? undefined : history.findCap();
+    if (cap === undefined || trial.load < cap || !history.staysOpenUnder(cap, this.passedAt)) return false;
+    this.#blameCap(cap, wait ?? 0, now);
+    return true;
   }
 
-  /** The request that was sent `at` got through, and is the first of a new cycle. */
-  #open(at: number): void {
-    if (this.#count > 1) this.#measure(this.#count - 1, at);
-    this.#marks = [NO_MARK, NO_MARK];
-    this.#openedAt = this.#began = at;
-    this.#count = this.#confirmed = 1;
-    this.closedAt = undefined;
-    this.#isProbing = false;
-    this.nextAt = at + this.#gap();
+  #findClosing(trial: Trial, wait: number | undefined, now: number): Closing | undefined {
+    const { history } = this;
+    const rate = this.#rate;
+    const { chance } = history;
+    const closing = (first: Trial | undefined, isSure: boolean): Closing | undefined =>
+      first && new Closing(first, now, isSure, rate, this.#lastClosing);
+    const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
+    const surge = history.findSurge(this.#openedAt, false) ?? (isPlain ? trial : undefined);
+    if (surge) return closing(surge, true);
+    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, true) : undefined;
+    if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
+    // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.
+    this.#nextTry = 4 * rate.total + 200;
+    rate.paceAfterThisCycle();
+    return closing(trial, false);
   }
 
-  /** A cycle of `count` requests has ended `at`. */
-  #measure(count: number, at: number): void {
-    const began = this.#began as number;
-    // Stated waits are rounded up to seconds, which is no part of the server's rate.
-    const end = at - Math.min(this.#stated, 1000, ((this.closedAt as number) - began) / 2);
-    // Nor is a gentle start, so the later part of the cycle counts alone if it was faster.
-    const [later] = this.#marks;
-    const isTelling = count > later.count + 10 && end > later.at;
-    const length = Math.min(end - began, isTelling ? ((end - later.at) * count) / (count - later.count) : Infinity);
-    const last = this.#last;
-    // One poor cycle is more likely an outage, or a wait that was overstated, than a new limit.
-    const least = length >= 0.9 * last.length ? 0.8 * last.count : 0;
-    // An earlier rate that is ten times as high was a bucket's burst.
-    const kept = this.#isPaced && last.count / last.length < (10 * count) / length ? MEMORY : 0;
-    const blend = (earlier: number, latest: number): number => kept * earlier + (1 - kept) * latest;
-    this.#last = { count: blend(last.count, Math.max(count, least)), length: blend(last.length, length) };
+  /** The probe got through. What had closed the server? */
+  #open(closing: Closing, probe: Trial, now: number): void {
+    const { history } = this;
+    const rate = this.#rate;
+    const cap = history.findCap();
+    const idle = this.#idle as number;
+    const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated };
+    if (cap !== undefined && closing.last.load >= cap && probe.load < cap) {
+      this.#blameCap(cap, closing.stated, now);
+      // A first cycle slows nothing, so it may as well count in case the cap is wrong.
+      if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
+    } else {
+      const isSure = closing.isSure || (closing.hasRefusedProbe && history.chance < SOME_CHANCE);
+      const helps = rate.endCycle({ ...cycle, held: this.#held.ms, isSure });
+      this.#held.ms = 0;
+      this.#lastClosing = closing;
+      if (!helps && probe.sentAt - closing.at < IDLE) history.takeAllForChance();
+      else history.explainFrom(closing.first);
+    }
+    this.#closing = undefined;
+    this.#openedAt = probe.sentAt;
+    this.start.restart();
+    this.nextAt = probe.sentAt + this.#gap();
   }
 
-  get #isPaced(): boolean {
-    return this.#closings > 1 && this.#last.count > 0;
+  #blameCap(cap: number, wait: number, now: number): void {
+    this.#cap = new Cap(cap, now, this.#cap);
+    this.#cap.held(wait, now);
+    this.history.explainOver(cap);
+    this.#rate.doubt();
   }
 
-  /** How many requests may be on their way. Few where the last cycle ended, since they may all be refused. */
-  #window(): number {
-    if (!this.#ramps) return Infinity;
-    if (this.closedAt !== undefined || this.#confirmed === 0) return 1;
-    const { count, length } = this.#last;
-    const room = count > 0 ? Math.min(this.#confirmed, Math.abs(this.#count - count)) : this.#confirmed;
-    return FIRST_WINDOW + Math.floor(GROWTH * room) + (this.#isPaced ? (PATIENCE * count) / length : 0);
+  #noteHold(wait: number | undefined, now: number): void {
+    const held = this.#held;
+    if (wait === undefined || this.#closing || now + wait <= held.until) return;
+    held.ms += now + wait - Math.max(now, held.until);
+    held.until = now + wait;
   }
 
-  /** A rate that was measured on few requests is left behind sooner. */
-  #speedUpCalls(): number {
-    const { count, length } = this.#last;
-    const time = Math.max(SPEED_UP_TIME, SPEED_UP_WAITS * this.#stated);
-    return Math.min(12 * count, Math.max(SPEED_UP_CALLS, (time * count) / (length || 1)));
+  #uncount(trial: Trial, now: number): void {
+    this.#activeAt = now;
+    if (this.#closing?.probe === trial) this.#closing.probe = undefined;
+    if (trial.sentAt >= this.#openedAt) this.#rate.takeBack();
   }
 
   #gap(): number {
-    if (!this.#isPaced || this.closedAt !== undefined) return 0;
-    const { count, length } = this.#last;
-    return length / count / CAUTION / Math.exp((this.#count / this.#speedUpCalls()) ** 2);
+    return this.#closing ? 0 : this.#rate.gap;
   }
 }

@@ -41,6 +41,10 @@ export class QuotaModel {
   #length = { guessed: Infinity, stated: 0, isSettled: false };
   /** After a wrong guess that the last window fades, so many windows go by without one. */
   #fading = { skip: 0, failures: 0 };
+  /** What a window carries over has been seen to go at once and not to fade: it is an exact sliding window. */
+  #slides = false;
+  /** When this window was first read, and what would be left of it if nothing had come back since. */
+  #window = { left: 0, at: 0 };
   /** What we and others have lately spent. */
   #spent = { own: 0, others: 0 };
 
@@ -67,8 +71,10 @@ export class QuotaModel {
     const amount = isRefused ? 0 : this.amountOf(cost);
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
+    const acceptedBefore = this.#acceptedAt;
     if (isRefused) this.#wasWrong(sentAt);
     else this.#acceptedAt = now;
+    this.#window.left -= amount;
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
       this.#noteSpending(amount, -amount);
@@ -78,6 +84,8 @@ export class QuotaModel {
     const isComparable = refills ? !isFirst && remaining < limit / 2 : !isOver;
     if (isComparable) this.#noteSpending(amount, Math.min(limit, this.#level + gained) - amount - remaining);
 
+    if (!refills && !isOver && sentAt >= this.#readAt) this.#checkFading(remaining, now);
+
     // A server that rounds down says 0 before it is time.
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
@@ -86,9 +94,11 @@ export class QuotaModel {
     if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
     if (refills) this.#rate = reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs : 0;
     else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fadingRate(reading, amount);
+    if (isOver) this.#window = { left: remaining, at: sentAt };
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
     // Resets are rounded up, so the soonest one for a window is the truest.
     this.resetAt = isSameWindow ? Math.min(this.resetAt, now + resetMs) : now + resetMs;
+    if (this.#slides && isOver && !wasFull && acceptedBefore + resetMs > now) this.resetAt = acceptedBefore + resetMs;
     this.reading = reading;
     this.#level = remaining;
     this.#readAt = now;
@@ -133,6 +143,12 @@ export class QuotaModel {
         : Infinity;
   }
 
+  /** What could be spent now. */
+  remaining(now: number): number | undefined {
+    const isKnown = now < this.resetAt || this.#rate > 0;
+    return isKnown ? Math.max(0, Math.floor(this.#levelAt(now) - this.inFlight)) : undefined;
+  }
+
   /** When what remains falls faster than we spend, others share it. */
   get #sharers(): number {
     const { own, others } = this.#spent;
@@ -162,8 +178,17 @@ export class QuotaModel {
   /** A window that begins mostly spent still counts the last one, which then fades by the reset: a weighted window. */
   #fadingRate({ limit = Infinity, remaining = 0, resetMs }: Reading, amount: number): number {
     const carried = limit - remaining - amount;
-    const fades = resetMs && carried >= limit / 2 && limit < Infinity && --this.#fading.skip < 0;
+    const fades = !this.#slides && resetMs && carried >= limit / 2 && limit < Infinity && --this.#fading.skip < 0;
     return fades ? carried / resetMs : 0;
+  }
+
+  /** Far more has come back than fading would give. */
+  #checkFading(remaining: number, now: number): void {
+    const { left, at } = this.#window;
+    const margin = Math.max(2, (this.#rate * (this.resetAt - at)) / 3);
+    if (this.#rate === 0 || remaining <= left + this.#rate * (now - at) + margin) return;
+    this.#slides = true;
+    this.#rate = 0;
   }
 
   /** A refusal ends whichever guess may have led to it. */

@@ -26,9 +26,15 @@ export class Quotas {
   /** The latest reset that has been heard of. */
   resetAt = -Infinity;
   readonly #byName = new Map<string, KnownQuota>();
+  readonly #latest = new Set<KnownQuota>();
   /** Whether readings that do not add up mean separate quotas. On a bucket or a sliding window they do not. */
   #splitsByCount = true;
   #hasSplit = false;
+
+  /** The quotas that were read last. */
+  get latest(): KnownQuota[] {
+    return [...this.#latest.values()];
+  }
 
   /** Takes in a response's readings, and gives the quota of each. */
   read(readings: Reading[], sent: Sent, route: Route, isRefused: boolean, now: number): KnownQuota[] {
@@ -41,6 +47,7 @@ export class Quotas {
       if (wasUnforeseen && this.#hasSplit) this.#stopSplitting();
       quota.read(reading, sent, isRefused, now);
       quota.route = route[0];
+      this.#noteLatest(quota);
       this.resetAt = Math.max(this.resetAt, quota.resetAt);
       return quota;
     });
@@ -84,7 +91,14 @@ export class Quotas {
     return made;
   }
 
+  #noteLatest(quota: KnownQuota): void {
+    this.#latest.delete(quota);
+    this.#latest.add(quota);
+    if (this.#latest.size > MOST_PER_RESPONSE) this.#latest.delete(this.latest[0]);
+  }
+
   #stopSplitting(): void {
+    this.#latest.clear();
     this.#splitsByCount = this.#hasSplit = false;
     this.routes.forget();
   }

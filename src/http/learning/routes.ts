@@ -47,6 +47,11 @@ export class Routes<Quota> {
     return { quotas: quotas ?? [], isSure: false };
   }
 
+  /** Whether paths with nothing in common have drawn on the same quotas, and none on others. */
+  get isUndivided(): boolean {
+    return !this.isDivided && this.#branches.get('')?.isCommon === true;
+  }
+
   /** What was seen of this very route. */
   seenAt(route: Route): readonly Quota[] | undefined {
     return this.#branches.get(route[0])?.quotas;

@@ -68,7 +68,8 @@ export function familyReadings(fields: Fields, now: number): Reading[] {
         fields.get(header.replace('<part>', part).replace('<name>', () => name));
       const quota = quotaOf([text('limit'), text('remaining'), undefined, text('reset')], now);
       const unit = name.includes('tokens') ? name : undefined;
-      families.set(name, { ...quota, name, unit, refills: true, isCoarse: false });
+      const refills = decimal(text('reset')) === undefined;
+      families.set(name, { ...quota, name, unit, refills, isCoarse: !refills && quota.isCoarse === true });
     }
   }
   return [...families.values()];

@@ -72,7 +72,7 @@ export function date(text: string): number | undefined {
   return midnight.getTime() + (hour * 60 + minute - zone) * 60_000 + Math.round(second * 1000);
 }
 
-export function seconds(text: string): number | undefined {
+function seconds(text: string): number | undefined {
   const value = decimal(text);
   return value === undefined ? undefined : Math.round(value * 1e6) / 1000;
 }

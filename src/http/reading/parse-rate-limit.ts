@@ -1,5 +1,5 @@
 import { dialectReadings, familyReadings } from './dialects.js';
-import { cautious, date, type Fields, readHeaders, seconds, untilDate, untilReset } from './header-values.js';
+import { cautious, date, decimal, type Fields, readHeaders, untilDate, untilReset } from './header-values.js';
 import { ietfReadings } from './ietf-fields.js';
 import type { Quota, Reading } from './reading.js';
 import { OTHER_WAITS, WAITS_IN_MS } from './vendors.js';
@@ -14,6 +14,8 @@ export interface RateLimit {
 /** As `RateLimit`, with what each dialect implies. */
 export interface Report {
   fields: Fields;
+  /** The time by the server's clock. */
+  now: number;
   retryAfterMs: number | undefined;
   /** A reset that belongs to no quota. It means something only on a refusal. */
   otherWait: number | undefined;
@@ -55,14 +57,19 @@ function otherWaitIn(fields: Fields, now: number): number | undefined {
   return longest;
 }
 
+/** Some servers put the epoch time of their reset in `Retry-After`. */
+function untilRetry(text: string, now: number): number | undefined {
+  return decimal(text) === undefined ? untilDate(text, now) : untilReset(text, now);
+}
+
 export function readRateLimit(headers: unknown): Report {
   const fields = readHeaders(headers);
   // The server's clock may be off, but its absolute times agree with its own `Date`.
   const now = cautious(fields.get('date'), Math.min, date) ?? Date.now();
   const retryAfterMs =
     WAITS_IN_MS.map((name) => cautious(fields.get(name), Math.max)).find((ms) => ms !== undefined) ??
-    cautious(fields.get('retry-after'), Math.max, (text) => seconds(text) ?? untilDate(text, now));
-  return { fields, retryAfterMs, otherWait: otherWaitIn(fields, now), readings: readingsIn(fields, now) };
+    cautious(fields.get('retry-after'), Math.max, (text) => untilRetry(text, now));
+  return { fields, now, retryAfterMs, otherWait: otherWaitIn(fields, now), readings: readingsIn(fields, now) };
 }
 
 function withoutBlanks<T extends object>(record: T): T {

@@ -35,11 +35,16 @@ function prefixed(prefix: string): Dialect {
 /** Those with relative resets come first, since one quota may be sent in two dialects. */
 export const DIALECTS: Dialect[] = [
   ...['ratelimit', 'x-ratelimit', 'x-rate-limit', 'x-readratelimit'].map(prefixed),
+  // X's quotas for the day
+  ...['x-user-limit-24hour', 'x-app-limit-24hour'].map(prefixed),
   { limit: ['x-hubspot-ratelimit-max'], remaining: ['x-hubspot-ratelimit-remaining'] },
   { limit: ['x-hubspot-ratelimit-daily'], remaining: ['x-hubspot-ratelimit-daily-remaining'] },
 ];
 
-/** Buckets with a family of headers each, whose reset means "full again": OpenAI's and Anthropic's. */
+/**
+ * Quotas with a family of headers each. OpenAI's and Anthropic's are buckets, whose reset means "full again" and is a
+ * duration or a date. A reset in plain seconds, as from @nestjs/throttler, ends a window.
+ */
 export const FAMILIES = [
   { finds: /^x-ratelimit-(?:limit|remaining)-(.+)$/, header: 'x-ratelimit-<part>-<name>' },
   { finds: /^anthropic-ratelimit-(.+)-(?:limit|remaining)$/, header: 'anthropic-ratelimit-<name>-<part>' },
@@ -51,8 +56,8 @@ export const FRACTIONS = ['x-shopify-shop-api-call-limit'];
 /** A wait in ms, which wins over `Retry-After`: OpenAI and Azure. */
 export const WAITS_IN_MS = ['retry-after-ms', 'x-ms-retry-after-ms'];
 
-/** Headers that give a refusal's wait if no quota goes with them, such as Azure's `x-rate-limit-reset-tokens`. */
-export const OTHER_WAITS = /rate-?limit.*-(reset|retry)|-retry-after/;
+/** Headers that give a refusal's wait if no quota goes with them, such as Azure's and @nestjs/throttler's. */
+export const OTHER_WAITS = /rate-?limit.*-(reset|retry)|-retry-after|^retry-after-/;
 
 /** `true` or `false`: OpenAI, Anthropic and Stripe. */
 export const RETRY_ADVICE = ['x-should-retry', 'stripe-should-retry'];
@@ -74,6 +79,14 @@ export const BODY_WAITS: [RegExp, number][] = [
   [/(?:try again|retry) (?:in|after) ([\d.]+) ?(?:s|seconds?)\b/i, 1000],
 ];
 
+/** Where a refusal's body gives its wait as a time or a duration. */
+export const BODY_RESETS = [
+  // Gmail
+  /retry after (\d{4}-[\d-]+T[\d:.]+(?:Z|[+-][\d:]+))/i,
+  // OpenAI's and Groq's waits of a minute or more
+  /try again in (\d+[hm](?:\d[\d.]*[ms]){0,2})(?!\w)/i,
+];
+
 /** Bodies that make an error a refusal, with the vendor's advice on the wait if none is given. */
 export const BODY_REFUSALS: { finds: RegExp; statuses: number[]; wait?: number }[] = [
   // GitHub
@@ -84,8 +97,18 @@ export const BODY_REFUSALS: { finds: RegExp; statuses: number[]; wait?: number }
   { finds: /\b(?:Throttling(?:Exception)?|ProvisionedThroughputExceededException)["<]/, statuses: [400] },
 ];
 
-/** An account that is out of money, at OpenAI and at Anthropic. No wait helps. */
-export const PERMANENT = /"(?:insufficient_quota|enforced_spend_limit_reached)"/;
+/** Refusals that no wait will clear, or none short of a day. */
+export const PERMANENT = [
+  // An account that is out of money: OpenAI and Anthropic
+  /"(?:insufficient_quota|enforced_spend_limit_reached)"/,
+  // A request that is larger than the whole limit: OpenAI and Groq
+  /Request too large for /i,
+  // A spent quota for the day: Gemini, and Google's other APIs
+  /"(?:quotaId|quota_limit)\\*"\s*:\s*\\*"[\w-]{0,100}PerDay|"dailyLimitExceeded"|limit '[\w ]{0,100}per day/,
+];
 
-/** The `type` or `extensions.code` of a GraphQL refusal, which comes with a 200: GitHub, Shopify and Linear. */
+/** The `type` or `extensions.code` of a GraphQL refusal: GitHub, Shopify and Linear. */
 export const GRAPHQL_REFUSALS = ['RATE_LIMITED', 'RATE_LIMIT', 'THROTTLED', 'RATELIMITED'];
+
+/** The statuses that it comes with. Linear uses 400. */
+export const GRAPHQL_STATUSES = [200, 400];

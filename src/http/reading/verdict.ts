@@ -1,12 +1,14 @@
 import { isObject } from '../../checks.js';
-import { decimal } from './header-values.js';
+import { decimal, untilReset } from './header-values.js';
 import type { Report } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';
 import {
   BODY_REFUSALS,
+  BODY_RESETS,
   BODY_WAITS,
   DOUBTFUL_STATUSES,
   GRAPHQL_REFUSALS,
+  GRAPHQL_STATUSES,
   PERMANENT,
   REFUSING_STATUSES,
   RETRY_ADVICE,
@@ -53,12 +55,13 @@ function isGraphqlRefusal(body: string): boolean {
   }
 }
 
-function waitInBody(body: string): number | undefined {
+function waitInBody(body: string, now: number): number | undefined {
   for (const [finds, unit] of BODY_WAITS) {
     const count = decimal(finds.exec(body)?.[1]);
     if (count !== undefined) return Math.ceil(count * unit);
   }
-  return undefined;
+  const reset = BODY_RESETS.map((finds) => finds.exec(body)?.[1]).find(Boolean);
+  return reset === undefined ? undefined : untilReset(reset, now);
 }
 
 /** Some servers put `Retry-After` on every response, as another name for the reset of a quota that has room. */
@@ -72,8 +75,8 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
  */
 export function judge(status: number, report: Report, body: string, anyServerError = false): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
-  const refusesInBody = status === 200 && isGraphqlRefusal(body);
-  if ((status < 400 && !refusesInBody) || PERMANENT.test(body)) return ACCEPTED;
+  const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
+  if ((status < 400 && !refusesInBody) || PERMANENT.some((finds) => finds.test(body))) return ACCEPTED;
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);
@@ -88,9 +91,9 @@ export function judge(status: number, report: Report, body: string, anyServerErr
 
   // A quota that refills is usable long before its reset, and the learner knows when.
   const resets = empty.flatMap(({ refills, resetMs }) => (!refills && resetMs ? [resetMs] : []));
-  const untilReset = resets.length > 0 ? resets.reduce((a, b) => Math.max(a, b)) : undefined;
+  const latestReset = resets.length > 0 ? resets.reduce((a, b) => Math.max(a, b)) : undefined;
   const given = status === 503 && !showsLimit ? undefined : retryAfterMs;
-  const stated = given ?? waitInBody(body) ?? untilReset ?? otherWait ?? known?.wait;
+  const stated = given ?? waitInBody(body, report.now) ?? latestReset ?? otherWait ?? known?.wait;
   // A server that rounds down says 0 for anything under a second.
   const wait = refused ? (stated === 0 ? 1000 : stated) : undefined;
 

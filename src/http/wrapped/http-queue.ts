@@ -1,11 +1,9 @@
 import { flag } from '../../checks.js';
-import { queueChecks } from '../../queue/options.js';
-import type { Optional, Queue, QueueOptions } from '../../queue/types.js';
+import type { Optional } from '../../queue/types.js';
 import { readOptions } from '../../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
-import { type Duration, durationOrForever } from '../../time/duration.js';
 import { Call } from '../calls/call.js';
-import { callSettings, learningQueue } from '../calls/learning-queue.js';
+import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
 import type { Trip } from '../learning/learner.js';
 import { type Route, routeOf } from '../learning/routes.js';
 import { copies } from '../reading/bodies.js';
@@ -18,17 +16,11 @@ export interface HttpTaskOptions
     idempotent: boolean;
   }> {}
 
-/** The options of `createHttpQueue`. Here `maxTransit` defaults to `'1s'` and `retry` to 3. */
-export interface HttpQueueOptions
-  extends QueueOptions,
-    HttpTaskOptions,
-    Optional<{
-      /** A longer wait is not slept through: the caller gets the refusal. Default `'1h'`. */
-      maxRetryAfter: Duration;
-    }> {}
+/** The options of `createHttpQueue`. */
+export interface HttpQueueOptions extends LearningOptions, HttpTaskOptions {}
 
 /** A queue that understands what HTTP clients return and throw. */
-export type HttpQueue = Queue<HttpTaskOptions>;
+export type HttpQueue = LearningQueue<HttpTaskOptions>;
 
 /**
  * A queue for functions that call an HTTP API through any client. It waits out refusals and retries them, learns the
@@ -36,16 +28,15 @@ export type HttpQueue = Queue<HttpTaskOptions>;
  * up, the caller gets the client's own last result or error.
  */
 export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
-  const checks = { ...queueChecks, idempotent: flag, maxRetryAfter: durationOrForever };
-  const { idempotent = false, maxRetryAfter, ...rest } = readOptions(options, checks, 'createHttpQueue ');
-  const settings = callSettings(rest, maxRetryAfter);
+  const checks = { ...learningChecks, idempotent: flag };
+  const { idempotent = false, ...rest } = readOptions(options, checks, 'createHttpQueue ');
   let queueWhen: RetryRule['when'];
   // The URL is not known before a call, so each wrapped function stands for a route.
   const routes = new WeakMap<object, Route>();
   let routeCount = 0;
   const retrying = new WeakMap<object, ClientCall>();
 
-  const queue = learningQueue(rest, settings, {
+  const { queue, settings } = learningQueue(rest, {
     checks: { idempotent: flag },
     tripOf: ({ terms }) => terms.hooks?.trip as Trip | undefined,
     configured({ retry }) {
@@ -55,7 +46,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       const terms: Terms & HttpTaskOptions = spec.terms;
       const route = routes.get(source) ?? routeOf('', `/${routeCount++}`);
       routes.set(source, route);
-      const trip = new Call(route, terms.retry ? { ...settings, hasDefaultRetry: false } : settings);
+      const trip = new Call(route, settings, terms.retry !== undefined);
       const call = new ClientCall(trip, fn, terms.idempotent ?? idempotent);
       const when = (error: unknown, attempt: number): unknown => {
         if (!call.mayRetry(error)) return false;
@@ -68,5 +59,5 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     },
   });
   // Only now is it certain that nobody will read the response.
-  return queue.on('retry', ({ error }) => retrying.get(error as object)?.discard());
+  return queue.on('retry', ({ error }) => retrying.get(error as object)?.discard()) as HttpQueue;
 }

@@ -1,0 +1,47 @@
+/** So many tests in a row must pass before the cap is raised. One may pass because a call ended meanwhile. */
+const PASSES = 3;
+/** The pause between tests is this share of the time for which the cap has held, within these bounds. */
+const SETTLING = 0.7;
+const FIRST_PAUSE = 500;
+const LONGEST_PAUSE = 600_000;
+/** A refusal with a stated wait holds up all calls, so tests are this many such waits apart. */
+const WAITS_APART = 10;
+
+/** A limit on the calls in flight. Now and then one call goes over it, to test whether it still holds. */
+export class Cap {
+  limit: number;
+  #testAt = 0;
+  #foundAt: number;
+  #passes = 0;
+  #step = 1;
+
+  constructor(limit: number, now: number, before: Cap | undefined) {
+    this.limit = limit;
+    this.#foundAt = before ? before.#foundAt : now;
+  }
+
+  /** When the next test may go. Not right after another request, which it might overtake. */
+  nextTest(lastSentAt: number, roundTrip: number): number {
+    return Math.max(this.#testAt, lastSentAt + Math.min(1000, roundTrip / this.limit / 3));
+  }
+
+  /** A test leaves. Unless it is refused within `patience`, it has passed. Each rise is twice the one before. */
+  test(now: number, patience: number, chance: number): void {
+    const passed = this.#passes++;
+    this.#testAt = now + patience;
+    // Fewer passes must do where chance alone would seldom allow so many.
+    if (passed === 0 || (passed < PASSES && (1 - chance) ** (passed + 1) > 1 / 3)) return;
+    this.limit += this.#step;
+    this.#step *= 2;
+    this.#passes = 1;
+    this.#foundAt += (now - this.#foundAt) / 2;
+  }
+
+  /** A call over the cap was refused, with this stated wait. */
+  held(wait: number, now: number): void {
+    this.#passes = 0;
+    this.#step = 1;
+    const pause = Math.max(FIRST_PAUSE, WAITS_APART * wait, SETTLING * (now - this.#foundAt));
+    this.#testAt = now + Math.min(pause, LONGEST_PAUSE);
+  }
+}

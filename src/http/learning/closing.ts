@@ -1,0 +1,61 @@
+import type { Trial } from './history.js';
+import type { Rate } from './rate.js';
+
+/** A closed server is tried again after this share of the time for which it has been closed, and no sooner than this. */
+const BACKOFF = 0.4;
+const FIRST_PAUSE = 200;
+/** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
+const LONGEST_TURN = 4000;
+
+/** A time in which the server takes nothing, and the pauses between the probes that try it. */
+export class Closing {
+  readonly at: number;
+  /** The refusals that it began with and has last had. */
+  readonly first: Trial;
+  last: Trial;
+  /** Whether chance could not have produced the refusals that it began with. */
+  readonly isSure: boolean;
+  hasRefusedProbe = false;
+  probe: Trial | undefined = undefined;
+  /** The wait that the server has last named. */
+  stated = 0;
+  readonly #rate: Rate;
+  /** The pause after which the server last opened to an unpaced client. An elastic window opens only after silence. */
+  readonly #silence: number;
+  readonly #wasPaced: boolean;
+  #pause = 0;
+
+  constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
+    this.at = now;
+    this.first = this.last = first;
+    this.isSure = isSure;
+    this.#rate = rate;
+    this.#silence = !before ? 0 : before.#wasPaced ? before.#silence : before.#pause;
+    this.#wasPaced = rate.isPaced;
+  }
+
+  /** Gives the ms until the next probe. `busyNow` is the time by the rate's clock. */
+  refused(trial: Trial, wait: number | undefined, now: number, busyNow: number): number {
+    const isProbe = trial.sentAt >= this.at;
+    // The rest of the burst that it began with is no news.
+    if (!isProbe && wait === undefined && this.#pause > 0) return 0;
+    const backoff = BACKOFF * (now - this.at);
+    this.hasRefusedProbe ||= isProbe;
+    this.last = trial;
+    this.stated = wait ?? 0;
+    // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
+    const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
+    this.#pause = wait === undefined ? Math.max(backoff, this.#guess(busyNow)) : Math.max(wait, giveWay);
+    return this.#pause;
+  }
+
+  #guess(busyNow: number): number {
+    const { count, length, sent, began, isPaced } = this.#rate;
+    if (count === 0) return FIRST_PAUSE;
+    // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
+    const untilExpected = began + length * Math.min(1, sent / count) - busyNow;
+    // A little less silence than last time is tried first.
+    const silence = isPaced ? 0 : this.#silence * (this.hasRefusedProbe ? 1 : 0.8);
+    return Math.max(Math.min(length / count, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence);
+  }
+}

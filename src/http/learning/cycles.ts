@@ -1,0 +1,81 @@
+const MOST_MARKS = 64;
+/** A pace is taken for proven up to this many times the cycle's mean. */
+const MOST_PROVEN = 1.5;
+
+/** So many calls had been accepted by this time. */
+interface Mark {
+  count: number;
+  at: number;
+}
+
+/** The calls that a server accepted from one opening to a later one. */
+export interface Cycle {
+  count: number;
+  length: number;
+  /** It takes in several shorter cycles. */
+  isNested: boolean;
+}
+
+/** Counts the accepted calls between a server's openings. Times are in busy ms: idle time says nothing of the server. */
+export class Cycles {
+  total = 0;
+  #opening: Mark = { count: 0, at: 0 };
+  /** The openings so far, each after a shorter closing than the one before it. */
+  #openings: (Mark & { closedFor: number })[] = [{ count: 0, at: 0, closedFor: Infinity }];
+  /** Points along this cycle, one in every `stride` calls. */
+  #marks: Mark[] = [];
+  #stride = 1;
+
+  /** The calls accepted in this cycle. */
+  get sent(): number {
+    return this.total - this.#opening.count;
+  }
+
+  get began(): number {
+    return this.#opening.at;
+  }
+
+  add(at: number): void {
+    if (this.sent >= this.#marks.length * this.#stride) this.#marks.push({ count: this.total, at });
+    if (this.#marks.length > MOST_MARKS) {
+      this.#marks = this.#marks.filter((_, index) => index % 2 === 0);
+      this.#stride *= 2;
+    }
+    this.total++;
+  }
+
+  takeBack(): void {
+    this.total--;
+  }
+
+  /**
+   * The latest call has found the server open again. `slack` ms of the cycle were no part of its rate, and `burst` is
+   * the most calls that it takes in one go. Gives nothing if it had accepted none.
+   */
+  end(closedAt: number, at: number, slack: number, burst: number): Cycle | undefined {
+    const closedFor = at - closedAt;
+    const total = this.total - 1;
+    const isEmpty = total <= this.#opening.count;
+    // A longer closing comes from a longer window, which has counted the shorter cycles before it too.
+    const from = this.#openings.findLast((each) => each.closedFor >= closedFor / 3) as Mark;
+    const isNested = from.count < this.#opening.count;
+    const count = total - from.count;
+    const openFor = closedAt - from.at;
+    const proven = isNested ? Infinity : Math.max(count * this.#provenGap(total, burst), openFor / MOST_PROVEN);
+    const length = Math.max(1, Math.min(at - from.at - Math.min(slack, openFor / 2), proven));
+
+    this.#opening = { count: total, at };
+    const longer = this.#openings.filter((each) => each.closedFor > closedFor).slice(0, MOST_MARKS);
+    this.#openings = [...longer, { ...this.#opening, closedFor }];
+    this.#marks = [];
+    this.#stride = 1;
+    return isEmpty ? undefined : { count, length, isNested };
+  }
+
+  /** A pace was within the limit if the server went on to accept a whole burst. A ban hides that from the mean. */
+  #provenGap(total: number, burst: number): number {
+    const end = this.#marks.findLast(({ count }) => count <= total - burst);
+    const start = end && this.#marks.findLast(({ count }) => count <= end.count - Math.max(10, burst / 2));
+    return start ? (end.at - start.at) / (end.count - start.count) : Infinity;
+  }
+}

@@ -1,0 +1,168 @@
+/** How many attempts are kept one by one, and how many the older ones weigh at most. */
+const KEPT = 128;
+const MOST_OLDER = 1000;
+/** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
+const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
+/** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
+const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8 };
+
+/** What is noted of one attempt. Refusals come fast, so it counts as accepted until it is refused. */
+export interface Trial {
+  readonly sentAt: number;
+  /** How many others were in flight when it left, without those that have been refused since. */
+  load: number;
+  isRefused: boolean;
+  /** A cap explains its refusal, which is then evidence for a cap and for nothing else. */
+  isOverCap: boolean;
+}
+
+interface Tally {
+  count: number;
+  refused: number;
+}
+
+function refusedAmong(trials: readonly Trial[]): number {
+  return trials.reduce((sum, { isRefused }) => sum + Number(isRefused), 0);
+}
+
+function logLikelihood({ count, refused }: Tally): number {
+  const part = (some: number): number => (some > 0 ? some * Math.log(some / count) : 0);
+  return part(refused) + part(count - refused);
+}
+
+/**
+ * The index from which on the trials were refused more often than luck can account for, if there is one. `before` are
+ * further attempts on the other side. This is a likelihood-ratio test of the best split.
+ */
+function findSplit(
+  trials: readonly Trial[],
+  before: Tally,
+  odds: number,
+  maySplit: (index: number, refusedAfter: number) => boolean,
+): number | undefined {
+  const all = { count: before.count + trials.length, refused: before.refused + refusedAmong(trials) };
+  const after = { count: 0, refused: 0 };
+  let best: number | undefined;
+  let bestFit = logLikelihood(all) + odds;
+  for (let index = trials.length - 1; index >= 0; index--) {
+    after.count++;
+    if (trials[index].isRefused) after.refused++;
+    if (after.refused / after.count <= all.refused / all.count || !maySplit(index, after.refused)) continue;
+    const rest = { count: all.count - after.count, refused: all.refused - after.refused };
+    const fit = logLikelihood(after) + logLikelihood(rest);
+    if (fit > bestFit) [best, bestFit] = [index, fit];
+  }
+  return best;
+}
+
+/** The recent attempts of one key, in the order in which they left, and what they are evidence of. */
+export class History {
+  /** Without the refusals that a closing has explained. */
+  #trials: Trial[] = [];
+  #older: Tally = { ...AT_FIRST };
+  /** With them. */
+  readonly #latest: Trial[] = [];
+
+  /** The share of attempts that the server refuses for no known cause. */
+  get chance(): number {
+    const trials = this.#trials.filter(({ isOverCap }) => !isOverCap);
+    return (this.#older.refused + refusedAmong(trials)) / (this.#older.count + trials.length);
+  }
+
+  /** The share that it refuses for whatever cause. While few are known, it is drawn towards a tenth. */
+  get refusedShare(): number {
+    return (refusedAmong(this.#latest) + 2) / (this.#latest.length + 20);
+  }
+
+  get isAllRefused(): boolean {
+    return this.#trials.every(({ isRefused }) => isRefused);
+  }
+
+  add(trial: Trial): void {
+    const [trials, older] = [this.#trials, this.#older];
+    trials.push(trial);
+    if (this.#latest.push(trial) > KEPT) this.#latest.shift();
+    // Those of a burst stay until their refusals have had time to come.
+    while (trials.length > (trials[0].sentAt < trial.sentAt - 1000 ? KEPT : 10 * KEPT)) {
+      const { isRefused, isOverCap } = trials.shift() as Trial;
+      if (isOverCap) continue;
+      const kept = Math.min(1, MOST_OLDER / older.count);
+      older.count = kept * older.count + 1;
+      older.refused = kept * older.refused + Number(isRefused);
+    }
+  }
+
+  markRefused(trial: Trial): void {
+    const trials = this.#trials;
+    const index = trials.indexOf(trial);
+    trial.isRefused = true;
+    if (index < 0) return;
+    // The server has not taken it, so it was no load on those that followed.
+    for (const later of trials.slice(index + 1)) later.load--;
+    this.#forgetIfCalmed(index);
+  }
+
+  remove(trial: Trial): void {
+    this.#trials = this.#trials.filter((each) => each !== trial);
+  }
+
+  /** The refusal with which they became more frequent than chance can account for. Less will do if that `isExpected`. */
+  findSurge(since: number, isExpected: boolean): Trial | undefined {
+    const all = this.#trials.filter(({ isOverCap }) => !isOverCap);
+    const trials = all.slice(0, all.findLastIndex(({ isRefused }) => isRefused) + 1);
+    const mayBegin = (index: number, refused: number): boolean =>
+      trials[index].isRefused && trials[index].sentAt >= since && (isExpected || refused > 1);
+    const index = findSplit(trials, this.#older, isExpected ? ODDS.expectedSurge : ODDS.surge, mayBegin);
+    return index === undefined ? undefined : trials[index];
+  }
+
+  /** The number in flight from which on most attempts were refused, if there is one. */
+  findCap(): number | undefined {
+    const trials = this.#trials.toSorted((a, b) => a.load - b.load);
+    // The loads of older attempts are not known, so they weigh little.
+    const older = { count: 4, refused: (4 * this.#older.refused) / this.#older.count };
+    const isNewLoad = (index: number, refused: number): boolean =>
+      index > 0 && refused > 1 && trials[index].load > Math.max(0, trials[index - 1].load);
+    const index = findSplit(trials, older, ODDS.cap, isNewLoad);
+    const over = trials.slice(index ?? trials.length);
+    return refusedAmong(over) > over.length / 2 ? over[0].load : undefined;
+  }
+
+  /** Whether several attempts were refused at this load or above, and a later one got through. */
+  staysOpenUnder(cap: number, passedAt: number): boolean {
+    return refusedAmong(this.#trials.filter(({ load, sentAt }) => load >= cap && sentAt < passedAt)) > 2;
+  }
+
+  /**
+   * A closing explains the refusals from this trial on. The first of each run still counts towards chance, or a wrong
+   * explanation would take away the very evidence against it.
+   */
+  explainFrom(first: Trial): void {
+    const isExplained = ({ isRefused, isOverCap, sentAt }: Trial, before: Trial | undefined): boolean =>
+      isRefused && !isOverCap && sentAt >= first.sentAt && before?.isRefused === true;
+    this.#trials = this.#trials.filter((trial, index, all) => !isExplained(trial, all[index - 1]));
+  }
+
+  /** A cap explains the refusals at this load and above. */
+  explainOver(cap: number): void {
+    for (const trial of this.#trials) trial.isOverCap ||= trial.isRefused && trial.load >= cap;
+  }
+
+  /** What was put down to closings has turned out not to follow from the pace. */
+  takeAllForChance(): void {
+    this.#older = { count: KEPT / 2, refused: (this.refusedShare * KEPT) / 2 };
+    this.#trials = this.#trials.slice(-1);
+  }
+
+  /** If very many passed in a row before this index, whatever caused the refusals before them has ended. */
+  #forgetIfCalmed(end: number): void {
+    const { chance } = this;
+    const trials = this.#trials;
+    const start = trials.findLastIndex(({ isRefused }, index) => isRefused && index < end) + 1;
+    const isOneBurst = trials[start].sentAt === trials[end].sentAt;
+    if (isOneBurst || chance < AT_FIRST.refused / AT_FIRST.count || (start - end) * Math.log(1 - chance) < ODDS.calm)
+      return;
+    this.#trials = trials.slice(start);
+    this.#older = { ...AT_FIRST };
+  }
+}

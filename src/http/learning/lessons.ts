@@ -1,0 +1,23 @@
+// What has been learned, as `inspect` shows it.
+import { jsonSafe } from '../../limits/blocker.js';
+import type { LimitSnapshot } from '../../task/events.js';
+import { now } from '../../time/clock.js';
+import { Cap } from './cap.js';
+import type { QuotaModel } from './quota-model.js';
+import { Rate } from './rate.js';
+
+export type Lesson = Rate | Cap | QuotaModel;
+
+export function snapshotOf(lesson: Lesson): LimitSnapshot {
+  const kind = 'learned';
+  if (lesson instanceof Cap) return { kind, learned: 'cap', unit: 'calls', limit: lesson.limit };
+  if (lesson instanceof Rate) {
+    const perSecond = (1000 * lesson.count) / lesson.length;
+    const [count, interval] = perSecond < 1 ? [60 * perSecond, 60_000] : [perSecond, 1000];
+    return { kind, learned: 'rate', unit: 'calls', limit: Number(count.toPrecision(3)), interval };
+  }
+  const at = now();
+  const { name, unit = 'calls', limit } = lesson.reading;
+  const resetMs = lesson.resetAt > at ? Math.ceil(lesson.resetAt - at) : undefined;
+  return jsonSafe({ kind, learned: 'quota', name, unit, limit, remaining: lesson.remaining(at), resetMs });
+}

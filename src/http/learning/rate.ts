@@ -1,0 +1,152 @@
+import { type Cycle, Cycles } from './cycles.js';
+
+/** The share of the measured rate to begin a cycle with. */
+const CAUTION = 0.95;
+/** The weight of the earlier cycles beside the latest. Where clients compete, one cycle is mostly luck. */
+const MEMORY = 1 / 3;
+/** The pace grows e-fold in no fewer calls or ms than these, and however long a rate has held, in this time. */
+const SPEED_UP_CALLS = 60;
+const SPEED_UP_TIME = 5000;
+const SLOWEST_SPEED_UP = 3_600_000;
+/** It also takes this many times the length of the last closing, and this many times its first second. */
+const SPEED_UP_CLOSINGS = 4;
+const SPEED_UP_SHORT_CLOSINGS = 12;
+/** From this far into the speed-up, the rate is taken to have changed, and the pace grows much faster. */
+const HURRY = 0.8;
+/** At this many times the rate, it is outgrown. */
+const OUTGROWN = 8;
+/** A closing that comes within so few calls is no matter of chance. */
+const SOON = 20;
+
+/** How a cycle ended, in busy ms. */
+export interface Reopening {
+  closedAt: number;
+  openedAt: number;
+  /** The wait that the server named for the closing, and the sum of those that it named while open. */
+  stated: number;
+  held: number;
+  /** Whether chance could not have produced the closing. */
+  isSure: boolean;
+}
+
+/** The server's rate, however it counts: the calls of a cycle over its length. It gives a pace that slowly grows. */
+export class Rate {
+  /** The measured cycle. Its count is 0 until there is one. */
+  count = 0;
+  length = 0;
+  readonly #cycles = new Cycles();
+  /** The last cycle without pacing, which pacing has to beat. */
+  #unpaced = { count: 0, rate: 0 };
+  /** One closing may be an outage, and the first cycle holds a bucket's burst. So pacing begins after the second. */
+  #unpacedCycles = 2;
+  #failures = 0;
+  /** The most calls that the server takes in one go. */
+  #burst = 10;
+  /** The calls since the measured rate last changed. */
+  #age = 0;
+  #closedFor = 0;
+  /** The speed-up from which on a closing is expected. */
+  #expectedAt = CAUTION;
+
+  get total(): number {
+    return this.#cycles.total;
+  }
+
+  get sent(): number {
+    return this.#cycles.sent;
+  }
+
+  get began(): number {
+    return this.#cycles.began;
+  }
+
+  get isPaced(): boolean {
+    return this.#unpacedCycles === 0;
+  }
+
+  get binds(): boolean {
+    return this.isPaced && this.#speedUp < OUTGROWN;
+  }
+
+  /** The ms from one call to the next. */
+  get gap(): number {
+    return this.isPaced ? this.length / this.count / this.#speedUp : 0;
+  }
+
+  /** Whether a closing is to be expected now. The more is refused by chance, the further past the rate that is. */
+  isAtLimit(chance: number): boolean {
+    if (this.isPaced) return this.binds && this.#speedUp > this.#expectedAt + 4 * Math.max(0, chance - 0.06);
+    return chance < 0.15 && this.sent > this.count / 5 && this.sent < 3 * this.count;
+  }
+
+  add(at: number): void {
+    this.#cycles.add(at);
+  }
+
+  takeBack(): void {
+    this.#cycles.takeBack();
+  }
+
+  paceAfterThisCycle(): void {
+    this.#unpacedCycles = 1;
+  }
+
+  /** Something else may have caused the closings so far, so the rate is tested sooner. */
+  doubt(): void {
+    this.#age = this.#closedFor = 0;
+  }
+
+  /** False if going slower has let no more calls through. Then it gives up pacing, for longer each time. */
+  endCycle({ closedAt, openedAt, stated, held, isSure }: Reopening): boolean {
+    const { isPaced, sent } = this;
+    const gapKept = Math.max(this.length / this.count, (closedAt - this.began) / sent);
+    // Chance strikes as soon as it is expected, wherever that is, and a limit at one pace. So the mark is moved on.
+    if (isSure) this.#expectedAt = CAUTION;
+    else if (isPaced && this.#speedUp < 1.1 * this.#expectedAt) this.#expectedAt *= 1.1;
+    // Stated waits are rounded up to seconds, and are often longer than need be.
+    const slack = Math.min(stated, 1000) + (isPaced ? 0.7 * Math.max(0, stated - 1000) : held / 2);
+    const cycle = this.#cycles.end(closedAt, openedAt, slack, isPaced ? this.#burst : Infinity);
+    const helps = !cycle || this.#learn(cycle, sent);
+    // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
+    if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
+    this.#closedFor = openedAt - closedAt;
+    return helps;
+  }
+
+  /** How many times the measured rate the pace has grown to. */
+  get #speedUp(): number {
+    const { count, sent } = this;
+    const perMs = count / this.length;
+    const leastTime = SPEED_UP_TIME + SPEED_UP_SHORT_CLOSINGS * Math.min(this.#closedFor, 1000);
+    const least = Math.min(12 * count, Math.max(SPEED_UP_CALLS, leastTime * perMs));
+    const settled = Math.min(this.#age, SLOWEST_SPEED_UP * perMs);
+    const calls = Math.max(least, SPEED_UP_CLOSINGS * this.#closedFor * perMs, settled);
+    // A window shows that it is full up to a burst late, so the pace must not run away within one.
+    const hurry = Math.max(0, sent - HURRY * calls) / Math.max(15, this.#burst / 2);
+    return CAUTION * Math.exp((sent / calls) ** 2 + hurry);
+  }
+
+  #learn({ count, length, isNested }: Cycle, sent: number): boolean {
+    const rate = count / length;
+    const change = rate / (this.count / this.length);
+    const wasPaced = this.isPaced;
+    this.#age = change > 0.8 && change < 1.25 ? this.#age + sent : 0;
+    if (!wasPaced) this.#unpacedCycles--;
+    if (!wasPaced && count < this.count / 4 && length > 10_000) {
+      // It closed again at once and for long, so the same window was still full.
+      this.length = Math.max(this.length, length);
+      return true;
+    }
+    const isFresh = !wasPaced || (isNested && count > 2 * this.count);
+    const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || count > 1.2 * this.#unpaced.count;
+    if (!helps) this.#unpacedCycles = 4 ** this.#failures++;
+    if (isFresh) {
+      this.#unpaced = { count, rate };
+      this.#burst = Math.max(10, count, this.#closedFor > 2000 ? this.#burst : 0);
+    }
+    const kept = isFresh || change >= 2 ? 0 : MEMORY;
+    this.count = kept * this.count + (1 - kept) * count;
+    this.length = kept * this.length + (1 - kept) * length;
+    return helps;
+  }
+}

@@ -1,0 +1,52 @@
+import type { Rate } from './rate.js';
+
+/** Refusals come fast, so a request that has run for this many ms was probably accepted. */
+const PATIENCE = 1000;
+/** Once a refusal has been timed, a little more than its time will do, but no less than this. */
+const LEAST_PATIENCE = 200;
+/** How many may be on their way after the first answer, and how many more for each that was accepted. */
+const FIRST_WINDOW = 3;
+const GROWTH = 1 / 3;
+
+/** Bounds the requests whose fate is unknown, as TCP does, so that few are refused when a server closes. */
+export class SlowStart {
+  /** The ms after which an unanswered request counts as accepted. */
+  patience = PATIENCE;
+  /** The mean ms of an accepted request. */
+  roundTrip = 0;
+  #applies: boolean;
+  #confirmed = 0;
+  #slowestRefusal = 0;
+
+  constructor(applies: boolean) {
+    this.#applies = applies;
+  }
+
+  /** How many requests may be on their way. Few where the last cycle ended, since they may all be refused. */
+  window({ count, length, sent, isPaced }: Rate): number {
+    if (!this.#applies) return Infinity;
+    if (this.#confirmed === 0) return 1;
+    const room = count > 0 ? Math.min(this.#confirmed, Math.abs(sent - count)) : this.#confirmed;
+    return FIRST_WINDOW + Math.floor(GROWTH * room) + (isPaced ? (PATIENCE * count) / length : 0);
+  }
+
+  /** One more request counts as accepted. */
+  confirm(): void {
+    this.#confirmed++;
+  }
+
+  /** The server has opened again. */
+  restart(): void {
+    this.#applies = true;
+    this.#confirmed = 1;
+  }
+
+  timeAnswer(ms: number): void {
+    this.roundTrip += (ms - this.roundTrip) / (this.roundTrip ? 8 : 1);
+  }
+
+  timeRefusal(ms: number): void {
+    this.#slowestRefusal = Math.max(this.#slowestRefusal, ms);
+    this.patience = Math.max(LEAST_PATIENCE, Math.min(1.5 * this.#slowestRefusal, 10 * PATIENCE));
+  }
+}

@@ -1,0 +1,27 @@
+import type { Pace } from './pace.js';
+
+/** The odds below which a run of refusals is put down to the request, and those below which it is given up. */
+const UNLIKELY = 0.03;
+const UNBELIEVABLE = 1e-8;
+
+/** The evidence that a server refuses one request for a reason of its own, as it may a locked item. */
+export class Suspicion {
+  /** How often it was refused for no known cause, and a later request then passed. */
+  strikes = 0;
+  #refusedAt = Infinity;
+
+  refused(sentAt: number): void {
+    this.#refusedAt = sentAt;
+  }
+
+  /** The request is sent again. True if another refusal would say nothing of the server. */
+  review({ passedAt, history }: Pace): boolean {
+    if (passedAt > this.#refusedAt) this.strikes++;
+    this.#refusedAt = Infinity;
+    return this.strikes >= 2 && history.refusedShare ** this.strikes < UNLIKELY;
+  }
+
+  isHopeless({ history }: Pace): boolean {
+    return this.strikes >= 6 && history.refusedShare ** this.strikes < UNBELIEVABLE;
+  }
+}
