@@ -1,7 +1,8 @@
 import { limitFetch, parseRateLimit } from '../dist/http.js';
-import { tokenBucket } from '../dist/index.js';
-import { callMany, jitteryFetch, reportingServers } from '../test/support/http-servers.js';
-import { isMissing, startNginx } from '../test/support/programs.js';
+import { tokenBucket, weightedWindow } from '../dist/index.js';
+import { callMany, jitteryFetch, reportingServers, startSlowServer } from '../test/support/http-servers.js';
+import { isMissing, startHaproxy, startNginx, startNginxCap } from '../test/support/programs.js';
+import { hasFlaskLimiter, startFlask, startFlexible, startNest } from './limiters.js';
 import { median, percent, table } from './report.js';
 
 const row = table(
@@ -37,7 +38,25 @@ if (!isMissing('nginx')) {
   await measure('nginx, burst 10, limit given', await startNginx(10), 9450, { limits });
   await measure('nginx, burst 10', await startNginx(10), 9450);
   await measure('nginx, no burst', await startNginx(0), 9950);
+  const behind = await startSlowServer(250);
+  await measure('nginx, `limit_conn` of 5, calls of 250 ms', await startNginxCap(5, behind.url), 10_000);
+  behind.stop();
 }
+const told = () => ({ limits: [weightedWindow({ limit: 20, interval: '1s' })] });
+if (!isMissing('haproxy')) {
+  await measure('HAProxy, limit given', await startHaproxy(), 9000, told());
+  await measure('HAProxy', await startHaproxy(), 9000);
+}
+if (hasFlaskLimiter()) {
+  await measure('Flask-Limiter, moving window', await startFlask('moving-window', true), 9000);
+  await measure('Flask-Limiter, fixed window, no headers', await startFlask('fixed-window', false), 9000);
+  const elastic = (headers) => startFlask('fixed-window-elastic-expiry', headers);
+  await measure('Flask-Limiter, elastic window', await elastic(true), 9000);
+  await measure('Flask-Limiter, elastic window, no headers', await elastic(false), 9000);
+  await measure('The same, limit given', await elastic(false), 9000, told());
+}
+await measure('@nestjs/throttler', await startNest(), 9000);
+await measure('rate-limiter-flexible, which blocks for 5 s', await startFlexible(5), 9000);
 
 const parseRow = table('parseRateLimit on long headers', 'Header', 'Time for ten times the length');
 const hostile = {

@@ -1,9 +1,11 @@
+import { DefaultRateLimiter } from '@smithy/util-retry';
 import ky from 'ky';
 import pLimit from 'p-limit';
 import { limitFetch } from '../dist/http.js';
 import { slidingWindow, weightedWindow, wrap } from '../dist/index.js';
+import { boundsOf, playThrice, randomServer } from '../test/support/random-servers.js';
 import { playServer } from '../test/support/simulated-servers.js';
-import { table } from './report.js';
+import { percent, table } from './report.js';
 
 const KINDS = ['fixed', 'aligned', 'log', 'weighted', 'bucket'];
 const RATES = [
@@ -12,8 +14,10 @@ const RATES = [
   { limit: 60, interval: 60_000 },
 ];
 const SMALL_BUCKETS = { kinds: ['bucket'], rates: RATES.map((rate) => ({ ...rate, burst: 3 })) };
+const NO_RATE = { kinds: ['none'], rates: [{}] };
 const SEEDS = [1, 2, 3];
 
+const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const learning = (fetch) => limitFetch({ fetch });
 const told = (policy) => (fetch, rate) => wrap(fetch, { limits: [policy(rate)], maxTransit: '1s' });
 
@@ -23,15 +27,34 @@ function kyUnderPLimit(fetch) {
   return (url) => limit(() => ky(url, { fetch, retry: { limit: 10 }, timeout: false }));
 }
 
+/** The AWS SDK's adaptive mode, with its own backoff and as many retries as ky. */
+function awsUnderPLimit(fetch) {
+  const limit = pLimit(10);
+  const limiter = new DefaultRateLimiter();
+  return (url) =>
+    limit(async () => {
+      for (let retry = 0; ; retry++) {
+        await limiter.getSendToken();
+        const response = await fetch(url);
+        limiter.updateClientSendingRate(response.ok ? {} : { errorType: 'THROTTLING' });
+        if (response.ok || retry === 10) return response;
+        const stated = 1000 * Number(response.headers.get('retry-after'));
+        await sleep(Math.max(stated, Math.min(20_000, Math.random() * 500 * 2 ** retry)));
+      }
+    });
+}
+// It keeps the real function from when it was loaded.
+DefaultRateLimiter.setTimeoutFn = (...args) => setTimeout(...args);
+
 /** The means over the seeds, as a range over the kinds of server and the rates. */
-async function measure(client, says, { kinds = KINDS, rates = RATES, ...options } = {}) {
+async function measure(client, says, { kinds = KINDS, rates = RATES, traits, ...options } = {}) {
   const means = [];
   for (const counts of kinds) {
     for (const rate of rates) {
       const runs = [];
       const makeClient = (fetch) => client(fetch, rate);
       for (const seed of SEEDS)
-        runs.push(await playServer(makeClient, { ...rate, counts, says }, { ...options, seed }));
+        runs.push(await playServer(makeClient, { ...rate, ...traits, counts, says }, { ...options, seed }));
       means.push((figure) => runs.reduce((sum, run) => sum + run[figure], 0) / runs.length);
     }
   }
@@ -46,12 +69,10 @@ const toldRow = table('Simulated servers, with the limit given', 'Policy', 'Refu
 for (const policy of [weightedWindow, slidingWindow])
   toldRow(`\`${policy.name}\``, ...(await measure(told(policy), 'nothing')));
 
-const columns = ['Refusals per 100', 'Pace', 'Lost'];
 const row = table(
   'Simulated servers, with no limit given',
   'The server says',
-  ...columns,
-  ...columns.map((name) => `ky: ${name.toLowerCase()}`),
+  ...['paceline', 'ky', 'AWS'].map((name) => `${name}: refusals per 100; pace; lost`),
 );
 for (const [title, says, options] of [
   ['Nothing', 'nothing'],
@@ -64,11 +85,44 @@ for (const [title, says, options] of [
   ['Nothing, and a call takes a second', 'nothing', { work: 1000 }],
   ['Nothing, from a bucket of 3', 'nothing', SMALL_BUCKETS],
   ['`Retry-After`, from a bucket of 3', 'retry-after', SMALL_BUCKETS],
+  ['Nothing, in a job of 80 calls', 'nothing', { calls: 80, rates: [{ limit: 20, interval: 60_000 }] }],
+  ['Nothing, in a job of 6,000 calls', 'nothing', { calls: 6000, rates: [RATES[1]] }],
+  ['Nothing, and takes 5 at once', 'nothing', { ...NO_RATE, traits: { atOnce: 5 }, work: [200, 2000] }],
+  ['Nothing, and refuses 10% by chance', 'nothing', { ...NO_RATE, traits: { chance: 0.1 }, every: 100, work: 500 }],
   ['Nothing, to four clients', 'nothing', { clients: 4 }],
   ['`Retry-After`, to four clients', 'retry-after', { clients: 4 }],
   ['A relative reset, to four clients', 'ietf', { clients: 4 }],
 ]) {
-  row(title, ...(await measure(learning, says, options)), ...(await measure(kyUnderPLimit, says, options)));
+  const cells = [];
+  for (const client of [learning, kyUnderPLimit, awsUnderPLimit])
+    cells.push((await measure(client, says, options)).join('; '));
+  row(title, ...cells);
+}
+
+const DRAWN = 200;
+const drawn = [];
+for (let seed = 1; seed <= DRAWN; seed++) {
+  const { server, job } = randomServer(seed);
+  const most = await boundsOf(server, job);
+  const { lost, ms, refusals } = await playThrice(learning, server, job);
+  drawn.push({ isSilent: server.says === 'nothing', lost, time: ms / most.ms, refusals: refusals / most.refusals });
+}
+const drawnRow = table(
+  `${DRAWN} servers drawn at random, against the bounds from a retry loop`,
+  'Servers',
+  'Within both bounds',
+  'Calls lost',
+  'Worst time',
+  'Worst refusals',
+);
+for (const isSilent of [true, false]) {
+  const runs = drawn.filter((run) => run.isSilent === isSilent);
+  drawnRow(
+    `${runs.length} that ${isSilent ? 'say nothing' : 'state waits or quotas'}`,
+    percent(runs.filter(({ time, refusals }) => time <= 1 && refusals <= 1).length / runs.length),
+    runs.reduce((sum, { lost }) => sum + lost, 0),
+    ...['time', 'refusals'].map((name) => `${Math.max(...runs.map((run) => run[name])).toFixed(1)} times the bound`),
+  );
 }
 
 const freeRow = table('A simulated server with no limit', 'Calls', 'All have arrived after');

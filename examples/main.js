@@ -1,9 +1,11 @@
-// Shows why a correct limiter is still refused, and what ends that: the same 200 calls at a server's stated limit, four ways.
+// Shows why a correct limiter is still refused, and what ends that: the same 200 calls at a server's stated limit, four
+// ways. Then they go to two servers that have no rate at all, with no limit given.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
 import { slidingWindow, weightedWindow, wrap } from 'paceline';
+import { limitFetch } from 'paceline/http';
 
 const CALLS = 200;
 const RATE = { limit: 20, interval: 500 };
@@ -27,6 +29,29 @@ function weightedLimit() {
 
 const fixedLimit = () => rateLimit({ limit: RATE.limit, windowMs: RATE.interval });
 
+/**
+ * Takes five calls at a time, of 100 ms each.
+ * @returns {import('express').RequestHandler}
+ */
+function cap() {
+  let running = 0;
+  return async (_request, response, next) => {
+    if (running === 5) return void response.sendStatus(429);
+    running++;
+    await sleep(100);
+    running--;
+    next();
+  };
+}
+
+/** @returns {import('express').RequestHandler} */
+const chance = () => (_request, response, next) => (Math.random() < 0.1 ? void response.sendStatus(429) : next());
+
+const unknown = [
+  { server: '5 at once', guard: cap },
+  { server: '10% by chance', guard: chance },
+];
+
 const runs = [
   { server: 'fixed window', guard: fixedLimit, policy: slidingWindow, maxTransit: 0, isRight: false },
   { server: 'fixed window', guard: fixedLimit, policy: slidingWindow, maxTransit: '1s', isRight: true },
@@ -35,7 +60,7 @@ const runs = [
 ];
 
 const app = express().get('/health', (_request, response) => response.end());
-for (const [index, { guard }] of runs.entries())
+for (const [index, { guard }] of [...runs, ...unknown].entries())
   app.get(`/${index}`, guard(), (_request, response) => response.end('ok'));
 const server = app.listen(0, '127.0.0.1');
 await once(server, 'listening');
@@ -67,6 +92,16 @@ const results = await Promise.all(
     return { ...run, pace, refusals: statuses.filter((status) => status === 429).length };
   }),
 );
+const learned = await Promise.all(
+  unknown.map(async (run, index) => {
+    const send = limitFetch();
+    const began = performance.now();
+    const calls = Array.from({ length: CALLS }, async () => (await send(`${url}/${runs.length + index}`)).text());
+    const finished = (await Promise.all(calls)).filter((text) => text === 'ok').length;
+    const seconds = ((performance.now() - began) / 1000).toFixed(1);
+    return { ...run, finished, refusals: send.queue.stats().retried, seconds };
+  }),
+);
 server.close();
 server.closeAllConnections();
 
@@ -82,4 +117,8 @@ for (const run of results) row(run.server, run.policy.name, run.maxTransit || 'n
 
 const refusals = results.reduce((sum, run) => sum + (run.isRight ? run.refusals : 0), 0);
 console.log(`\nWith maxTransit and a policy that fits, to each server:\nCalls made: ${CALLS}\nRefusals:   ${refusals}`);
-process.exitCode = refusals === 0 ? 0 : 1;
+
+console.log('\nThrough limitFetch, with no limit given:');
+row('Server', 'Finished', 'Refused', 'Seconds');
+for (const run of learned) row(run.server, run.finished, run.refusals, run.seconds);
+process.exitCode = refusals === 0 && learned.every(({ finished }) => finished === CALLS) ? 0 : 1;

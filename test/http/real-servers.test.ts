@@ -1,8 +1,8 @@
 import { describe, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
 import { tokenBucket } from '../../src/index.js';
-import { callMany, jitteryFetch, reportingServers } from '../support/http-servers.js';
-import { isMissing, startNginx } from '../support/programs.js';
+import { callMany, jitteryFetch, reportingServers, startSlowServer } from '../support/http-servers.js';
+import { isMissing, startHaproxy, startNginx, startNginxCap } from '../support/programs.js';
 
 const ALL_OK = Array(200).fill(200);
 
@@ -37,5 +37,19 @@ describe.concurrent('200 calls with 0-40 ms of jitter', () => {
     const secondHalf = answers.filter(({ at }) => at > (answers[0].at + answers.at(-1).at) / 2);
     expect(statuses).toEqual(ALL_OK);
     expect(secondHalf.filter(({ ok }) => !ok).length / secondHalf.length).toBeLessThan(0.1);
+  });
+
+  withNginx("find the cap of nginx's limit_conn", async ({ expect, onTestFinished }) => {
+    const behind = await startSlowServer(200);
+    onTestFinished(behind.stop);
+    const { statuses, answers } = await callThrough(await startNginxCap(5, behind.url));
+    expect(statuses).toEqual(ALL_OK);
+    expect(answers.length).toBeLessThan(260);
+  });
+
+  test.skipIf(isMissing('haproxy'))("all pass HAProxy's stick table, which counts refusals too", async ({ expect }) => {
+    const { statuses, answers } = await callThrough(await startHaproxy());
+    expect(statuses).toEqual(ALL_OK);
+    expect(answers.length).toBeLessThan(260);
   });
 });

@@ -28,6 +28,9 @@ async function startFastify() {
   return { url: await app.listen({ port: 0, host: '127.0.0.1' }), stop: () => app.close() };
 }
 
+/** A server with no limit, whose calls take `ms`. */
+export const startSlowServer = (ms) => serve((_request, response) => setTimeout(() => response.end('ok'), ms));
+
 /** Servers that allow 20 a second, and say so in their headers. */
 export const reportingServers = {
   'express-rate-limit, legacy headers': () => startExpress({}),

@@ -7,7 +7,7 @@ import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const PACKAGES = { 'redis-server': 'redis-server', nginx: 'nginx-light', chromium: 'chromium' };
+const PACKAGES = { 'redis-server': 'redis-server', nginx: 'nginx-light', haproxy: 'haproxy', chromium: 'chromium' };
 
 export function findProgram(name) {
   return [...process.env.PATH.split(delimiter), '/usr/sbin'].map((folder) => join(folder, name)).find(existsSync);
@@ -89,17 +89,47 @@ export async function startRedisCluster() {
   return { ports: nodes.map(({ port }) => port), stop: () => Promise.all(nodes.map((node) => node.stop())) };
 }
 
-/** nginx with `limit_req` at 20 a second, as a bucket of `burst` + 1. */
-export function startNginx(burst) {
+function startNginxWith(zone, location) {
   return startServer('nginx', (port, folder) => {
     const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${folder};`);
     const config = `daemon off; master_process off; pid ${folder}/pid; error_log stderr crit; events {}
       http {
-        access_log off; ${paths.join(' ')}
-        limit_req_zone $binary_remote_addr zone=calls:1m rate=20r/s;
-        server { listen 127.0.0.1:${port}; location / { limit_req zone=calls ${burst ? `burst=${burst} nodelay` : ''}; empty_gif; } }
+        access_log off; ${paths.join(' ')} ${zone};
+        server { listen 127.0.0.1:${port}; location / { ${location}; } }
       }`;
     writeFileSync(join(folder, 'nginx.conf'), config);
     return ['-p', folder, '-c', 'nginx.conf', '-e', 'stderr'];
+  });
+}
+
+/** nginx with `limit_req` at 20 a second, as a bucket of `burst` + 1. */
+export function startNginx(burst) {
+  return startNginxWith(
+    'limit_req_zone $binary_remote_addr zone=calls:1m rate=20r/s',
+    `limit_req zone=calls ${burst ? `burst=${burst} nodelay` : ''}; empty_gif`,
+  );
+}
+
+/** nginx with `limit_conn`, in front of the server at `url`. */
+export function startNginxCap(atOnce, url) {
+  return startNginxWith(
+    'limit_conn_zone $binary_remote_addr zone=calls:1m',
+    `limit_conn calls ${atOnce}; proxy_pass ${url}`,
+  );
+}
+
+/** HAProxy with a stick table that allows 20 a second, and counts refusals too. */
+export function startHaproxy(status = 429) {
+  return startServer('haproxy', (port, folder) => {
+    const config = `frontend calls
+      mode http
+      timeout client 30s
+      bind 127.0.0.1:${port}
+      stick-table type ip size 1k expire 10s store http_req_rate(1s)
+      http-request track-sc0 src
+      http-request deny deny_status ${status} if { sc_http_req_rate(0) gt 20 }
+      http-request return status 200 content-type text/plain string ok\n`;
+    writeFileSync(join(folder, 'haproxy.cfg'), config);
+    return ['-db', '-f', 'haproxy.cfg'];
   });
 }
