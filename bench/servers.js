@@ -43,8 +43,8 @@ function awsUnderPLimit(fetch) {
       }
     });
 }
-// It keeps the real function from when it was loaded.
-DefaultRateLimiter.setTimeoutFn = (...args) => setTimeout(...args);
+// A real timer takes at least a ms. On the fake clock, a shorter wait would never end.
+DefaultRateLimiter.setTimeoutFn = (wake, ms) => setTimeout(wake, Math.max(1, ms));
 
 /** The means over the seeds, as a range over the kinds of server and the rates. */
 async function measure(client, says, { kinds = KINDS, rates = RATES, traits, ...options } = {}) {

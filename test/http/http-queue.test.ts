@@ -1,70 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createOpenAI } from '@ai-sdk/openai';
-import Anthropic from '@anthropic-ai/sdk';
-import { DynamoDBClient, ListTablesCommand } from '@aws-sdk/client-dynamodb';
 import { Octokit } from '@octokit/core';
-import { generateText } from 'ai';
 import axios from 'axios';
-import { request as gaxios } from 'gaxios';
-import got from 'got';
-import ky from 'ky';
 import OpenAI from 'openai';
-import Stripe from 'stripe';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { createHttpQueue, limitFetch } from '../../src/http/index.js';
 import { batch, slidingWindow } from '../../src/index.js';
+import { clients, messages, openai } from '../support/clients.js';
 import { serve } from '../support/http-servers.js';
 import { eventually, freePort } from '../support/programs.js';
-
-const openai = (url) => new OpenAI({ apiKey: 'test', baseURL: url, maxRetries: 0 });
-const messages = [{ role: 'user', content: 'hi' }];
-
-/** Each sends one request, with its own retries off. Those that `showMethod` take one. */
-const clients = [
-  { name: 'fetch', send: (url, method) => fetch(url, { method }) },
-  { name: 'axios', showsMethod: true, send: (url, method) => axios({ url, method, proxy: false }) },
-  { name: 'got', showsMethod: true, send: (url, method) => got(url, { method, retry: { limit: 0 } }) },
-  { name: 'ky', showsMethod: true, hidesItOnBreak: true, send: (url, method) => ky(url, { method, retry: 0 }) },
-  { name: 'gaxios', showsMethod: true, send: (url, method) => gaxios({ url, method, noProxy: [/./] }) },
-  { name: 'Octokit', showsMethod: true, send: (baseUrl, method) => new Octokit({ baseUrl }).request(`${method} /`) },
-  { name: 'OpenAI', send: (url) => openai(url).chat.completions.create({ model: 'm', messages }) },
-  {
-    name: 'Anthropic',
-    send: (baseURL) =>
-      new Anthropic({ apiKey: 'test', baseURL, maxRetries: 0 }).messages.create({
-        model: 'm',
-        max_tokens: 1,
-        messages,
-      }),
-  },
-  {
-    name: 'Stripe',
-    retriesBreaksItself: true,
-    send: (url) =>
-      new Stripe('test', {
-        host: '127.0.0.1',
-        port: new URL(url).port,
-        protocol: 'http',
-        maxNetworkRetries: 0,
-      }).customers.create(),
-  },
-  {
-    name: 'the AWS SDK',
-    send: (endpoint) =>
-      new DynamoDBClient({
-        endpoint,
-        region: 'none',
-        credentials: { accessKeyId: 'a', secretAccessKey: 'b' },
-        maxAttempts: 1,
-        defaultsMode: 'standard',
-      }).send(new ListTablesCommand({})),
-  },
-  {
-    name: 'the AI SDK',
-    send: (baseURL) =>
-      generateText({ model: createOpenAI({ apiKey: 'test', baseURL }).chat('m'), prompt: 'hi', maxRetries: 0 }),
-  },
-];
 
 const OK = { choices: [{ index: 0, message: { role: 'assistant', content: 'hi' } }] };
 
@@ -83,7 +26,7 @@ async function answering(...answers) {
 
 const quick = (options = {}) => createHttpQueue({ retry: { delay: 1 }, ...options });
 
-describe.each(clients)('with $name', ({ send, showsMethod, hidesItOnBreak, retriesBreaksItself }) => {
+describe.each(clients)('with $name', ({ name, send, showsMethod, retriesBreaksItself }) => {
   /** Also checks that the caller gets the very thing that the client last gave. */
   async function attemptsFor(answer, method, options = {}) {
     const { url, times } = await answering(answer);
@@ -121,8 +64,7 @@ describe.each(clients)('with $name', ({ send, showsMethod, hidesItOnBreak, retri
         await attemptsFor(answer, 'POST', { idempotent: true }),
         await attemptsFor(answer, 'GET'),
       ];
-      const showsOnBreak = showsMethod && !hidesItOnBreak;
-      expect(attempts).toEqual([1, 4, (answer === 'break' ? showsOnBreak : showsMethod) ? 4 : 1]);
+      expect(attempts).toEqual([1, 4, showsMethod || name === 'fetch' ? 4 : 1]);
     },
   );
 });

@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { promisify } from 'node:util';
+import { Server, ServerCredentials, status } from '@grpc/grpc-js';
 import { transform } from 'esbuild';
 import express from 'express';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -13,6 +14,8 @@ const snippetsOf = (page) => [...readFileSync(page, 'utf8').matchAll(/^```ts\n(.
 async function startApi(refusesFirst) {
   const arrivals = [];
   const event = (data) => `data: ${JSON.stringify(data)}\n\n`;
+  const asked = new Set();
+  const isFirst = ({ path }) => !asked.has(path) && asked.add(path);
   const app = express()
     .use(express.json(), (_request, response, next) => {
       arrivals.push(performance.now());
@@ -21,6 +24,9 @@ async function startApi(refusesFirst) {
     })
     .get('/users/:id', ({ params }, response) => response.json({ id: Number(params.id) }))
     .get('/closed', (_request, response) => response.set('retry-after', '60').sendStatus(429))
+    .post('/rpc', (request, response) => response.json(isFirst(request) ? { error: { code: -32005 } } : { result: 7 }))
+    .get('/proxied', (request, response) => response.sendStatus(isFirst(request) ? 403 : 200))
+    .post('/orders', (request, response) => response.sendStatus(isFirst(request) ? 409 : 201))
     .post('/ask', (_request, response) => response.set('x-tokens-used', '7').end('Hi'))
     .post('/v1/chat/completions', ({ body }, response) => {
       const message = { content: 'Hello' };
@@ -34,13 +40,24 @@ async function startApi(refusesFirst) {
   return { url, arrivals };
 }
 
+/** A gRPC server that refuses its first call. */
+async function startGrpc() {
+  const server = new Server();
+  let calls = 0;
+  const echo = (call, done) => (calls++ === 0 ? done({ code: status.RESOURCE_EXHAUSTED }) : done(null, call.request));
+  server.register('/Echo/Say', echo, Buffer.from, String, 'unary');
+  onTestFinished(() => server.forceShutdown());
+  return promisify(server.bindAsync).call(server, '127.0.0.1:0', ServerCredentials.createInsecure());
+}
+
 /** Runs a snippet inside the package, so that its name resolves, and checks the output that its comments promise. */
 async function run(code, refusesFirst = false) {
   const { url, arrivals } = await startApi(refusesFirst);
   mkdirSync('test/process/.snippets', { recursive: true });
   const cwd = mkdtempSync(resolve('test/process/.snippets/run-'));
   onTestFinished(() => rmSync(cwd, { recursive: true }));
-  const script = await transform(code.replaceAll('https://api.example.com', url), { loader: 'ts' });
+  const local = code.includes(':50051') ? code.replace('50051', await startGrpc()) : code;
+  const script = await transform(local.replaceAll('https://api.example.com', url), { loader: 'ts' });
   writeFileSync(join(cwd, 'snippet.mjs'), script.code);
   const env = { ...process.env, no_proxy: '127.0.0.1', NO_COLOR: '1' };
   const { stdout, stderr } = await promisify(execFile)(process.execPath, ['snippet.mjs'], { cwd, env });

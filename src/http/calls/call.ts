@@ -1,6 +1,6 @@
 import { type Refusal, RetryAfterError } from '../../errors.js';
 import { now, until } from '../../time/clock.js';
-import type { Flight, Learner, Trip } from '../learning/learner.js';
+import type { Cause, Flight, Learner, Trip } from '../learning/learner.js';
 import type { Pace } from '../learning/pace.js';
 import type { Route } from '../learning/routes.js';
 import { Suspicion } from '../learning/suspicion.js';
@@ -43,27 +43,41 @@ function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refus
 
 /** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
 export class Call implements Trip {
-  readonly route: Route;
   readonly flights: Flight[] = [];
   readonly suspicion = new Suspicion();
   /** What is known of the latest attempt. Until it is answered, it may have been applied. */
   retry: Verdict['retry'] = false;
   readonly #settings: CallSettings;
   readonly #hasOwnRetry: boolean;
+  readonly #planned: { readonly route: Route };
+  #route: Route | undefined;
+  /** What the latest attempt's refusal was put down to. The learner hears of an attempt only once. */
+  #blamed: Cause | undefined;
   #sentAt = 0;
   #spared = 0;
   #pauses = 0;
 
-  constructor(route: Route, settings: CallSettings, hasOwnRetry = false) {
-    this.route = route;
+  constructor(planned: { readonly route: Route }, settings: CallSettings, hasOwnRetry = false) {
+    this.#planned = planned;
     this.#settings = settings;
     this.#hasOwnRetry = hasOwnRetry;
+  }
+
+  get route(): Route {
+    return this.#route ?? this.#planned.route;
+  }
+
+  /** Its real route has become known. */
+  reroute(flight: Flight | undefined, route: Route): void {
+    this.#route = route;
+    if (flight) flight.route = route;
   }
 
   /** An attempt begins. */
   depart(): Flight | undefined {
     const flight = this.flights.at(-1);
     this.retry = 'if idempotent';
+    this.#blamed = undefined;
     this.#sentAt = now();
     this.#settings.transit.departs();
     this.#settings.latestLearner = flight?.learner;
@@ -80,11 +94,12 @@ export class Call implements Trip {
     readings: Reading[],
     verdict: Verdict,
     own?: unknown,
-  ): Error | undefined {
+  ): (Error & Partial<Refusal>) | undefined {
     const { maxRetryAfter, isShared, transit } = this.#settings;
     const { refused, wait } = verdict;
     const at = now();
-    const blamed = flight?.learner.answered(flight, status, readings, verdict, at);
+    this.#blamed = flight?.learner.answered(flight, status, readings, verdict, at) ?? this.#blamed;
+    const blamed = this.#blamed;
     transit.answered(this.#sentAt, refused);
     this.retry = verdict.retry;
     if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;

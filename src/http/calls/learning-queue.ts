@@ -19,6 +19,8 @@ export interface LearningOptions
       maxRetryAfter: Duration;
       /** False learns no limit and follows no reported quota. Stated waits and retries remain. Default true. */
       learn: boolean;
+      /** False does not listen to the requests that Node sends, and goes by results and errors alone. Default true. */
+      watchRequests: boolean;
     }> {}
 
 interface TransitOption
@@ -41,12 +43,16 @@ export const learningChecks = {
     value === 'auto' ? value : durationOrForever(value, name),
   maxRetryAfter: durationOrForever,
   learn: flag,
+  watchRequests: flag,
 };
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;
 
 /** A queue with the defaults for HTTP and a learner for each key, and the settings for its calls. */
-export function learningQueue(options: Checked, client: Client): { queue: Queue; settings: CallSettings } {
+export function learningQueue(
+  options: Omit<Checked, 'watchRequests'>,
+  client: Client,
+): { queue: Queue; settings: CallSettings } {
   const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, ...rest } = options;
   const { tripOf, checks = {}, prepare } = client;
   let settings: CallSettings | undefined;

@@ -1,35 +1,22 @@
-import { flag } from '../../checks.js';
-import { type Cost, namedAmounts } from '../../policies/cost.js';
-import { readOptions } from '../../read-options.js';
 import { follow } from '../../signals.js';
 import type { TaskContext } from '../../task/task.js';
-import { type Duration, duration } from '../../time/duration.js';
 import { Call, type CallSettings } from '../calls/call.js';
-import { failedToConnect, watchRedirects } from '../calls/never-sent.js';
+import { applyClassification, type Classified } from '../calls/classification.js';
+import { failedToConnect } from '../calls/never-sent.js';
 import { routeOf } from '../learning/routes.js';
+import { isRedirect } from '../listening/heard.js';
+import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
 import { judge, needsBody, usableReadings, type Verdict } from '../reading/verdict.js';
 import type { Outgoing } from './outgoing.js';
 
-/** Your own judgement of a response. What you leave out is judged as usual. */
-export interface Classification {
-  /** True holds the key and retries, whatever the method; false hands the response to the caller. */
-  refused?: boolean | undefined;
-  /** How long to hold the key. Implies `refused`. */
-  retryAfter?: Duration | undefined;
-  /** What the request really cost. */
-  cost?: Cost | undefined;
-}
-
-export type Classify = (
-  response: Response,
-  request: Request,
-) => Classification | undefined | Promise<Classification | undefined>;
+export type Classify = (response: Response, request: Request) => Classified;
 
 export interface ExchangeSettings {
   fetch: typeof fetch | undefined;
   classify: Classify | undefined;
+  watchRequests: boolean;
 }
 
 /** The response behind each error that stands for one. It is not on the error, which listeners see. */
@@ -38,8 +25,6 @@ const responses = /* @__PURE__ */ new WeakMap<object, Response>();
 export function responseBehind(error: unknown): Response | undefined {
   return responses.get(error as object);
 }
-
-const classificationChecks = { refused: flag, retryAfter: duration, cost: namedAmounts };
 
 /** One call of the limited `fetch`, through all of its attempts. */
 export class Exchange {
@@ -53,7 +38,7 @@ export class Exchange {
   #wasRedirected = false;
 
   constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: ExchangeSettings) {
-    this.call = new Call(routeOf(outgoing.method, outgoing.url.pathname), ofCalls);
+    this.call = new Call({ route: routeOf(outgoing.method, outgoing.url.pathname) }, ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }
@@ -109,14 +94,21 @@ export class Exchange {
     const controller = new AbortController();
     signal.addEventListener('abort', () => controller.abort(signal.reason));
     this.#controller = controller;
-    const sawRedirect = isIdempotent ? undefined : watchRedirects(url.origin);
+    const send = (): Promise<Response> =>
+      this.#outgoing.send(this.#settings.fetch ?? globalThis.fetch, controller.signal);
+    // Node's `fetch` fails alike whether it could not connect at first or after a redirect, so a write is listened to.
+    // So is a request inside a wrapped function, whose queue must not take it for its own.
+    const recording = new Recording();
+    const listens = (this.#settings.watchRequests && !isIdempotent) || Recording.isUnderWay;
+    signal.addEventListener('abort', () => recording.close());
     let response: Response | undefined;
     try {
-      response = await this.#outgoing.send(this.#settings.fetch ?? globalThis.fetch, controller.signal);
+      response = await (listens ? recording.run(send) : send());
       return response;
     } finally {
-      const mayBeOurs = sawRedirect?.() ?? false;
-      this.#wasRedirected ||= response ? response.redirected === true : mayBeOurs;
+      const { requests, strayRedirects } = recording.close();
+      const wasHeard = requests.some(isRedirect) || strayRedirects.has(url.origin);
+      this.#wasRedirected ||= response ? response.redirected === true : wasHeard;
     }
   }
 
@@ -124,14 +116,7 @@ export class Exchange {
     const [copy, done] = copyOf(response);
     try {
       const answer = await this.#settings.classify?.(copy, this.#outgoing.toRequest());
-      const {
-        retryAfter,
-        refused = retryAfter === undefined ? undefined : true,
-        cost,
-      } = readOptions(answer, classificationChecks, 'classify ');
-      if (cost) context.setCost(cost);
-      if (refused === undefined) return verdict;
-      return { refused, wait: refused ? (retryAfter ?? verdict.wait) : undefined, retry: refused };
+      return applyClassification(answer, verdict, context);
     } finally {
       done();
     }

@@ -58,7 +58,7 @@ async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOption
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');
-  const { fetch, classify, key, cost, holdUntil, ...rest } = checked;
+  const { fetch, classify, key, cost, holdUntil, watchRequests = true, ...rest } = checked;
   let when = rest.retry?.when;
   const { queue, settings } = learningQueue(rest, {
     tripOf: ({ data }) => trips.get(data as object),
@@ -74,7 +74,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
 
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
     const outgoing = new Outgoing(input, init);
-    const exchange = new Exchange(outgoing, settings, { fetch, classify });
+    const exchange = new Exchange(outgoing, settings, { fetch, classify, watchRequests });
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
     trips.set(data, exchange.call);

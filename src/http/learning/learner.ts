@@ -22,12 +22,15 @@ const ANY_ROUTE: Route = [''];
 /** One attempt, from its start until it is answered or given up. */
 export interface Flight extends Sent {
   readonly learner: Learner;
-  readonly route: Route;
+  route: Route;
   readonly trial: Trial;
   /** The request's refusal is its own trouble, and says nothing of the server. */
   readonly isSuspect: boolean;
+  readonly trip: Trip;
   /** The quotas that it is counted against. */
   quotas: readonly KnownQuota[];
+  /** A reading has counted it already, though its function goes on. */
+  isRead?: boolean;
 }
 
 /** What the learner knows a request by. */
@@ -114,7 +117,16 @@ export class Learner implements LearningPolicy {
     if (!trip) return;
     const isSuspect = trip.suspicion.review(this.pace);
     const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
-    const flight = { learner: this, route: trip.route, cost: task.cost, sentAt: at, trial, isSuspect, quotas: [] };
+    const flight = {
+      learner: this,
+      trip,
+      route: trip.route,
+      cost: task.cost,
+      sentAt: at,
+      trial,
+      isSuspect,
+      quotas: [],
+    };
     this.#lastUse = at;
     trip.flights.push(flight);
     this.#flights.add(flight);
@@ -132,6 +144,13 @@ export class Learner implements LearningPolicy {
     return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt);
   }
 
+  /** Learns the quotas from a response that does not end its attempt. */
+  read(flight: Flight, readings: Reading[], now: number): void {
+    this.#read(flight, readings, false, now);
+    this.#uncount(flight);
+    [flight.quotas, flight.isRead] = [[], true];
+  }
+
   /** Learns from a response. Gives the cause, if it is a refusal. */
   answered(
     flight: Flight,
@@ -146,10 +165,9 @@ export class Learner implements LearningPolicy {
     // An error page without readings does not show that its route is free.
     // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
     const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
-    const isSilent = isBlind || (readings.length === 0 && status >= 400);
+    const isSilent = isBlind || (readings.length === 0 && (status >= 400 || flight.isRead));
     if (isSilent && status !== 401) for (const quota of flight.quotas) quota.spend(flight.cost);
-    const quotas = isSilent ? [] : this.#quotas.read(readings, flight, flight.route, refused, now);
-    if (quotas.some((quota) => !flight.quotas.includes(quota))) for (const other of this.#flights) this.#count(other);
+    const quotas = isSilent ? [] : this.#read(flight, readings, refused, now);
 
     const lacks = (quota: KnownQuota, index: number): boolean =>
       (readings[index].remaining as number) < Math.max(1, quota.amountOf(flight.cost)) &&
@@ -166,6 +184,13 @@ export class Learner implements LearningPolicy {
     if (!cause && (wait ?? 0) <= this.#longestWait) return pace.refused(trial, wait, now) ? 'limit' : 'chance';
     pace.ended(trial, now);
     return cause ?? 'limit';
+  }
+
+  #read(flight: Flight, readings: Reading[], isRefused: boolean, now: number): KnownQuota[] {
+    const quotas = this.#quotas.read(readings, flight, flight.route, isRefused, now);
+    if (quotas.every((quota) => flight.quotas.includes(quota))) return quotas;
+    for (const other of this.#flights) if (!other.isRead) this.#count(other);
+    return quotas;
   }
 
   /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */
@@ -186,7 +211,7 @@ export class Learner implements LearningPolicy {
   /** Counts the flight against the quotas that its route is now taken to draw on. */
   #count(flight: Flight): void {
     this.#uncount(flight);
-    flight.quotas = this.#quotas.routes.find(flight.route).quotas;
+    flight.quotas = this.#quotas.routes.find(flight.trip.route).quotas;
     for (const quota of flight.quotas) {
       quota.inFlight += quota.amountOf(flight.cost);
       quota.latest = flight;

@@ -38,11 +38,14 @@ export function copies(result: unknown, count: number): unknown[] {
 }
 
 function peekNodeStream(body: NodeStream): Promise<string> {
+  const wasRead = body._readableState?.dataEmitted;
   return new Promise((resolve) => {
     const end = (chunk?: Uint8Array): void => {
       clearTimeout(timer);
       body.off('readable', read).off('close', stop);
       if (chunk) body.unshift(chunk);
+      // undici and `Response` refuse a stream that has been read from, even if all was put back.
+      if (chunk && body._readableState && !wasRead) body._readableState.dataEmitted = false;
       resolve(chunk ? new TextDecoder().decode(chunk) : '');
     };
     const stop = (): void => end();

@@ -3,6 +3,7 @@ import { isObject } from '../../checks.js';
 /** What is used of a Node stream, which is what node-fetch has for a body. */
 export interface NodeStream {
   readonly readableLength: number;
+  readonly _readableState?: { dataEmitted: boolean };
   read(size: number): Uint8Array | null;
   unshift(chunk: Uint8Array): void;
   resume(): void;
@@ -17,9 +18,8 @@ export function isNodeStream(body: unknown): body is NodeStream {
 
 /** Whether sending a body uses it up. */
 export function isOneShot(body: unknown): boolean {
-  return (
-    isNodeStream(body) || (isObject(body) && ('getReader' in body || Symbol.asyncIterator in body || 'next' in body))
-  );
+  if (!isObject(body)) return false;
+  return isNodeStream(body) || 'getReader' in body || Symbol.asyncIterator in body || typeof body.next === 'function';
 }
 
 const companions = /* @__PURE__ */ new WeakMap<object, unknown[]>();

@@ -93,8 +93,14 @@ export const BODY_REFUSALS: { finds: RegExp; statuses: number[]; wait?: number }
   { finds: /secondary rate limit|abuse detection/i, statuses: [403, 429], wait: 60_000 },
   // Google
   { finds: /"(?:userRateLimitExceeded|rateLimitExceeded|RATE_LIMIT_EXCEEDED)"/, statuses: [403] },
-  // AWS
-  { finds: /\b(?:Throttling(?:Exception)?|ProvisionedThroughputExceededException)["<]/, statuses: [400] },
+  // All that the AWS SDK counts as throttling
+  {
+    finds:
+      /\b(?:Throttling|(?:EC2|Request)?Throttled|(?:Bandwidth|Request)LimitExceeded|(?:ProvisionedThroughputExceeded|TooManyRequests|LimitExceeded|TransactionInProgress)(?=Exception)|PriorRequestNotComplete|SlowDown)(?:Exception)?["<]/,
+    statuses: [400, 403, 509],
+  },
+  // Anthropic, as an event of a stream that has begun with a 200
+  { finds: /^\{"type":"error","error":\{[^}]{0,200}"type":"(?:overloaded|rate_limit)_error"/, statuses: [200] },
 ];
 
 /** Refusals that no wait will clear, or none short of a day. */

@@ -71,16 +71,17 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
 
 /**
  * Judges a response by its status, its headers and, where `needsBody`, the start of its body. Of the server's own
- * errors, only a gateway's are worth a retry, unless `anyServerError`.
+ * errors, only a gateway's are worth a retry. Where a retry `runsFunction` anew, all are, but the server's advice cannot
+ * make that safe: the function may make a new idempotency key.
  */
-export function judge(status: number, report: Report, body: string, anyServerError = false): Verdict {
+export function judge(status: number, report: Report, body: string, runsFunction = false): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
   const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
-  if ((status < 400 && !refusesInBody) || PERMANENT.some((finds) => finds.test(body))) return ACCEPTED;
+  const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
+  if ((status < 400 && !refusesInBody && !known) || PERMANENT.some((finds) => finds.test(body))) return ACCEPTED;
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);
-  const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
   const asksToWait = retryAfterMs !== undefined && !onlyRepeatsReset(retryAfterMs, readings);
   const showsLimit = refusesInBody || known !== undefined || empty.length > 0 || asksToWait;
   const refused =
@@ -100,7 +101,8 @@ export function judge(status: number, report: Report, body: string, anyServerErr
   const advice = RETRY_ADVICE.map((name) => fields.get(name)).find(Boolean);
   if (advice === 'false') return { refused: wait !== undefined, wait, retry: false };
   // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
-  if (advice === 'true' || (refused && (status !== 503 || showsLimit))) return { refused, wait, retry: true };
-  const mayPass = anyServerError ? status >= 500 && status !== 501 : [502, 503, 504].includes(status);
+  if (refused && (status !== 503 || showsLimit)) return { refused, wait, retry: true };
+  if (advice === 'true') return { refused, wait, retry: runsFunction ? 'if idempotent' : true };
+  const mayPass = runsFunction ? status >= 500 && status !== 501 : [502, 503, 504].includes(status);
   return { refused, wait, retry: mayPass && 'if idempotent' };
 }

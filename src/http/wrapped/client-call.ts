@@ -1,81 +1,104 @@
 import { RetryAfterError, TimeoutError } from '../../errors.js';
 import type { TaskFn } from '../../queue/core.js';
 import type { TaskContext } from '../../task/task.js';
+import { now } from '../../time/clock.js';
 import type { Call } from '../calls/call.js';
-import { failedToConnect, watchRedirects } from '../calls/never-sent.js';
-import { discard, peek } from '../reading/bodies.js';
-import { readRateLimit } from '../reading/parse-rate-limit.js';
-import { ACCEPTED, judge, needsBody, usableReadings } from '../reading/verdict.js';
-import { bodyText, findAnswer, findBreak, findRequest } from './clients.js';
+import { applyClassification, type Classified } from '../calls/classification.js';
+import type { Flight } from '../learning/learner.js';
+import { Recording, type Traffic } from '../listening/recording.js';
+import { copyOf, discard, peek } from '../reading/bodies.js';
+import { type Report, readRateLimit } from '../reading/parse-rate-limit.js';
+import { ACCEPTED, judge, needsBody, usableReadings, type Verdict } from '../reading/verdict.js';
+import { type Evidence, findEvidence } from './evidence.js';
+import { Overheard } from './overheard.js';
+import type { RouteGuess } from './route-guess.js';
+import { bodyText, freshStreams, isSpent } from './shapes.js';
+
+/** How an attempt ended, as `classify` sees it. */
+export interface CallOutcome {
+  /** What the function returned. A `Response` is a copy, whose body may be read. */
+  result: unknown;
+  /** What the function threw. */
+  error: unknown;
+  /** Of the response that ended the attempt, where one was heard or the outcome shows one. */
+  status: number | undefined;
+  headers: Headers | undefined;
+}
+
+/** What the tasks of one queue have in common. */
+export interface ClientSettings {
+  readonly classify: ((outcome: CallOutcome) => Classified) | undefined;
+  readonly watchRequests: boolean;
+  readonly maxRetryAfter: number;
+  hold(ms: number, key: string | undefined): void;
+  /** Tells the user once why a function was not run again. */
+  warn(reason: 'write' | 'stream'): void;
+}
+
+/** What one task is made of. */
+export interface ClientTask {
+  readonly fn: TaskFn;
+  readonly key: string | undefined;
+  /** By default the function's arguments. */
+  readonly data: unknown;
+  readonly isIdempotent: boolean;
+  readonly guess: RouteGuess;
+}
 
 type Outcome = { error: unknown } | { result: unknown };
 
 /** One task of `createHttpQueue`, through all of its attempts: judges whatever the user's function returns or throws. */
 export class ClientCall {
   readonly #call: Call;
-  readonly #fn: TaskFn;
-  readonly #isIdempotent: boolean;
+  readonly #task: ClientTask;
+  readonly #settings: ClientSettings;
   /** The error with which the latest attempt failed, and what the client gave. */
   #last: { error: unknown; outcome: Outcome; mayRetry: boolean; unread?: Response | undefined } | undefined;
+  /** Whether the latest attempt has used up a stream. */
+  #hasSpentStream = (): boolean => false;
 
-  constructor(call: Call, fn: TaskFn, isIdempotent: boolean) {
+  constructor(call: Call, task: ClientTask, settings: ClientSettings) {
     this.#call = call;
-    this.#fn = fn;
-    this.#isIdempotent = isIdempotent;
+    this.#task = task;
+    this.#settings = settings;
   }
 
   readonly attempt = async (context: TaskContext): Promise<unknown> => {
+    const { guess, key, isIdempotent } = this.#task;
     const flight = this.#call.depart();
-    const { signal } = context;
-    const sawRedirect = watchRedirects(undefined);
-    let outcome: Outcome;
-    try {
-      outcome = { result: await this.#fn(context) };
-    } catch (error) {
-      outcome = { error };
-    }
-    const sawWriteRedirected = sawRedirect();
+    const overheard = new Overheard(this.#call, flight, guess, (ms) => this.#settings.hold(ms, key));
+    const { outcome, traffic } = await this.#run(context, overheard);
     const wasThrown = 'error' in outcome;
     const value = 'error' in outcome ? outcome.error : outcome.result;
-    const answer = findAnswer(value, wasThrown);
-    if (!answer && !wasThrown) {
-      this.#call.answered(flight, 200, [], ACCEPTED);
-      return value;
-    }
+    const evidence = findEvidence(value, wasThrown, traffic, isIdempotent);
+    const { answer, request } = evidence;
+    const { classify } = this.#settings;
+    const isOwnRefusal = wasThrown && value instanceof RetryAfterError;
+    // A refusal that the function has caught is no part of its outcome.
+    const isReported = !isOwnRefusal && (answer !== undefined || classify !== undefined);
+    overheard.end(isReported ? request : undefined);
+    if (isOwnRefusal) throw this.#ownRefusal(value, context);
 
-    const request = findRequest(value, wasThrown);
-    const isSafe = this.#isIdempotent || request.isSafe;
-    if (!answer) {
-      const { isBroken, isOfFetch } = findBreak(value);
-      const wasNeverSent = !request.wasRedirected && !sawWriteRedirected && failedToConnect(value, undefined);
-      const mayRetry = isBroken && (isSafe || (wasNeverSent && (isOfFetch || request.isFromHttp)));
-      if (!signal.aborted)
-        this.#last = { error: value, outcome, mayRetry: mayRetry || value instanceof RetryAfterError };
-      throw value;
-    }
-
-    const { status, unread, url } = answer;
-    const report = readRateLimit(answer.headers);
-    const isNeeded = needsBody(status, report, url);
-    const body = !isNeeded ? '' : unread ? await peek(unread) : bodyText(answer.body);
-    const verdict = judge(status, report, body, true);
-    const error = this.#call.answered(flight, status, usableReadings(status, report), verdict, value);
-    if (signal.aborted && unread) discard(unread);
+    const report = readRateLimit(answer?.headers ?? (isReported ? request?.headers : undefined));
+    let verdict = await usualVerdict(evidence, report, wasThrown);
+    if (classify) verdict = await this.#askUser(outcome, evidence, report, verdict, context);
+    const error = this.#tellLearner(flight, overheard, evidence, report, verdict, outcome);
+    if (context.signal.aborted && answer?.unread) discard(answer.unread);
     if (!error && !wasThrown) return value;
-    // A `Response` hides its method, but Node's own `fetch` is heard when it redirects a write.
-    const mayBeApplied =
-      request.wasRedirected && (request.isFromHttp || sawWriteRedirected !== false || !(unread instanceof Response));
-    const mayRetry =
-      error !== undefined && verdict.retry !== false && (isSafe || (verdict.retry === true && !mayBeApplied));
+
     // Only a refusal needs an error of ours, for the hold.
     const thrown = error && (verdict.refused || !wasThrown) ? error : value;
-    if (!signal.aborted) this.#last = { error: thrown, outcome, mayRetry, unread };
+    if (context.signal.aborted) throw thrown;
+    const mayRetry = error !== undefined && this.#mayRunAgain(verdict, evidence);
+    this.#last = { error: thrown, outcome, mayRetry, unread: answer?.unread };
     throw thrown;
   };
 
   mayRetry(error: unknown): boolean {
     const last = this.#last;
-    return last && last.error === error ? last.mayRetry : error instanceof TimeoutError && this.#isIdempotent;
+    if (last && last.error === error) return last.mayRetry;
+    // A function that has timed out goes on, and may yet write.
+    return error instanceof TimeoutError && this.#task.isIdempotent && !this.#hasSpentStream();
   }
 
   /** What the user's `when` is to see of an attempt's error. */
@@ -96,4 +119,102 @@ export class ClientCall {
     this.discard();
     return { error };
   };
+
+  async #run(context: TaskContext, overheard: Overheard): Promise<{ outcome: Outcome; traffic: Traffic }> {
+    const { fn, data } = this.#task;
+    const recording = new Recording();
+    const streams = freshStreams(data);
+    const { requests } = recording;
+    this.#hasSpentStream = () => streams.some(isSpent) || requests.some(({ isStreamed }) => isStreamed);
+    // A function that never returns must not keep the listener subscribed.
+    const stop = (): unknown => recording.close();
+    context.signal.addEventListener('abort', stop);
+    let outcome: Outcome;
+    try {
+      const run = (): unknown => fn(context);
+      outcome = { result: await (this.#settings.watchRequests ? recording.run(run, overheard.onResponse) : run()) };
+    } catch (error) {
+      outcome = { error };
+    }
+    context.signal.removeEventListener('abort', stop);
+    return { outcome, traffic: recording.close() };
+  }
+
+  /** The task's own `RetryAfterError` is obeyed as it is, unless it asks for too long a wait. */
+  #ownRefusal(own: RetryAfterError, context: TaskContext): Error {
+    const mayRetry = (own.retryAfterMs ?? 0) <= this.#settings.maxRetryAfter;
+    const error = mayRetry ? own : new Error('The wait is longer than maxRetryAfter', { cause: own });
+    if (!context.signal.aborted) this.#last = { error, outcome: { error: own }, mayRetry };
+    return error;
+  }
+
+  async #askUser(
+    outcome: Outcome,
+    { answer, request }: Evidence,
+    { fields }: Report,
+    usual: Verdict,
+    context: TaskContext,
+  ): Promise<Verdict> {
+    const { result, error } = { result: undefined, error: undefined, ...outcome };
+    const unread = answer?.unread;
+    const [copy, done] = unread?.clone && unread === result ? copyOf(unread) : [result, undefined];
+    const status = answer?.status ?? request?.status;
+    try {
+      const headers = status === undefined ? undefined : new Headers([...fields].filter(([name]) => name[0] !== ':'));
+      const given = await this.#settings.classify?.({ result: copy, error, status, headers });
+      return applyClassification(given, usual, context);
+    } catch (fault) {
+      if (unread) discard(unread);
+      throw fault;
+    } finally {
+      done?.();
+    }
+  }
+
+  /** Gives the error with which the attempt is to fail, if the answer asks for a hold or a retry. */
+  #tellLearner(
+    flight: Flight | undefined,
+    overheard: Overheard,
+    { answer, request }: Evidence,
+    report: Report,
+    verdict: Verdict,
+    outcome: Outcome,
+  ): Error | undefined {
+    const own = 'error' in outcome ? outcome.error : undefined;
+    // An error that has nothing to do with the server tells nothing of it.
+    if ('error' in outcome && !answer && !verdict.refused) return verdict.retry ? asError(own) : undefined;
+    const status = answer?.status ?? request?.status ?? 200;
+    const learnedAt = overheard.learnedAt(request);
+    const readings = learnedAt === undefined ? usableReadings(status, report) : [];
+    if (request && report.fields.size > 0 && learnedAt === undefined) {
+      this.#call.reroute(flight, this.#task.guess.confirm(request, readings));
+    }
+    const wait = verdict.wait && learnedAt ? Math.max(0, verdict.wait - (now() - learnedAt)) : verdict.wait;
+    return this.#call.answered(flight, status, readings, { ...verdict, wait }, own);
+  }
+
+  #mayRunAgain({ retry }: Verdict, evidence: Evidence): boolean {
+    const { isIdempotent } = this.#task;
+    if (!(retry === true || (retry && (isIdempotent || evidence.isIdempotent)))) return false;
+    const isStreamSpent = evidence.hasSpentStream || this.#hasSpentStream();
+    const obstacle = isStreamSpent ? 'stream' : evidence.hasWritten && !isIdempotent ? 'write' : undefined;
+    if (obstacle) this.#settings.warn(obstacle);
+    return !obstacle;
+  }
+}
+
+function asError(cause: unknown): Error {
+  return cause instanceof Error ? cause : new Error('The call failed', { cause });
+}
+
+async function usualVerdict(evidence: Evidence, report: Report, wasThrown: boolean): Promise<Verdict> {
+  const { answer, isBroken, wasNeverSent } = evidence;
+  let verdict = ACCEPTED;
+  if (answer) {
+    const { status, unread, url } = answer;
+    const isNeeded = needsBody(status, report, url) || (wasThrown && !unread);
+    verdict = judge(status, report, !isNeeded ? '' : unread ? await peek(unread) : bodyText(answer.body), true);
+  }
+  const isUnanswered = isBroken && verdict === ACCEPTED;
+  return isUnanswered ? { refused: false, retry: wasNeverSent || 'if idempotent' } : verdict;
 }

@@ -1,39 +1,54 @@
-import { flag } from '../../checks.js';
+import { callable, flag } from '../../checks.js';
 import type { Optional } from '../../queue/types.js';
 import { readOptions } from '../../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
 import { Call } from '../calls/call.js';
+import type { Classified } from '../calls/classification.js';
 import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
 import type { Trip } from '../learning/learner.js';
-import { type Route, routeOf } from '../learning/routes.js';
 import { copies } from '../reading/bodies.js';
-import { ClientCall } from './client-call.js';
+import { type CallOutcome, ClientCall, type ClientSettings } from './client-call.js';
+import { RouteGuess } from './route-guess.js';
 
 /** What the tasks of an HTTP queue take besides the usual options. */
 export interface HttpTaskOptions
   extends Optional<{
-    /** Repeating the call does no harm, so it is retried after a 5xx, a timeout or a broken connection. */
+    /** Repeating the call does no harm, so it runs again after a 5xx, a timeout or a write of its own. */
     idempotent: boolean;
   }> {}
 
 /** The options of `createHttpQueue`. */
-export interface HttpQueueOptions extends LearningOptions, HttpTaskOptions {}
+export interface HttpQueueOptions extends LearningOptions, HttpTaskOptions {
+  /** Judges each attempt, for a client or protocol whose refusals are not understood. Return nothing to judge as usual. */
+  classify?: ((outcome: CallOutcome) => Classified) | undefined;
+}
 
 /** A queue that understands what HTTP clients return and throw. */
 export type HttpQueue = LearningQueue<HttpTaskOptions>;
 
+const WARNINGS = {
+  write: 'it may have written already. Queue each request by itself, or set `idempotent: true` if it is safe to repeat',
+  stream:
+    'it has sent a stream, which is spent. Send a Buffer, or open the stream inside it and throw a RetryAfterError',
+};
+
 /**
  * A queue for functions that call an HTTP API through any client. It waits out refusals and retries them, learns the
- * server's limits as `limitFetch` does, and repeats a call that may have been applied only if that is safe. When it gives
+ * server's limits as `limitFetch` does, and never runs a function again that may have written. When it gives
  * up, the caller gets the client's own last result or error.
  */
 export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
-  const checks = { ...learningChecks, idempotent: flag };
-  const { idempotent = false, ...rest } = readOptions(options, checks, 'createHttpQueue ');
+  const checks = { ...learningChecks, idempotent: flag, classify: callable<ClientSettings['classify']> };
+  const {
+    idempotent = false,
+    classify,
+    watchRequests = true,
+    ...rest
+  } = readOptions(options, checks, 'createHttpQueue ');
   let queueWhen: RetryRule['when'];
-  // The URL is not known before a call, so each wrapped function stands for a route.
-  const routes = new WeakMap<object, Route>();
-  let routeCount = 0;
+  const guesses = new WeakMap<object, RouteGuess>();
+  let guessCount = 0;
+  const warned = new Set<string>();
   const retrying = new WeakMap<object, ClientCall>();
 
   const { queue, settings } = learningQueue(rest, {
@@ -42,12 +57,13 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     configured({ retry }) {
       if (retry) queueWhen = retry.when;
     },
-    prepare(fn, spec, source = routes) {
+    prepare(fn, spec, source = guesses) {
       const terms: Terms & HttpTaskOptions = spec.terms;
-      const route = routes.get(source) ?? routeOf('', `/${routeCount++}`);
-      routes.set(source, route);
-      const trip = new Call(route, settings, terms.retry !== undefined);
-      const call = new ClientCall(trip, fn, terms.idempotent ?? idempotent);
+      const guess = guesses.get(source) ?? new RouteGuess(guessCount++);
+      guesses.set(source, guess);
+      const trip = new Call(guess, settings, terms.retry !== undefined);
+      const task = { fn, key: spec.key, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
+      const call = new ClientCall(trip, task, ofClients);
       const when = (error: unknown, attempt: number): unknown => {
         if (!call.mayRetry(error)) return false;
         retrying.set(error as object, call);
@@ -58,6 +74,16 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });
+  const ofClients: ClientSettings = {
+    classify,
+    watchRequests,
+    maxRetryAfter: settings.maxRetryAfter,
+    hold: (ms, key) => queue.holdFor(ms, { key }),
+    warn(reason) {
+      if (!warned.has(reason)) console.warn(`paceline: A function was not run again, since ${WARNINGS[reason]}.`);
+      warned.add(reason);
+    },
+  };
   // Only now is it certain that nobody will read the response.
   return queue.on('retry', ({ error }) => retrying.get(error as object)?.discard()) as HttpQueue;
 }

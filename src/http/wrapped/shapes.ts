@@ -1,9 +1,7 @@
 // Finds the HTTP answer in what a client returns or throws. It goes by shape, and imports no client.
 import { isObject } from '../../checks.js';
 import { causesOf } from '../calls/never-sent.js';
-import { isIdempotent } from '../fetch/outgoing.js';
-import { readHeaders } from '../reading/header-values.js';
-import { isNodeStream } from '../reading/streams.js';
+import { isNodeStream, isOneShot } from '../reading/streams.js';
 
 type Shape = Record<string, unknown>;
 
@@ -15,6 +13,8 @@ export interface Answer {
   /** What holds a body that is still to be read. */
   unread: Response | undefined;
   url: string;
+  /** Parsed JSON could look the same, so it may only describe some other response. */
+  mayBeData: boolean;
 }
 
 function at(value: unknown, path: string): unknown {
@@ -23,6 +23,18 @@ function at(value: unknown, path: string): unknown {
 
 function first(value: unknown, paths: string): unknown {
   return paths.split(' ').reduce<unknown>((found, path) => found ?? at(value, path), undefined);
+}
+
+function isPlain(value: unknown): boolean {
+  if (!isObject(value)) return typeof value !== 'function';
+  return Array.isArray(value) || [Object.prototype, null].includes(Object.getPrototypeOf(value));
+}
+
+/** The body as the client has read it. Some SDKs put it on the error or in its message, and AWS's puts its code in the name. */
+function bodyAt(holder: Shape): unknown {
+  if (holder.$metadata) return `"${holder.name}"`;
+  if (Array.isArray(holder.errors)) return { data: holder.data, errors: holder.errors };
+  return first(holder, 'data responseBody error raw response body message');
 }
 
 function answerAt(holder: unknown, outer: Shape, wasThrown: boolean): Answer | undefined {
@@ -34,18 +46,19 @@ function answerAt(holder: unknown, outer: Shape, wasThrown: boolean): Answer | u
   // A result without headers is the user's data, whatever its `status`.
   if (typeof status !== 'number' || status < 100 || status > 599) return undefined;
   if (!isObject(headers) && (!wasThrown || status === 200)) return undefined;
-  const stream = [holder.body, holder.data].find(
+  const isResponse = typeof holder.clone === 'function';
+  // node:http's response is its own body.
+  const stream = (isResponse ? [holder.body] : [holder.body, holder.data, holder.readable && holder]).find(
     (body) => isNodeStream(body) || (isObject(body) && 'getReader' in body),
   );
-  const isResponse = typeof holder.clone === 'function';
-  // The SDKs of OpenAI, Anthropic and Stripe put the body on the error, and AWS's puts its code in the name.
-  const read = first(holder, 'data responseBody error raw response') ?? (stream ? undefined : holder.body);
+  const read = isResponse ? undefined : bodyAt(holder);
   return {
     status,
     headers,
-    body: holder.$metadata ? `"${holder.name}"` : read === stream ? undefined : read,
+    body: read === stream ? undefined : read,
     unread: stream && !holder.bodyUsed ? ((isResponse ? holder : { body: stream }) as unknown as Response) : undefined,
     url: String(first(holder, 'url config.url request.url') ?? ''),
+    mayBeData: !wasThrown && status >= 400 && isPlain(holder) && Object.values(holder).every(isPlain),
   };
 }
 
@@ -66,6 +79,23 @@ export function findAnswer(value: unknown, wasThrown: boolean): Answer | undefin
   return undefined;
 }
 
+/** Whether a result is a client's way to report a failure without throwing, such as `{ data: null, error }`. */
+export function reportsFailure(result: unknown, status: number): boolean {
+  if (!isObject(result) || !result.error) return false;
+  const shown = first(result, 'status statusCode error.status error.statusCode');
+  return shown === status || ('data' in result && result.data == null);
+}
+
+/** The body in an outcome that shows no status. */
+export function findBody(value: unknown): unknown {
+  return isObject(value) ? bodyAt(value) : undefined;
+}
+
+/** An error of gRPC is about none of the requests that were heard. */
+export function isOfGrpc(error: unknown): boolean {
+  return causesOf(error).some((layer) => typeof layer.code === 'number' && isObject(layer.metadata));
+}
+
 /** The start of a body that the client has read. */
 export function bodyText(body: unknown): string {
   try {
@@ -77,11 +107,15 @@ export function bodyText(body: unknown): string {
   }
 }
 
-/** What the client shows of the request. `isFromHttp` if it shows one at all. */
-export function findRequest(
-  value: unknown,
-  wasThrown: boolean,
-): { isSafe: boolean; wasRedirected: boolean; isFromHttp: boolean } {
+/** What the client shows of the request. */
+export interface ShownRequest {
+  isShown: boolean;
+  method: string | undefined;
+  wasRedirected: boolean;
+  isStreamed: boolean;
+}
+
+export function findRequest(value: unknown, wasThrown: boolean): ShownRequest {
   const layers = layersOf(value, wasThrown);
   const find = (paths: string): unknown =>
     layers.reduce<unknown>((found, layer) => found ?? first(layer, paths), undefined);
@@ -89,11 +123,12 @@ export function findRequest(
   const hops = find('request.redirectUrls.length request._redirectCount request._redirectable._redirectCount');
   const request = find('config options request.options request');
   const method = hops && !find('config') ? undefined : at(request, 'method');
-  const hasKey = readHeaders(at(request, 'headers')).has('idempotency-key');
   return {
-    isSafe: typeof method === 'string' && isIdempotent(method, hasKey),
+    isShown: request !== undefined,
+    method: typeof method === 'string' ? method : undefined,
     wasRedirected: Boolean(hops || find('redirected response.redirected')),
-    isFromHttp: request !== undefined,
+    // Every `Request` has a stream for its body.
+    isStreamed: !at(request, 'clone') && [at(request, 'data'), at(request, 'body')].some(isOneShot),
   };
 }
 
@@ -112,4 +147,17 @@ export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boole
       (name === 'TypeError' && FETCH_FAILURES.test(String(message))),
   );
   return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
+}
+
+/** The streams among a call's arguments that nobody has begun to read. */
+export function freshStreams(value: unknown, depth = 3): Shape[] {
+  if (!isObject(value)) return [];
+  if (!isPlain(value)) return isSpent(value) === false ? [value] : [];
+  const members = depth === 0 ? [] : Array.isArray(value) ? value : Object.values(value);
+  return members.slice(0, 16).flatMap((member) => freshStreams(member, depth - 1));
+}
+
+/** For a Node stream, a web stream or a `Request`. Undefined for anything else. */
+export function isSpent(stream: Shape): unknown {
+  return first(stream, 'readableDidRead locked bodyUsed');
 }

@@ -1,0 +1,83 @@
+// What Node's diagnostics channels tell of a request, reduced to what may be kept: no body, query or credentials.
+import { type Fields, readHeaders } from '../reading/header-values.js';
+
+const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY'];
+/** Response headers that may hold a credential or a URL's query. */
+const PRIVATE_HEADERS = ['set-cookie', 'location', 'content-location', 'link'];
+
+/** One request that was really sent. */
+export interface Heard {
+  readonly method: string;
+  readonly origin: string;
+  readonly path: string;
+  /** The server may change something for it. A request for an OAuth token does not count. */
+  readonly isWrite: boolean;
+  /** Its body had no length, so it came from a stream. */
+  readonly isStreamed: boolean;
+  status?: number;
+  headers?: Fields;
+  /** The code of the error that broke it. */
+  errorCode?: string;
+}
+
+/** A request of undici, which is Node's `fetch`. */
+export interface UndiciRequest {
+  method: string;
+  origin: unknown;
+  path: string;
+  body: unknown;
+  contentLength: number | null;
+  contentType: string | null;
+}
+
+/** A `ClientRequest` of node:http. */
+export interface NodeRequest {
+  method: string;
+  protocol: string;
+  host: string;
+  path: string;
+  chunkedEncoding: boolean;
+  reusedSocket: boolean;
+  socket?: { connecting?: boolean } | null;
+  getHeader(name: string): unknown;
+  once(event: symbol, listener: (error: unknown) => void): void;
+}
+
+function asksForToken(path: string, contentType: unknown): boolean {
+  const isForm = String(contentType).startsWith('application/x-www-form-urlencoded');
+  return /\/(access_)?token\/?$/.test(path) && (isForm || /oauth|^\/token/i.test(path));
+}
+
+function describe(method: string, origin: string, target: string, contentType: unknown, isStreamed: boolean): Heard {
+  // A request to a proxy has a whole URL for its target.
+  const path = target.replace(/^\w+:\/\/[^/]*/, '').split('?')[0];
+  const isWrite = !SAFE_METHODS.includes(method) && !(method === 'POST' && asksForToken(path, contentType));
+  return { method, origin, path, isWrite, isStreamed };
+}
+
+export function fromUndici({ method, origin, path, body, contentLength, contentType }: UndiciRequest): Heard {
+  const isStreamed =
+    body != null && contentLength === null && !ArrayBuffer.isView(body) && !('entries' in Object(body));
+  return describe(method, String(origin).replace(/\/$/, ''), path, contentType, isStreamed);
+}
+
+/** `tick` is Node's record of the callback that runs now. */
+export function fromNode(request: NodeRequest, tick: { args?: unknown[] }): Heard {
+  const { method, protocol, host, path, chunkedEncoding, reusedSocket, socket } = request;
+  // A body that is complete on the tick in which a waiting socket is handed over was written in one go, not piped.
+  const isWrittenAtOnce = tick.args?.[0] === request && (reusedSocket || socket?.connecting === true);
+  const origin = `${protocol}//${request.getHeader('host') ?? host}`;
+  return describe(method, origin, path, request.getHeader('content-type'), chunkedEncoding && !isWrittenAtOnce);
+}
+
+/** `raw` has names and values in turn, as text or bytes. Over HTTP/2, undici gives an object. */
+export function responseHeaders(raw: unknown): Fields {
+  const pairs = Array.isArray(raw) && raw.flatMap((name, at) => (at % 2 ? [] : [[`${name}`, `${raw[at + 1]}`]]));
+  const fields = new Map(readHeaders(pairs || raw));
+  for (const name of PRIVATE_HEADERS) fields.delete(name);
+  return fields;
+}
+
+export function isRedirect({ status = 0 }: Heard): boolean {
+  return status >= 300 && status < 400 && status !== 304;
+}

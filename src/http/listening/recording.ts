@@ -1,0 +1,160 @@
+// Hears the requests that a function makes, through any client on Node's `fetch` or node:http.
+import { processWide } from '../../process-wide.js';
+import { IS_REQUEST_BOUND } from '../../time/request-bound.js';
+import {
+  fromNode,
+  fromUndici,
+  type Heard,
+  isRedirect,
+  type NodeRequest,
+  responseHeaders,
+  type UndiciRequest,
+} from './heard.js';
+
+interface Storage {
+  run<Result>(recording: Recording, fn: () => Result): Result;
+  getStore(): Recording | undefined;
+  disable(): void;
+}
+
+interface Modules {
+  'node:diagnostics_channel': Record<'subscribe' | 'unsubscribe', (name: string, listener: unknown) => void>;
+  'node:async_hooks': { AsyncLocalStorage: new () => Storage; executionAsyncResource(): object };
+  'node:events': { errorMonitor: symbol };
+}
+
+interface Host {
+  versions?: Record<string, string>;
+  getBuiltinModule?<Name extends keyof Modules>(name: Name): Modules[Name];
+}
+
+// Not imports, so that bundlers for browsers see nothing to resolve. Other runtimes have the modules, and publish little.
+const host = (globalThis as { process?: Host }).process;
+const node = host?.versions?.bun || host?.versions?.deno || IS_REQUEST_BOUND ? undefined : host;
+
+/** The one listener of the process. It is subscribed only while a recording is open. */
+class Listener {
+  readonly open = new Set<Recording>();
+  readonly storage: Storage;
+  readonly #channels: Modules['node:diagnostics_channel'];
+  readonly #errorMonitor: symbol;
+  readonly #fromNode: (request: NodeRequest) => Heard;
+  readonly #known = new WeakMap<object, { heard: Heard; owner: Recording | undefined }>();
+
+  readonly #handlers = {
+    'undici:request:create': ({ request }: { request: UndiciRequest }) => this.#sent(request, fromUndici),
+    'undici:request:headers': (message: { request: object; response: { statusCode: number; headers: unknown } }) =>
+      this.#answered(message.request, message.response.statusCode, message.response.headers),
+    'undici:request:error': ({ request, error }: { request: object; error: unknown }) => this.#broke(request, error),
+    'http.client.request.start': ({ request }: { request: NodeRequest }) => {
+      this.#sent(request, this.#fromNode);
+      request.once(this.#errorMonitor, (error) => this.#broke(request, error));
+    },
+    'http.client.response.finish': (message: {
+      request: NodeRequest;
+      response: { statusCode: number; rawHeaders: string[] };
+    }) => {
+      // Node tells of a request when its body has ended, and the answer to an upload may come before that.
+      this.#sent(message.request, this.#fromNode);
+      this.#answered(message.request, message.response.statusCode, message.response.rawHeaders);
+    },
+  };
+
+  constructor(load: NonNullable<Host['getBuiltinModule']>) {
+    const { AsyncLocalStorage, executionAsyncResource } = load('node:async_hooks');
+    this.storage = new AsyncLocalStorage();
+    this.#fromNode = (request) => fromNode(request, executionAsyncResource());
+    this.#channels = load('node:diagnostics_channel');
+    this.#errorMonitor = load('node:events').errorMonitor;
+  }
+
+  /** The innermost recording around the caller. A socket may keep the context of one that has closed. */
+  get current(): Recording | undefined {
+    const recording = this.storage.getStore();
+    return recording && this.open.has(recording) ? recording : undefined;
+  }
+
+  add(recording: Recording): void {
+    if (this.open.add(recording).size === 1) this.#each('subscribe');
+  }
+
+  remove(recording: Recording): void {
+    if (!this.open.delete(recording) || this.open.size > 0) return;
+    this.#each('unsubscribe');
+    this.storage.disable();
+  }
+
+  #each(how: 'subscribe' | 'unsubscribe'): void {
+    for (const [name, handler] of Object.entries(this.#handlers)) this.#channels[how](name, handler);
+  }
+
+  #sent<Request extends { method: string }>(request: Request, describe: (request: Request) => Heard): void {
+    if (this.#known.has(request) || request.method === 'CONNECT') return;
+    const [heard, owner] = [describe(request), this.current];
+    this.#known.set(request, { heard, owner });
+    owner?.requests.push(heard);
+    for (let outer = owner?.outer; outer; outer = outer.outer) outer.innerRequests.push(heard);
+  }
+
+  #answered(request: object, status: number, headers: unknown): void {
+    const known = this.#known.get(request);
+    if (!known || status < 200) return;
+    const { heard, owner } = known;
+    heard.status = status;
+    if (owner && this.open.has(owner)) owner.answered(heard, headers);
+    else if (heard.isWrite && isRedirect(heard)) for (const each of this.open) each.strayRedirects.add(heard.origin);
+  }
+
+  #broke(request: object, error: unknown): void {
+    const known = this.#known.get(request);
+    if (known) known.heard.errorCode = String((error as { code?: unknown } | undefined)?.code);
+  }
+}
+
+function sharedListener(): Listener | undefined {
+  const load = node?.getBuiltinModule;
+  return load && processWide('listener', () => new Listener(load));
+}
+
+/** The requests of one attempt. It stays empty where Node's channels are missing, or if it is never `run`. */
+export class Recording {
+  /** Its own, in the order of their starts. */
+  requests: Heard[] = [];
+  /** Those that belong to a queue or `limitFetch` inside it. */
+  innerRequests: Heard[] = [];
+  /** The origins that meanwhile redirected a write with no known sender, as from a pool with few connections. */
+  readonly strayRedirects = new Set<string>();
+  outer: Recording | undefined;
+  #onResponse: ((heard: Heard) => void) | undefined;
+
+  /** Whether the caller is inside a function that is being recorded. */
+  static get isUnderWay(): boolean {
+    return sharedListener()?.current !== undefined;
+  }
+
+  /** Without `onResponse`, the responses' headers are not read. */
+  run<Result>(fn: () => Result, onResponse?: (heard: Heard) => void): Result {
+    const listener = sharedListener();
+    if (!listener) return fn();
+    this.outer = listener.current;
+    this.#onResponse = onResponse;
+    listener.add(this);
+    return listener.storage.run(this, fn);
+  }
+
+  answered(heard: Heard, headers: unknown): void {
+    if (!this.#onResponse) return;
+    heard.headers = responseHeaders(headers);
+    this.#onResponse(heard);
+  }
+
+  /** Gives what was heard, and lets go of it, since a kept-alive socket may keep the recording. */
+  close(): Traffic {
+    sharedListener()?.remove(this);
+    const { requests, innerRequests, strayRedirects } = this;
+    [this.requests, this.innerRequests, this.outer, this.#onResponse] = [[], [], undefined, undefined];
+    return { requests, innerRequests, strayRedirects };
+  }
+}
+
+export type Traffic = Pick<Recording, 'requests' | 'innerRequests' | 'strayRedirects'>;
