@@ -31,3 +31,9 @@ export function outlast(result: unknown, given: (AbortSignal | undefined)[], tar
     for (const signal of signals) follow(signal, target, stream);
   }
 }
+
+/** The same for callers that share the stream, which is aborted once all of them have. */
+export function outlastAll(result: unknown, signals: (AbortSignal | undefined)[], target: Abortable): void {
+  if (signals.includes(undefined)) return;
+  outlast(result, signals, { abort: (reason) => signals.every((signal) => signal?.aborted) && target.abort(reason) });
+}

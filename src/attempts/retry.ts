@@ -6,8 +6,10 @@ import type { Task } from '../task/task.js';
 export interface RetryPlan {
   /** The pause before the next attempt. */
   delay: number;
-  /** Set if the server refused: the pause is then a hold on the task's key, or on the queue. */
+  /** Set if the server refused. */
   refusal: Partial<Refusal> | undefined;
+  /** Whether the pause is a hold on the task's key, or on the queue, and not the task's own backoff. */
+  holds: boolean;
   /** Asks whether to retry. The answer may be a promise. Undefined if no retry is left. */
   when: RetryRule['when'];
 }
@@ -27,5 +29,11 @@ export function planRetry(task: Task, ofQueue: RetryRule | undefined, attempt: n
   if (refusal?.isSpared) task.extend().spared++;
   const counted = attempt - (task.extras?.spared ?? 0);
   const delay = refusal?.retryAfterMs ?? backoff(rule, Math.max(1, counted));
-  return { delay, refusal, when: counted <= rule.retries && !task.extras?.isFinal ? rule.when : undefined };
+  const holds = refusal !== undefined && refusal.holds !== false;
+  return { delay, refusal, holds, when: counted <= rule.retries && !task.extras?.isFinal ? rule.when : undefined };
+}
+
+/** When the backoff after a failure at `at` ends. Undefined if the task goes straight back in line. */
+export function readyAtOf({ holds, delay }: RetryPlan, at: number): number | undefined {
+  return holds || delay === 0 ? undefined : at + delay;
 }

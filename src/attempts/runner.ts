@@ -3,14 +3,14 @@ import { TimeoutError } from '../errors.js';
 import type { Charge } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import type { Settings } from '../task/settings.js';
-import { labelOf, type Task } from '../task/task.js';
+import { callersOf, labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Alarm, type Timer } from '../time/timer.js';
+import { keepAsyncContext } from './async-context.js';
 import { Attempt, type AttemptListener, abortAttempt } from './attempt.js';
-import { keepCaller } from './caller.js';
 import { contextOf } from './context.js';
-import { outlast } from './outlast.js';
+import { outlast, outlastAll } from './outlast.js';
 
 /**
  * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
@@ -71,8 +71,8 @@ export class Runner<Key extends Counts> {
   }
 
   /** The task is to wait, so it will run outside its push. */
-  keepCaller(task: Task<Key>): void {
-    keepCaller(task, this.#settings.keepContext, this.#timer);
+  keepAsyncContext(task: Task<Key>): void {
+    keepAsyncContext(task, this.#settings.keepContext, this.#timer);
   }
 
   /** Gives a charged task its slot. */
@@ -87,9 +87,10 @@ export class Runner<Key extends Counts> {
 
   call(attempt: Attempt<Key>): void {
     const { task } = attempt;
-    const { caller } = task;
+    const { asyncContext } = task;
     if (!this.#settings.isPlain(task.spec)) this.#applyTerms(attempt);
-    if (caller !== undefined && !task.spec.terms.isTurn) caller.runInAsyncScope(invoke, undefined, attempt as Attempt);
+    if (asyncContext !== undefined && !task.spec.terms.isTurn)
+      asyncContext.runInAsyncScope(invoke, undefined, attempt as Attempt);
     else this.#callHere(attempt);
   }
 
@@ -105,7 +106,7 @@ export class Runner<Key extends Counts> {
   #callHere(attempt: Attempt<Key>): void {
     const { task } = attempt;
     const isRetriedLater = task.resolve !== undefined && (task.spec.terms.retry ?? this.#settings.retry) !== undefined;
-    if (isRetriedLater || IS_REQUEST_BOUND) this.keepCaller(task);
+    if (isRetriedLater || IS_REQUEST_BOUND) this.keepAsyncContext(task);
     invoke(attempt as Attempt);
   }
 
@@ -123,6 +124,12 @@ export class Runner<Key extends Counts> {
   /** Lets the caller's and the queue's signal go on reaching a stream that the attempt has opened. */
   outlast({ abortion, task }: Attempt<Key>, result: unknown): void {
     outlast(result, [task.spec.terms.signal, this.#settings.signal], abortion as AbortController);
+    if (task.extras?.group)
+      outlastAll(
+        result,
+        callersOf(task).map(({ spec }) => spec.terms.signal),
+        abortion as AbortController,
+      );
   }
 
   /** The function is told to stop, and keeps its slot until it does or the grace is over. */
@@ -131,8 +138,8 @@ export class Runner<Key extends Counts> {
     // A function that never returns must not hold a charge for good.
     const giveUp = (): void => this.end(attempt, settings.maxTransit === Infinity);
     if (settings.abortGrace > 0) attempt.alarm = this.#timer.set(new Alarm(giveUp), now() + settings.abortGrace);
-    const { caller } = attempt.task;
-    if (caller) caller.runInAsyncScope((why) => abortAttempt(attempt, why), undefined, reason);
+    const { asyncContext } = attempt.task;
+    if (asyncContext) asyncContext.runInAsyncScope((why) => abortAttempt(attempt, why), undefined, reason);
     else abortAttempt(attempt, reason);
     if (settings.abortGrace === 0) giveUp();
   }

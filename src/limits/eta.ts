@@ -26,8 +26,12 @@ function timeUnderOther(policy: LearningPolicy, work: Work): number {
 function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Budget, work: Work, now: number): number {
   if (!policy) return timeUnderOther(other, work);
   const total = 'perTask' in policy && policy.perTask ? work.count : work.total(unit);
-  const { limit, kind } = policy;
-  const left = policy.remaining();
+  const { kind } = policy;
+  // A window or a cap takes whole tasks, and what is too little for one more goes unused.
+  const each = total / work.count;
+  const takesWholeTasks = each > 0 && kind !== 'tokenBucket' && kind !== 'spacing' && policy.limit >= 1;
+  const usable = (amount: number): number => (takesWholeTasks ? each * Math.floor(amount / each + 1e-9) : amount);
+  const [limit, left] = [usable(policy.limit) || policy.limit, usable(policy.remaining())];
   if (total <= left) return 0;
   if (kind === 'concurrency') return timeUnderCap(total, left, limit, work.runTime);
   const { interval } = policy.rule;

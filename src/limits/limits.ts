@@ -4,7 +4,7 @@ import type { Charge } from '../task/charge.js';
 import type { Blocker } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
 import type { Hooks, Spec } from '../task/spec.js';
-import { labelOf, type Task } from '../task/task.js';
+import { type Caller, labelOf, type Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
@@ -196,7 +196,8 @@ export class Limits {
   }
 
   /** The error for a task that has not started within `maxWait`. It says what the task was waiting for. */
-  waitError(task: Task<Key>, maxWait = task.spec.terms.maxWait ?? this.#settings.maxWait): Error {
+  waitError(caller: Caller<Key>, maxWait: number): Error {
+    const { task } = caller;
     const { paused, slots, name } = this.#settings;
     const at = now();
     let wait = this.remote?.knownWait(task, at);
@@ -208,7 +209,7 @@ export class Limits {
       wait && wait.ms < Infinity && !paused
         ? blockerOf(wait, wait.ms, wait.isOfKey ? task.key : undefined)
         : this.blockerOf(task.ofKey, at, this.queue.stats.running < slots);
-    return waitTimeout(maxWait, blocker, wait, labelOf(task, name));
+    return waitTimeout(maxWait, blocker, wait, labelOf(caller, name));
   }
 
   /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */

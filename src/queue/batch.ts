@@ -1,16 +1,15 @@
-import { callable, invalid, isObject, orFunction, wholeFrom } from '../checks.js';
+import { callable, orFunction, wholeFrom } from '../checks.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { readOptions } from '../read-options.js';
-import { watch } from '../signals.js';
 import { copyOf, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
-import { Batcher, type Entry } from './batcher.js';
-import { CORE, type Core } from './core.js';
+import { Batcher } from './batcher.js';
+import { coreOf } from './core.js';
 import { costBounds, taskChecks } from './options.js';
 import type { Optional, Queue, TaskOptions } from './types.js';
 
-/** The options of `batch`. The task options apply to each batch, and its times count from its first item. */
+/** The options of `batch`. `maxWait` and `deadline` count for each item, and the other task options for each batch. */
 export interface BatchOptions<Item>
   extends Omit<TaskOptions, 'cost' | 'key' | 'delay' | 'dedupe'>,
     Optional<{
@@ -27,21 +26,30 @@ export interface BatchOptions<Item>
     }> {}
 
 /** What `batch` returns. An item that is aborted before its batch starts leaves it. */
-export type Batched<Item, Result> = (item: Item, options?: Optional<{ signal: AbortSignal }>) => Promise<Result>;
+export type Batched<Item, Result> = (
+  item: Item,
+  /** A number is ignored, so that `items.map(load)` works. */
+  options?: Optional<{ signal: AbortSignal }> | number,
+) => Promise<Result>;
+
+/** One result for each item: in the items' order, or by item. */
+type Results<Item, Result> = readonly Result[] | ReadonlyMap<Item, Result>;
 
 /**
  * Turns a function of many items into a function of one. `fn` runs as one task of the queue, and returns one result for
- * each item, in order. An `Error` among them rejects that item alone. A batch stays open until its turn comes, so under
+ * each item, in order or in a `Map`. An `Error` among them rejects that item alone. A batch stays open until its turn comes, so under
  * a binding limit it fills instead of waiting half empty.
  */
 export function batch<Item, Result>(
   queue: Queue,
-  fn: (items: Item[], context: TaskContext) => readonly Result[] | PromiseLike<readonly Result[]>,
+  fn: (
+    items: Item[],
+    context: TaskContext,
+  ) => Results<NoInfer<Item>, Result> | PromiseLike<Results<NoInfer<Item>, Result>>,
   options?: BatchOptions<NoInfer<Item>>,
-): Batched<Item, Exclude<Result, Error>>;
+): Batched<Item, Exclude<Awaited<Result>, Error>>;
 export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<unknown, unknown> {
-  const core = isObject(queue) ? (queue as { [CORE]?: () => Core })[CORE]?.() : undefined;
-  if (!core) throw invalid('batch queue', 'a paceline queue', queue);
+  const core = coreOf(queue, 'batch queue');
   const { delay: _, dedupe: __, ...forAll } = core.taskChecks as typeof taskChecks;
   const own = { maxSize: wholeFrom(1), maxCost: costBounds, linger: duration };
   const checks = { ...forAll, ...own, cost: orFunction(namedAmounts), key: orFunction(taskChecks.key) };
@@ -50,23 +58,16 @@ export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<u
   const spec = copyOf(PLAIN_CALL);
   for (const [name, value] of Object.entries(rest)) setOption(spec, name, value);
   const batcher = new Batcher(core, callable(fn, 'batch fn'), spec, { maxSize, maxCost, linger });
-  const leave = (entry: Entry, reason: unknown): void => batcher.leave(entry, reason);
 
   return (item, itemOptions) => {
     try {
-      const { signal } = readOptions(itemOptions, { signal: taskChecks.signal });
-      signal?.throwIfAborted();
+      const { signal } = readOptions(typeof itemOptions === 'number' ? undefined : itemOptions, {
+        signal: taskChecks.signal,
+      });
       const ownKey = typeof key === 'function' ? key(item) : key;
       const name = ownKey == null ? undefined : taskChecks.key(ownKey, 'batch key');
       const ownCost = typeof cost === 'function' ? namedAmounts(cost(item), 'batch cost') : (cost ?? {});
-      let settlers = {} as Pick<Entry, 'resolve' | 'reject'>;
-      const promise = new Promise((resolve, reject) => {
-        settlers = { resolve, reject };
-      });
-      const entry = { item, cost: ownCost, signal, promise, ...settlers };
-      if (signal) watch(signal, entry, leave);
-      batcher.add(entry, name);
-      return promise;
+      return batcher.add(item, ownCost, name, signal);
     } catch (error) {
       return Promise.reject(error);
     }

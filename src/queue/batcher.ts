@@ -1,17 +1,19 @@
 import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
-import { invalid } from '../checks.js';
+import { type Linked, List } from '../collections/list.js';
 import { SteadyMap } from '../collections/steady-map.js';
-import { CancelledError, CostError } from '../errors.js';
+import { CostError } from '../errors.js';
+import type { Key } from '../limits/scope.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
-import type { QueueTask } from '../scheduler/scheduler.js';
-import { unwatch } from '../signals.js';
-import { excess } from '../store/overflow.js';
+import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
-import type { TaskContext } from '../task/task.js';
+import { rejection, type TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
-import type { Core } from './core.js';
+import { atEndOfTick } from '../time/end-of-tick.js';
+import { ignoreRejections, isPending, outcomeOf, SentItems } from './batch-results.js';
+import type { Operations, TaskFn } from './core.js';
+import { GatheringTask } from './gathering-task.js';
 
 type BatchFn = (items: unknown[], context: TaskContext) => unknown;
 
@@ -21,26 +23,32 @@ interface Bounds {
   linger: number;
 }
 
-/** One item, with its caller's promise. */
-export interface Entry {
+/** The caller of one item. */
+class Entry extends Joiner<Key> {
   readonly item: unknown;
   readonly cost: Amounts;
-  readonly signal: AbortSignal | undefined;
-  readonly promise: Promise<unknown>;
-  resolve(result: unknown): void;
-  reject(error: unknown): void;
-  batch?: Batch;
+
+  constructor(spec: Spec, item: unknown, cost: Amounts) {
+    super(spec);
+    this.item = item;
+    this.cost = cost;
+  }
 }
 
-interface Batch {
-  readonly task: QueueTask;
-  readonly entries: Set<Entry>;
+interface Batch extends Linked<Batch> {
+  readonly shared: GatheringTask<Entry>;
+  readonly key: string | undefined;
+  readonly lingersUntil: number;
   sum: Amounts;
-  /** Whether its function has been called. */
-  hasRun: boolean;
+  /** `sealed` takes no more items. `sent` has left its key's line. */
+  state: 'open' | 'sealed' | 'sent';
   /** Whether items left after it was charged. */
-  hasShrunk?: boolean;
+  hasShrunk: boolean;
+  /** Of the attempt that has succeeded. */
+  results: Map<Entry, unknown> | undefined;
 }
+
+const NOTHING: Amounts = { calls: 0 };
 
 function add(sum: Amounts, cost: Amounts, sign = 1): Amounts {
   const changes = Object.entries(cost).map(([unit, amount]) => [
@@ -58,183 +66,203 @@ function chargeFor(sum: Amounts): Amounts {
   return Object.keys(sum).length > 1 ? { ...sum, calls: 1 } : ONE_CALL;
 }
 
-function settle(entry: Entry, failed: boolean, value: unknown): void {
-  if (entry.signal) unwatch(entry.signal, entry);
-  if (value instanceof CancelledError) entry.promise.catch(() => {});
-  entry[failed ? 'reject' : 'resolve'](value);
-}
-
-/** Gathers one function's items into tasks of a queue. Each key has one open batch, which grows until its turn comes. */
+/** Decides which items of one function go together. A key's last batch takes items until its turn comes. */
 export class Batcher {
-  readonly #core: Core;
+  readonly #queue: Operations;
   readonly #fn: BatchFn;
   readonly #spec: Spec;
   readonly #bounds: Bounds;
-  readonly #open = new SteadyMap<string | undefined, Batch>();
+  /** Each key's batches that have yet to be sent, in order. */
+  readonly #lines = new SteadyMap<string | undefined, List<Batch>>();
 
-  constructor(core: Core, fn: BatchFn, spec: Spec, bounds: Bounds) {
-    this.#core = core;
+  constructor(queue: Operations, fn: BatchFn, spec: Spec, bounds: Bounds) {
+    this.#queue = queue;
     this.#fn = fn;
-    // Without `linger` a batch waits for the end of the tick, which `maxWait` must allow for.
-    this.#spec = withTerms(spec, { delay: bounds.linger || 1, hooks: { ownUnits: bounds.maxCost } });
+    this.#spec = withTerms(spec, { hooks: { ownUnits: bounds.maxCost } });
     this.#bounds = bounds;
   }
 
-  /** `isMoved` if it comes from another batch, and so was accepted before any `close`. */
-  add(entry: Entry, key: string | undefined, isMoved = false): void {
-    const { limits, closed } = this.#core.scheduler;
-    try {
-      const alone = add({ calls: 0 }, entry.cost);
-      const unit = exceeds(alone, this.#bounds.maxCost);
-      if (unit) throw new CostError(`An item's cost of ${alone[unit]} ${unit} is above maxCost`);
-      const cost = chargeFor(alone);
-      // A plain number is not charged, so it is shown to the check for costs that limit nothing.
-      const named = cost === ONE_CALL && alone.calls > 0 ? alone : cost;
-      const ofKey = limits.open({ ...this.#spec, key, cost: named }, now());
-      const misfit = limits.misfit(ofKey, cost);
-      limits.keys.rest(ofKey);
-      if (misfit) throw misfit;
-      const open = this.#open.get(key);
-      if (!open || (closed && !isMoved) || !this.#grow(open, entry)) this.#start(entry, key, alone, isMoved);
-    } catch (error) {
-      settle(entry, true, error);
+  /** Throws on a cost above `maxCost` or in an unknown unit, and if `perKey` does. */
+  add(item: unknown, cost: Amounts, key: string | undefined, signal: AbortSignal | undefined): Promise<unknown> {
+    const { maxCost, maxSize, linger } = this.#bounds;
+    const alone = add(NOTHING, cost);
+    const unit = exceeds(alone, maxCost);
+    if (unit) throw new CostError(`An item's cost of ${alone[unit]} ${unit} is above maxCost`);
+    // A plain number is not charged, so it is shown to the check for costs that limit nothing.
+    if (chargeFor(alone) === ONE_CALL && alone.calls > 0) this.#queue.misfit({ ...this.#spec, key, cost: alone });
+    const entryWith = (delay: number): Entry => new Entry(withTerms(this.#spec, { signal, delay }), item, cost);
+
+    // An item that the queue will refuse goes alone, and is refused as any task is.
+    const isRefused = this.#misfit(key, alone) || signal?.aborted || this.#queue.isClosed();
+    const last = this.#lines.get(key)?.last;
+    if (last?.state === 'open' && last.shared.isUnstarted && !isRefused) {
+      const sum = add(last.sum, cost);
+      if (this.#fits(key, sum, last.shared.callers.size + 1) && last.shared.mayCost(chargeFor(sum))) {
+        return this.#join(last, entryWith(Math.max(0, last.lingersUntil - now())), sum);
+      }
+      this.#seal(last);
     }
+
+    const delay = maxSize > 1 ? linger : 0;
+    const [batch, entry] = [this.#open(key, alone, delay), entryWith(delay)];
+    if (maxSize > 1 && linger === 0) {
+      batch.shared.gather(entry);
+      atEndOfTick(() => batch.shared.release());
+    } else batch.shared.begin(entry);
+    return entry.promise;
   }
 
-  leave(entry: Entry, reason: unknown): void {
-    const { scheduler } = this.#core;
-    const batch = entry.batch as Batch;
-    settle(entry, true, reason);
-    if (!batch.entries.delete(entry)) return;
-    if (batch.entries.size === 0) scheduler.abort([batch.task], reason);
-    else if (batch.task.isWaiting) this.#reprice(batch, add(batch.sum, entry.cost, -1));
-    else Object.assign(batch, { sum: add(batch.sum, entry.cost, -1), hasShrunk: true });
+  #misfit(key: string | undefined, sum: Amounts): Error | undefined {
+    return this.#queue.misfit({ ...this.#spec, key, cost: chargeFor(sum) });
   }
 
-  /** False if the batch cannot take the entry. */
-  #grow(batch: Batch, entry: Entry): boolean {
-    const { task, entries } = batch;
-    const { limits, backlog, settings, stats } = this.#core.scheduler;
-    if (!task.isWaiting || task.failures > 0) return false;
-    const sum = add(batch.sum, entry.cost);
-    const grown = {
-      total: (unit: string) => backlog.total(unit) + (unit === 'calls' ? 0 : amountIn(entry.cost, unit)),
-    };
-    const isPastBound = excess(grown, stats.size, { ...settings, maxQueued: Infinity }) > 0;
-    if (isPastBound || exceeds(sum, this.#bounds.maxCost) || limits.misfit(task.ofKey, chargeFor(sum))) {
-      this.#seal(batch);
-      return false;
-    }
-    entry.batch = batch;
-    entries.add(entry);
-    this.#reprice(batch, sum);
-    if (entries.size >= this.#bounds.maxSize) this.#seal(batch);
-    return true;
+  #fits(key: string | undefined, sum: Amounts, size: number): boolean {
+    return size <= this.#bounds.maxSize && !exceeds(sum, this.#bounds.maxCost) && !this.#misfit(key, sum);
   }
 
-  #start(entry: Entry, key: string | undefined, sum: Amounts, isMoved: boolean): void {
-    const { scheduler, prepare } = this.#core;
-    const { linger, maxSize } = this.#bounds;
-    let sent: Entry[] = [];
-    const [call, spec] = prepare(
-      (context) =>
-        this.#fn(
-          sent.map(({ item }) => item),
-          context,
-        ),
-      { ...this.#spec, key, cost: chargeFor(sum) },
-      this.#fn,
-    );
-    const run = async (context: TaskContext): Promise<unknown> => {
-      this.#close(batch);
-      batch.hasRun = true;
-      // One signal may have several items, and the batch may start before all of them have heard of its abort.
-      for (const each of batch.entries) if (each.signal?.aborted) this.leave(each, each.signal.reason);
-      const entries = [...batch.entries];
-      if (entries.length === 0) return undefined;
-      if (batch.hasShrunk) context.setCost(chargeFor(batch.sum));
-      sent = entries;
-      const results = await call(context);
-      if (Array.isArray(results) && results.length === entries.length) return this.#deliver(entries, results, context);
-      // The call has been made, and would give the same again.
-      if (isCurrent(attemptOf(context))) task.extend().isFinal = true;
-      const takes = `an array with one result for each of its ${entries.length} items`;
-      throw Array.isArray(results)
-        ? new TypeError(`batch's fn must return ${takes}, got ${results.length}`)
-        : invalid("The result of batch's fn", takes, results);
-    };
-    const trim = (granted: Amounts): boolean => this.#trim(batch, granted);
-    const task = scheduler.create(run, withTerms(spec, { hooks: { ...spec.terms.hooks, trim, isMoved } }));
-    const batch: Batch = { task, entries: new Set([entry]), sum, hasRun: false };
-    entry.batch = batch;
-    task.detach().then(
-      // With items left, it is a response that paceline/http has given up on.
-      (last) => this.#fail(batch, batch.entries.size > 0 && new Error('The batch was refused', { cause: last })),
-      (error) => this.#fail(batch, error),
-    );
-    if (this.#open.get(key)) this.#open.delete(key);
-    this.#open.add(key, batch);
-    scheduler.admit(task, linger > 0 ? undefined : Infinity);
-    if (maxSize === 1) this.#seal(batch);
-    else if (linger === 0 || isMoved) void Promise.resolve().then(() => this.#release(batch));
-  }
-
-  #deliver(entries: Entry[], results: unknown[], context: TaskContext): unknown[] {
-    if (!isCurrent(attemptOf(context))) return results;
-    for (const [index, entry] of entries.entries()) {
-      if (entry.batch?.entries.delete(entry)) settle(entry, results[index] instanceof Error, results[index]);
-    }
-    return results;
-  }
-
-  #fail(batch: Batch, error: unknown): void {
-    this.#close(batch);
-    const entries = [...batch.entries];
-    batch.entries.clear();
-    // A limit was lowered under it, and its items may fit in smaller batches.
-    const mayFit = error instanceof CostError && !batch.hasRun && entries.length > 1;
-    for (const entry of entries) {
-      if (mayFit) this.add(entry, batch.task.key, true);
-      else settle(entry, true, error);
-    }
-  }
-
-  /** The shared limits have granted what the batch held a moment ago. What has come since moves on to the next. */
-  #trim(batch: Batch, granted: Amounts): boolean {
-    const kept = [...batch.entries];
-    const moved: Entry[] = [];
-    let { sum } = batch;
-    const bounds = { ...add(sum, sum, -1), ...granted, calls: Infinity };
-    while (exceeds(sum, bounds) && kept.length > 0) {
-      moved.push(kept.pop() as Entry);
-      sum = add(sum, moved[moved.length - 1].cost, -1);
-    }
-    if (kept.length === 0 || batch.task.failures > 0) return moved.length === 0;
-    this.#close(batch);
-    for (const entry of moved) batch.entries.delete(entry);
-    this.#reprice(batch, sum);
-    for (const entry of moved.reverse()) this.add(entry, batch.task.key, true);
-    return true;
-  }
-
-  #reprice(batch: Batch, sum: Amounts): void {
+  #join(batch: Batch, entry: Entry, sum: Amounts): Promise<unknown> {
     batch.sum = sum;
-    const cost = chargeFor(sum);
-    if (cost !== batch.task.spec.cost) this.#core.scheduler.setCost(batch.task, cost);
+    this.#queue.together(() => {
+      batch.shared.setCost(chargeFor(sum));
+      batch.shared.join(entry);
+    });
+    if (batch.shared.callers.size >= this.#bounds.maxSize) this.#seal(batch);
+    return entry.promise;
   }
 
   /** It is full, so it need not linger. */
   #seal(batch: Batch): void {
-    this.#close(batch);
-    this.#release(batch);
+    if (batch.state === 'open') batch.state = 'sealed';
+    batch.shared.release();
   }
 
-  #release({ task }: Batch): void {
-    const { scheduler } = this.#core;
-    if (task.state === 'delayed' && task.failures === 0) scheduler.loop.change(() => scheduler.move(task));
+  #open(key: string | undefined, sum: Amounts, delay: number): Batch {
+    // Each attempt has its own items, since one that has timed out may still be running.
+    const sent = new WeakMap<TaskContext, SentItems<Entry>>();
+    const [call, spec] = this.#queue.prepare(
+      (context) => this.#fn((sent.get(context) as SentItems<Entry>).items, context),
+      withTerms({ ...this.#spec, key, cost: chargeFor(sum) }, { delay }),
+      this.#fn,
+    );
+    const run: TaskFn = (context) =>
+      this.#send(batch, context, (items) => {
+        sent.set(context, items);
+        return call(context);
+      });
+    const shared = this.#queue.share(GatheringTask<Entry>, run, spec, {
+      divide: (result) => this.#divide(batch, result),
+      ended: () => this.#leaveLine(batch),
+      left: (entry) => this.#shrink(batch, entry as Entry),
+      trim: (fits) => {
+        let isDone = false;
+        this.#queue.together(() => {
+          isDone = this.#trim(batch, fits);
+        });
+        return isDone;
+      },
+    });
+    const unlinked = { previous: undefined, next: undefined };
+    const lingersUntil = now() + delay;
+    const batch: Batch = {
+      ...unlinked,
+      shared,
+      key,
+      lingersUntil,
+      sum,
+      state: 'open',
+      hasShrunk: false,
+      results: undefined,
+    };
+    (this.#lines.get(key) ?? this.#lines.add(key, new List())).add(batch);
+    return batch;
   }
 
-  #close(batch: Batch): void {
-    if (this.#open.get(batch.task.key) === batch) this.#open.delete(batch.task.key);
+  #leaveLine(batch: Batch): void {
+    if (batch.state === 'sent') return;
+    batch.state = 'sent';
+    const line = this.#lines.get(batch.key) as List<Batch>;
+    line.remove(batch);
+    if (!line.first) this.#lines.delete(batch.key);
+  }
+
+  #shrink(batch: Batch, entry: Entry): void {
+    batch.sum = add(batch.sum, entry.cost, -1);
+    batch.hasShrunk = true;
+    batch.shared.setCost(chargeFor(batch.sum));
+  }
+
+  async #send(batch: Batch, context: TaskContext, call: (items: SentItems<Entry>) => unknown): Promise<unknown> {
+    const { callers } = batch.shared;
+    const attempt = attemptOf(context);
+    this.#leaveLine(batch);
+    // One signal may have several items, and the batch may start before all of them have heard of its abort.
+    for (const entry of callers) {
+      const { signal } = entry.spec.terms;
+      if (signal?.aborted) this.#queue.leave([entry], signal.reason);
+    }
+    if (callers.size === 0) return undefined;
+    if (batch.hasShrunk) context.setCost(chargeFor(batch.sum));
+    const items = new SentItems([...callers]);
+    const given = await call(items);
+    ignoreRejections(given);
+    if (!isCurrent(attempt)) return given;
+    // The call has been made, and would give the same again.
+    const extras = attempt.task.extend();
+    extras.isFinal = true;
+    const results = items.match(given);
+    if (isPending([...results.values()])) await this.#answerEach(batch, results);
+    batch.results = results;
+    return given;
+  }
+
+  /** Each caller gets its result as that settles, and the batch keeps its slot until all have. */
+  #answerEach({ shared }: Batch, results: Map<Entry, unknown>): Promise<unknown> {
+    const answered = [...results].map(([entry, result]) =>
+      Promise.resolve(result).then(
+        (value) => shared.answer(entry, outcomeOf(value)),
+        (error) => shared.answer(entry, rejection(error)),
+      ),
+    );
+    return Promise.all(answered);
+  }
+
+  /** Without results, `last` is a response that paceline/http has given up on. */
+  #divide({ shared, results }: Batch, last: unknown): unknown[] {
+    const refused = results ? undefined : new Error('The batch was refused', { cause: last });
+    return [...shared.callers].map((entry) => outcomeOf(refused ?? results?.get(entry)));
+  }
+
+  /** Shrinks a waiting batch until its cost `fits`. The rest of its key's items move back, and keep their order. */
+  #trim(batch: Batch, fits: (cost: Amounts) => boolean): boolean {
+    const { key, shared } = batch;
+    if (!shared.isUnstarted) return fits(chargeFor(batch.sum));
+    for (const entry of [...shared.callers]) {
+      const error = this.#misfit(key, add(NOTHING, entry.cost));
+      if (error) this.#queue.leave([entry], error);
+    }
+    if (shared.isOver || fits(chargeFor(batch.sum))) return true;
+    const entries = [...shared.callers];
+    if (!fits(chargeFor(add(NOTHING, entries[0].cost)))) return false;
+
+    batch.state = 'sealed';
+    let rest = this.#refill(batch, entries, (sum) => fits(chargeFor(sum)));
+    for (let later = batch.next; rest.length > 0; ) {
+      const next = later?.next;
+      const target = later ?? this.#open(key, add(NOTHING, rest[0].cost), 0);
+      rest = this.#refill(target, [...rest, ...target.shared.callers], (sum, size) => this.#fits(key, sum, size));
+      later = next;
+    }
+    return true;
+  }
+
+  /** Gives the batch as many of the entries as fit, and at least one. Returns the others. */
+  #refill(batch: Batch, entries: Entry[], fits: (sum: Amounts, size: number) => boolean): Entry[] {
+    let size = 1;
+    batch.sum = add(NOTHING, entries[0].cost);
+    for (; size < entries.length && fits(add(batch.sum, entries[size].cost), size + 1); size++) {
+      batch.sum = add(batch.sum, entries[size].cost);
+    }
+    batch.shared.regroup(entries.slice(0, size), chargeFor(batch.sum));
+    return entries.slice(size);
   }
 }

@@ -1,7 +1,12 @@
+import { invalid, isObject } from '../checks.js';
+import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
+import type { Caller, Run } from '../task/task.js';
+import { now } from '../time/clock.js';
+import type { SharedTask, Sharing } from './shared-task.js';
 
 export type TaskFn = QueueTask['fn'];
 
@@ -14,20 +19,82 @@ export interface Extension {
   configured(changes: Partial<Settings>): void;
   /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
   prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
+  /** One result for each of the callers that have joined a task, where they cannot all use the same. */
+  copies?(result: unknown, count: number): unknown[];
 }
 
-/** A push that can be ended from outside. */
-export interface Pushed {
-  readonly promise: Promise<unknown>;
-  abort(reason: unknown): void;
+/** What `dedupe`, `batch`, `stream` and `map` may know and ask of a queue. */
+export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies'>> {
+  readonly settings: Readonly<Settings>;
+  isClosed(): boolean;
+  /** A task for several callers. The helper names the kind, so that a bundler can drop the one that is not used. */
+  share<Shared>(
+    Kind: new (...args: ConstructorParameters<typeof SharedTask>) => Shared,
+    fn: TaskFn,
+    spec: Spec,
+    sharing: Sharing,
+  ): Shared;
+  /** No task starts before the work is done. */
+  together(work: () => void): void;
+  /** Rejects callers, with no task starting in between. */
+  leave(callers: Caller<Key>[], reason: unknown): void;
+  /** The error for a task whose cost could never fit. Throws if `perKey` does or a unit is unknown. */
+  misfit(spec: Spec): Error | undefined;
+  /** Counts a running attempt's timeout anew from now, or stops it. */
+  restartTimeout(attempt: Run, runs: boolean): void;
+  whenRoom(): Promise<void>;
+  fault(error: unknown): void;
+}
+
+export function operationsOf(scheduler: Scheduler, extension: Extension | undefined): Operations {
+  const { settings, limits, loop, callers, status, emitter } = scheduler;
+  return {
+    settings,
+    prepare: extension?.prepare ?? ((fn, spec) => [fn, spec]),
+    copies: extension?.copies ?? ((result, count) => Array(count).fill(result)),
+    isClosed: () => scheduler.closed !== false,
+    share: (Kind, fn, spec, sharing) => new Kind(scheduler, fn, spec, sharing),
+    together: (work) => loop.change(work),
+    leave: (leaving, reason) =>
+      loop.change(() => {
+        for (const caller of leaving) callers.leave(caller, reason);
+      }),
+    misfit(spec) {
+      const key = limits.open(spec, now());
+      const error = limits.misfit(key, spec.cost);
+      limits.keys.rest(key);
+      return error;
+    },
+    restartTimeout: (attempt, runs) => scheduler.restartTimeout(attempt, runs),
+    whenRoom: () => status.whenRoom(),
+    fault: emitter.fault,
+  };
+}
+
+/** The items that a `map` has yet to push. */
+export interface Upcoming {
+  /** NaN if the source's length is not known. */
+  count: number;
+  /** The spec of its latest item, which stands for the rest. */
+  spec: Spec | undefined;
+  readonly hasOwnKeys: boolean;
+  /** The most that it has under way. */
+  ahead: number;
 }
 
 /** What the helpers that live in files of their own get of a queue. */
-export interface Core {
-  readonly scheduler: Scheduler;
+export interface Core extends Operations {
   readonly taskChecks: object;
-  prepare(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
+  readonly upcoming: Set<Upcoming>;
+  /** Pushes a prepared function. `onFailure` hears of a rejection before any other task starts. Throws if `perKey` does. */
+  push(fn: TaskFn, spec: Spec, onFailure?: (error: unknown) => void): Caller<Key>;
 }
 
 /** Where a queue keeps its core, for helpers that are functions and not methods. */
 export const CORE: unique symbol = /* @__PURE__ */ Symbol.for('paceline.core');
+
+export function coreOf(queue: unknown, name: string): Core {
+  const core = isObject(queue) ? (queue as { [CORE]?: () => Core })[CORE]?.() : undefined;
+  if (!core) throw invalid(name, 'a paceline queue', queue);
+  return core;
+}

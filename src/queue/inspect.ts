@@ -2,36 +2,57 @@ import { isThenable } from '../checks.js';
 import { jsonSafe, limitsOf } from '../limits/blocker.js';
 import { timeToPass, timeUnderCap } from '../limits/eta.js';
 import { Key } from '../limits/scope.js';
+import { amountIn, ONE_CALL } from '../policies/cost.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { now } from '../time/clock.js';
+import type { Upcoming } from './core.js';
 import type { QueueSnapshot, TaskStatus } from './types.js';
 
+/** The maps whose further items count towards the key's ETA, or the whole queue's. */
+function sourcesOf(all: Set<Upcoming>, key: Key | undefined): Upcoming[] {
+  return [...all].filter(
+    ({ count, spec, hasOwnKeys }) => count !== 0 && (!key || hasOwnKeys || spec?.key === key.name),
+  );
+}
+
 /** NaN where it cannot be known. */
-function etaOf({ settings, limits, backlog, runner, stats }: Scheduler, key: Key | undefined, at: number): number {
+function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, at: number): number {
+  const { settings, limits, backlog, runner, stats } = scheduler;
   const { queue, keys } = limits;
-  const { size: count, running } = (key ?? queue).stats;
+  const { size, running } = (key ?? queue).stats;
   const { runTime } = runner;
   const { paused, enabled, concurrency, maxTransit, perKey } = settings;
+  const sum = (of: (source: Upcoming) => number): number => sources.reduce((all, source) => all + of(source), 0);
+  const count = size + sum((source) => source.count);
   if (count === 0) return running === 0 ? 0 : (runTime ?? Number.NaN) / 2;
+  // Which keys the further items will have is not known.
+  if ((key || perKey) && sources.some(({ hasOwnKeys, spec }) => hasOwnKeys || (size === 0 && spec?.key !== key?.name)))
+    return Number.NaN;
   // The whole of several keys' backlogs, or one key's share of the queue's limits, would take a pass over the keys.
-  const own = key ?? (keys.keyless.stats.size === count ? keys.keyless : limits.waiting.blocked.first);
+  const own = key ?? (keys.keyless.stats.size === size ? keys.keyless : limits.waiting.blocked.first);
   const isAlone = own?.stats.size === stats.size;
   const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || limits.waiting.blocked.first;
   if (paused || limits.remote || (!isAlone && isMixed) || own?.lastFinish !== undefined) return Number.NaN;
   if (limits.waiting.asideUntil > at) return Number.NaN;
-  const work = { count, total: (unit: string) => (backlog.total(unit) * count) / stats.size, runTime, maxTransit };
+
+  const waiting = (unit: string): number => (size > 0 ? (backlog.total(unit) * size) / stats.size : 0);
+  const each = (unit: string, { spec }: Upcoming): number =>
+    size > 0 ? waiting(unit) / size : amountIn(spec?.cost ?? ONE_CALL, unit);
+  const total = (unit: string): number => waiting(unit) + sum((source) => source.count * each(unit, source));
+  const work = { count, total, runTime, maxTransit };
   const waits = [queue, own].map((scope) => (scope && enabled ? timeToPass(scope, work, at) : 0));
   const underCap = enabled ? timeUnderCap(count, concurrency - stats.running, concurrency, runTime) : 0;
-  const isDelayed = (key ?? queue).ready < count;
-  return Math.max(...waits, underCap, isDelayed ? backlog.lastReadyAt - at : 0) + (runTime ?? 0);
+  const underAhead = sources.map((source) => timeUnderCap(source.count, 0, source.ahead, runTime ?? 0));
+  const isDelayed = (key ?? queue).ready < size;
+  return Math.max(...waits, underCap, ...underAhead, isDelayed ? backlog.lastReadyAt - at : 0) + (runTime ?? 0);
 }
 
-export function inspect(scheduler: Scheduler, name: string | undefined): QueueSnapshot {
+export function inspect(scheduler: Scheduler, upcoming: Set<Upcoming>, name: string | undefined): QueueSnapshot {
   const { settings, limits } = scheduler;
   const at = now();
   const key = name === undefined ? undefined : (limits.keys.find(name) ?? new Key(name));
   const scope = key ?? limits.queue;
-  const eta = Math.ceil(etaOf(scheduler, key, at));
+  const eta = Math.ceil(etaOf(scheduler, sourcesOf(upcoming, key), key, at));
   return jsonSafe({
     name: settings.name,
     key: name,

@@ -1,29 +1,44 @@
 import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
 import { CancelledError, QueueClosedError } from '../errors.js';
+import type { Key } from '../limits/scope.js';
 import { plainOptions } from '../read-options.js';
-import type { Scheduler } from '../scheduler/scheduler.js';
 import { unwatch, watch } from '../signals.js';
-import type { Spec } from '../task/spec.js';
-import type { TaskContext } from '../task/task.js';
+import type { Caller, TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
-import type { Core, Pushed, TaskFn } from './core.js';
+import type { Core, Upcoming } from './core.js';
 import { specFromArguments } from './derived-options.js';
+import { isAsyncSource, openSource, type Source } from './sources.js';
 
-type Source = Iterator<unknown> | AsyncIterator<unknown>;
+/** An item that has been pushed. `promise` gives what the loop is to yield. */
+interface Started {
+  caller: Caller<Key> | undefined;
+  promise: Promise<unknown>;
+}
+
+/** `onFailure` may be called before the promise rejects. */
+type Start = (item: unknown, onFailure: (error: unknown) => void) => Started;
 
 /** An item that has been pulled and not yet yielded. */
 interface Slot extends Linked<Slot> {
-  task?: Pushed;
+  caller?: Caller<Key> | undefined;
   outcome?: { failed: boolean; value: unknown };
   abandoned?: true;
 }
 
+/** NaN for a source that tells its length only by ending. */
+function lengthOf(items: unknown): number {
+  const { length, size } = Object(items);
+  const known = isAsyncSource(items) ? undefined : (length ?? size);
+  return typeof known === 'number' ? known : Number.NaN;
+}
+
 /** One run of `map`. Pulling goes on beside the consumer, so a slow source never holds back a finished result. */
 class Mapping {
-  readonly #scheduler: Scheduler;
-  readonly #start: (item: unknown) => Pushed;
+  readonly #queue: Core;
+  readonly #start: Start;
+  readonly #upcoming: Upcoming;
   readonly #ordered: boolean;
   readonly #ahead: number | undefined;
   /** In the order of the items. */
@@ -36,15 +51,18 @@ class Mapping {
   #stopped = false;
   #wakeConsumer: (() => void) | undefined;
 
-  constructor(scheduler: Scheduler, start: (item: unknown) => Pushed, ordered: boolean, ahead: number | undefined) {
-    this.#scheduler = scheduler;
+  constructor(queue: Core, start: Start, upcoming: Upcoming, ordered: boolean, ahead: number | undefined) {
+    this.#queue = queue;
+    this.#upcoming = upcoming;
     this.#start = start;
     this.#ordered = ordered;
     this.#ahead = ahead;
   }
 
-  async *results(open: () => Source, signals: AbortSignal[]): AsyncGenerator<unknown, void, undefined> {
-    const source = open();
+  async *results(items: unknown, signals: AbortSignal[]): AsyncGenerator<unknown, void, undefined> {
+    const source = openSource(items);
+    this.#upcoming.count = lengthOf(items);
+    this.#queue.upcoming.add(this.#upcoming);
     const ready = this.#ordered ? this.#slots : this.#finished;
     try {
       for (const signal of signals) {
@@ -69,9 +87,10 @@ class Mapping {
     } finally {
       for (const signal of signals) unwatch(signal, this);
       this.#stop(this.#slots.first);
-      const closing = this.#exhausted ? undefined : source.return?.();
+      const isReading = this.#phase === 'awaiting item';
+      const closing = this.#exhausted ? undefined : source.close(isReading);
       // An async generator answers `return` only after the pull under way, which may never end.
-      if (this.#phase === 'awaiting item') Promise.resolve(closing).catch(this.#scheduler.emitter.fault);
+      if (isReading) Promise.resolve(closing).catch(this.#queue.fault);
       else await closing;
     }
   }
@@ -81,8 +100,9 @@ class Mapping {
   }
 
   async #pull(source: Source): Promise<void> {
-    const { settings, status } = this.#scheduler;
+    const { settings } = this.#queue;
     const ahead = this.#ahead ?? (settings.concurrency < Infinity ? Math.max(16, 2 * settings.concurrency) : 128);
+    this.#upcoming.ahead = ahead;
     try {
       while (!this.#stopped && !this.#exhausted && this.#count < ahead) {
         this.#phase = 'awaiting item';
@@ -91,16 +111,18 @@ class Mapping {
         if (step.done) this.#exhausted = true;
         else {
           this.#phase = 'awaiting room';
-          if (settings.isBounded && !this.#stopped) await status.whenRoom();
+          if (settings.isBounded && !this.#stopped) await this.#queue.whenRoom();
           else if (mustYield(now())) await new Promise<void>(afterTurn);
-          if (!this.#stopped) this.#track(this.#start(step.value));
+          if (!this.#stopped) this.#track(step.value);
         }
       }
     } catch (error) {
       this.#fail(error);
     }
     this.#phase = 'resting';
-    if (this.#exhausted) this.#wakeConsumer?.();
+    if (!this.#exhausted) return;
+    this.#queue.upcoming.delete(this.#upcoming);
+    this.#wakeConsumer?.();
   }
 
   #sourceFailed(error: unknown): never {
@@ -115,17 +137,23 @@ class Mapping {
     return slot;
   }
 
-  #track(task: Pushed): void {
+  #track(item: unknown): void {
     const slot = this.#addSlot();
-    slot.task = task;
-    task.promise.then(
-      (value) => this.#finish(slot, false, value),
-      (error) => this.#finish(slot, true, error),
-    );
+    const fail = (error: unknown): void => this.#finish(slot, true, error);
+    this.#upcoming.count--;
+    try {
+      const { caller, promise } = this.#start(item, fail);
+      slot.caller = caller;
+      promise.then((value) => this.#finish(slot, false, value), fail);
+      // The loop may have ended while the item was being pushed.
+      if (slot.abandoned) this.#stop(slot);
+    } catch (error) {
+      fail(error);
+    }
   }
 
   #finish(slot: Slot, failed: boolean, value: unknown): void {
-    if (slot.abandoned) return;
+    if (slot.abandoned || slot.outcome) return;
     slot.outcome = { failed, value };
     if (!this.#ordered) {
       this.#slots.remove(slot);
@@ -139,65 +167,64 @@ class Mapping {
   /** Pulls no more, and cancels the items from `first` on. */
   #stop(first: Slot | undefined): void {
     this.#stopped = true;
-    const tasks: Pushed[] = [];
+    this.#queue.upcoming.delete(this.#upcoming);
+    const callers: Caller<Key>[] = [];
     for (let slot = first; slot; slot = slot.next) {
       slot.abandoned = true;
-      if (slot.task) tasks.push(slot.task);
+      if (slot.caller && !slot.outcome) callers.push(slot.caller);
     }
-    if (tasks.length === 0) return;
-    const reason = new CancelledError('The map loop has ended');
-    this.#scheduler.loop.change(() => {
-      for (const task of tasks) task.abort(reason);
-    });
+    if (callers.length > 0) this.#queue.leave(callers, new CancelledError('The map loop has ended'));
   }
 }
 
 /** Checks the arguments at once; the items are not touched until the loop begins. */
-export function map(
-  { scheduler, taskChecks }: Core,
-  push: (fn: TaskFn, spec: Spec, source: object) => Pushed,
-  items: unknown,
-  fn: unknown,
-  given: unknown,
-): AsyncGenerator<unknown> {
-  const iterable = Object(items) as Partial<Iterable<unknown> & AsyncIterable<unknown>>;
-  const open: (() => Source) | undefined = iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator];
-  if (!open) throw invalid('items', 'an iterable or an async iterable', items);
+export function map(queue: Core, items: unknown, fn: unknown, given: unknown): AsyncGenerator<unknown> {
+  const { taskChecks, settings } = queue;
+  if (!isAsyncSource(items) && !Object(items)[Symbol.iterator])
+    throw invalid('items', 'an iterable or an async iterable', items);
   const options = plainOptions(given, { ...taskChecks, ordered: true, ahead: true, settled: true });
   const work = callable<(item: unknown, context: TaskContext) => unknown>(fn, 'fn');
   const { ordered, ahead, settled, ...taskOptions } = options;
   const specFor = specFromArguments(taskOptions, taskChecks);
-  const signals = [...new Set([options.signal, scheduler.settings.signal])].filter(
-    isObject,
-  ) as unknown as AbortSignal[];
+  const signals = [...new Set([options.signal, settings.signal])].filter(isObject) as unknown as AbortSignal[];
+  const upcoming: Upcoming = {
+    count: 0,
+    spec: undefined,
+    hasOwnKeys: typeof options.key === 'function',
+    ahead: Infinity,
+  };
   let count = 0;
 
-  function start(item: unknown): Pushed {
+  function start(item: unknown, onFailure?: (error: unknown) => void): Started {
     const index = count++;
-    return push((context) => work(item, Object.assign(context, { index })), specFor([item], item), work);
+    const spec = specFor([item], item);
+    upcoming.spec = spec;
+    const prepared = queue.prepare((context) => work(item, Object.assign(context, { index })), spec, work);
+    const caller = queue.push(...prepared, onFailure);
+    return { caller, promise: caller.promise };
   }
 
-  function startSettled(item: unknown): Pushed {
+  function startSettled(item: unknown): Started {
     const index = count;
-    let pushed: Pushed;
+    let pushed: Started;
     try {
       pushed = start(item);
     } catch (error) {
-      pushed = { promise: Promise.reject(error), abort() {} };
+      pushed = { caller: undefined, promise: Promise.reject(error) };
     }
     const promise = pushed.promise.then(
       (value) => ({ status: 'fulfilled', value, item, index }),
       (reason) => {
         // These are no failure of the item, and all later ones would meet them too.
-        if (signals.some(({ aborted }) => aborted) || (scheduler.closed && reason instanceof QueueClosedError))
+        if (signals.some(({ aborted }) => aborted) || (queue.isClosed() && reason instanceof QueueClosedError))
           throw reason;
         return { status: 'rejected', reason, item, index };
       },
     );
-    return { promise, abort: pushed.abort };
+    return { caller: pushed.caller, promise };
   }
 
   const each = flag(settled ?? false, 'settled') ? startSettled : start;
   const limit = ahead == null ? undefined : wholeFrom(1)(ahead, 'ahead');
-  return new Mapping(scheduler, each, flag(ordered ?? true, 'ordered'), limit).results(() => open.call(items), signals);
+  return new Mapping(queue, each, upcoming, flag(ordered ?? true, 'ordered'), limit).results(items, signals);
 }

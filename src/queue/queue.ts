@@ -1,15 +1,18 @@
 import { callable, finite, flag, invalid } from '../checks.js';
 import { CancelledError } from '../errors.js';
+import type { Key } from '../limits/scope.js';
 import { plainOptions, readOptions } from '../read-options.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
 import { MemoryStore } from '../store/memory-store.js';
 import { noStats } from '../task/counts.js';
 import type { QueueEvents } from '../task/events.js';
+import { Joiner } from '../task/joiner.js';
 import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
+import type { Caller } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { duration } from '../time/duration.js';
-import { CORE, type Core, type Extension, type Pushed, type TaskFn } from './core.js';
+import { CORE, type Core, type Extension, operationsOf, type TaskFn } from './core.js';
 import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
@@ -39,7 +42,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
   const taskChecks = { ...plainChecks, ...extension?.checks };
   const prepare = extension?.prepare;
-  const core: Core = { scheduler, taskChecks, prepare: prepare ?? ((fn, spec) => [fn, spec]) };
+  const core: Core = { ...operationsOf(scheduler, extension), taskChecks, upcoming: new Set(), push: pushPrepared };
   let dedupe: Dedupe | undefined;
 
   function configure(changes: typeof given): void {
@@ -50,20 +53,24 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   }
   configure(extension ? { limits: [], ...given } : given);
 
-  function pushAbortable(given: TaskFn, options: Spec, source?: object): Pushed {
-    const [fn, spec] = core.prepare(given, options, source);
-    if (spec.terms.dedupe !== undefined) {
-      dedupe ??= new Dedupe(scheduler);
-      return dedupe.push(fn, spec);
+  function pushPrepared(fn: TaskFn, spec: Spec, onFailure?: (error: unknown) => void): Caller<Key> {
+    const caller = spec.terms.dedupe === undefined ? scheduler.create(fn, spec) : new Joiner<Key>(spec);
+    if (onFailure) caller.extend().onFailure = onFailure;
+    if (caller instanceof Joiner) {
+      dedupe ??= new Dedupe(core);
+      dedupe.push(fn, caller);
+    } else {
+      caller.detach();
+      scheduler.admit(caller);
     }
-    const task = scheduler.create(fn, spec);
-    task.detach();
-    return { promise: scheduler.admit(task), abort: (reason) => scheduler.abort([task], reason) };
+    return caller;
   }
 
   function admit(fn: TaskFn, spec: Spec, source?: object): Promise<unknown> {
     const isPlain = spec.terms.dedupe === undefined && (prepare === undefined || spec.terms.isTurn);
-    return isPlain ? scheduler.admit(scheduler.create(fn, spec)) : pushAbortable(fn, spec, source).promise;
+    return isPlain
+      ? scheduler.admit(scheduler.create(fn, spec))
+      : pushPrepared(...core.prepare(fn, spec, source)).promise;
   }
 
   function push(fn: unknown, taskOptions: unknown, kind: TaskKind): Promise<unknown> {
@@ -75,20 +82,15 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     }
   }
 
-  function find(handle: unknown): QueueTask[] {
-    const task = dedupe?.byPromise.get(handle as object)?.task;
-    return task ? [task].filter(({ isWaiting }) => isWaiting) : backlog.find(taskHandle(handle));
-  }
-
   /** The waiting tasks of one key, or of all. */
   function waiting(name: string | undefined): QueueTask[] {
     const key = limits.keys.find(name);
     return key ? backlog.tasks(name === undefined ? undefined : key) : [];
   }
 
-  function cancel(tasks: QueueTask[]): boolean {
-    if (tasks.length > 0) scheduler.abort(tasks, new CancelledError());
-    return tasks.length > 0;
+  function cancel(callers: Caller<Key>[]): boolean {
+    if (callers.length > 0) core.leave(callers, new CancelledError());
+    return callers.length > 0;
   }
 
   function whenDrained(): Promise<void> {
@@ -102,7 +104,12 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
       cancel(backlog.tasks());
     }
     scheduler.closed ||= 'gently';
-    configure({ paused: false });
+    loop.change(() => {
+      configure({ paused: false });
+      // Nothing more can join a batch.
+      if (limits.queue.ready < stats.size)
+        for (const task of backlog.tasks()) if (task.extras?.group?.trim) scheduler.release(task);
+    });
     await whenDrained();
     onClosed?.();
   }
@@ -115,7 +122,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   const queue: Record<keyof Queue | symbol, unknown> = {
     [Symbol.toStringTag]: 'Queue',
     [Symbol.for('nodejs.util.inspect.custom')]: (_depth: number, how: object, show: (...args: unknown[]) => string) =>
-      `Queue ${show(inspect(scheduler, undefined), { ...how, depth: 3 })}`,
+      `Queue ${show(inspect(scheduler, core.upcoming, undefined), { ...how, depth: 3 })}`,
     [CORE]: () => core,
     get name() {
       return settings.name;
@@ -160,7 +167,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
         }
       };
     },
-    map: (items: unknown, fn: unknown, mapOptions?: unknown) => map(core, pushAbortable, items, fn, mapOptions),
+    map: (items: unknown, fn: unknown, mapOptions?: unknown) => map(core, items, fn, mapOptions),
     stream: (fn: unknown, taskOptions?: unknown) => stream(core, fn, taskOptions),
 
     take: (turnOptions?: unknown) => push(timeWaited, turnOptions, 'take'),
@@ -170,13 +177,11 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
 
     cancel(handle: unknown) {
       if (typeof handle === 'function') return cancel(matching(backlog.tasks(), callable(handle, 'predicate')));
-      const tasks = find(handle);
-      const joiner = dedupe?.byPromise.get(handle as object);
-      return joiner ? tasks.length > 0 && joiner.abort(new CancelledError()) : cancel(tasks);
+      return cancel(backlog.find(taskHandle(handle)));
     },
     setPriority(handle: unknown, priority: unknown) {
       const checked = finite(priority, 'priority');
-      const tasks = find(handle);
+      const tasks = [...new Set(backlog.find(taskHandle(handle)).map(({ task }) => task))];
       scheduler.setPriority(tasks, checked);
       return tasks.length > 0;
     },
@@ -192,7 +197,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     whenDrained,
     whenEmpty: () => status.when(isEmpty),
     whenNoneRunning: () => status.when(noneRuns),
-    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter)),
+    inspect: (filter?: unknown) => inspect(scheduler, core.upcoming, readKey(filter)),
     tasks(filter?: unknown) {
       const [name, at] = [readKey(filter), now()];
       const running = scheduler.runner.running.toArray().filter(({ key }) => name === undefined || key === name);

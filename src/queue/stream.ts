@@ -1,18 +1,14 @@
-import { isCurrent } from '../attempts/attempt.js';
+import { type Attempt, abortAttempt, isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { callable, invalid, isObject } from '../checks.js';
 import { CancelledError } from '../errors.js';
-import type { QueueTask } from '../scheduler/scheduler.js';
-import type { TaskContext } from '../task/task.js';
+import type { Key } from '../limits/scope.js';
+import type { Caller, TaskContext } from '../task/task.js';
 import type { Core, TaskFn } from './core.js';
 import { readSpec } from './options.js';
+import { isAsyncSource, openSource, type Source } from './sources.js';
 
 type Step = IteratorResult<unknown, unknown>;
-
-interface Source {
-  next(): Promise<Step>;
-  close(): Promise<unknown>;
-}
 
 /** A source, read up to its first item. paceline/http learns from the `status` and `headers` of a response. */
 interface Begun extends Partial<Pick<Response, 'status' | 'headers'>> {
@@ -26,57 +22,56 @@ function isResponse(value: unknown): value is Response {
   return isObject(value) && typeof value.ok === 'boolean' && 'body' in value;
 }
 
-/** An error page must not pass for the stream. With the response on the error, paceline/http can judge it. */
-function bodyOf(response: Response): unknown {
-  if (!response.ok) throw Object.assign(new Error(`The server answered ${response.status}`), { response });
-  return response.body ?? (async function* () {})();
+function open(value: unknown): Source {
+  if (isAsyncSource(value)) return openSource(value);
+  throw invalid("The result of stream's fn", 'an async iterable, a ReadableStream or a Response', value);
 }
 
-function open(value: unknown): Source {
-  const given = (isObject(value) ? value : {}) as Partial<
-    ReadableStream & AsyncIterable<unknown> & { controller: Partial<AbortController>; destroy(): void }
-  >;
-  const reader = given.getReader?.() as ReadableStreamDefaultReader | undefined;
-  if (reader) return { next: () => reader.read() as Promise<Step>, close: () => reader.cancel() };
-  const iterator = given[Symbol.asyncIterator]?.();
-  if (!iterator) throw invalid("The result of stream's fn", 'an async iterable, a ReadableStream or a Response', value);
-  return {
-    next: () => iterator.next(),
-    async close() {
-      const closing = iterator.return?.();
-      // A generator answers `return` only after the item under way. These end a Node stream or an SDK's even so.
-      given.destroy?.();
-      given.controller?.abort?.();
-      await closing;
-    },
-  };
+async function closeQuietly(source: () => Source): Promise<void> {
+  try {
+    await source().close(true);
+  } catch {
+    // Nobody is left to hear of it.
+  }
 }
 
 /** One pass over a stream, which is one task: it reads an item whenever the consumer has asked for one. */
-function iterate(
-  { scheduler, prepare }: Core,
-  fn: TaskFn,
-  options: ReturnType<typeof readSpec>,
-): AsyncIterableIterator<unknown> {
+function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>): AsyncIterableIterator<unknown> {
   /** The consumer's unanswered calls of `next`. */
   const asks: ((step: Step | Promise<Step>) => void)[] = [];
-  let task: QueueTask | undefined;
+  let caller: Caller<Key> | undefined;
+  let latest: Attempt | undefined;
+  /** The response with which the latest attempt failed. Only the consumer's error may keep its body. */
+  let refused: Response | undefined;
   /** Set while the task waits for the consumer. */
   let resume: ((value?: unknown) => void) | undefined;
+  let isPushed = false;
   let isLeft = false;
   let ending: { error: unknown } | 'told' | undefined;
   const closers = new WeakMap<TaskContext, () => Promise<unknown>>();
 
+  function discard(response: Response | undefined): void {
+    if (response?.body) void closeQuietly(() => open(response.body));
+  }
+
+  /** An error page must not pass for the stream. With the response on the error, paceline/http can judge it. */
+  function bodyOf(response: Response, context: TaskContext): unknown {
+    if (response.ok) return response.body ?? (async function* () {})();
+    if (isCurrent(attemptOf(context))) refused = response;
+    else discard(response);
+    throw Object.assign(new Error(`The server answered ${response.status}`), { response });
+  }
+
   /** Up to the first item, which is all that a retry can repeat. */
-  const [begin, spec] = prepare(
+  const [begin, spec] = queue.prepare(
     async (context): Promise<Begun> => {
       const { signal } = context;
       const given = await fn(context);
       const response = isResponse(given) ? given : undefined;
-      const source = open(response ? bodyOf(response) : given);
+      const source = open(response ? bodyOf(response, context) : given);
       let closing: Promise<unknown> | undefined;
       const close = (): Promise<unknown> => {
-        closing ??= source.close().catch(() => {});
+        closing ??= closeQuietly(() => source);
         return closing;
       };
       closers.set(context, close);
@@ -94,12 +89,15 @@ function iterate(
 
   async function run(context: TaskContext): Promise<void> {
     const attempt = attemptOf(context);
+    latest = attempt;
+    discard(refused);
+    refused = undefined;
     let step: Step | undefined;
     try {
       const { source, first } = (await begin(context)) as Begun;
       for (step = first; !step.done && isCurrent(attempt); step = await source.next()) {
         attempt.task.extend().isFinal = true;
-        scheduler.restartTimeout(attempt, false);
+        queue.restartTimeout(attempt, false);
         asks.shift()?.(step);
         if (asks.length === 0) {
           await new Promise((resolve) => {
@@ -108,11 +106,11 @@ function iterate(
         }
         resume = undefined;
         if (isLeft || !isCurrent(attempt)) break;
-        scheduler.restartTimeout(attempt, true);
+        queue.restartTimeout(attempt, true);
       }
     } finally {
       if (!step?.done) {
-        scheduler.restartTimeout(attempt, true);
+        queue.restartTimeout(attempt, true);
         await closers.get(context)?.();
       }
     }
@@ -126,6 +124,8 @@ function iterate(
 
   function end(how: NonNullable<typeof ending>): void {
     ending = how;
+    const { response, cause } = Object(typeof how === 'object' && how.error);
+    if (refused !== (response ?? cause?.response)) discard(refused);
     resume?.();
     for (const ask of asks.splice(0)) ask(answer());
   }
@@ -137,14 +137,14 @@ function iterate(
       return new Promise((resolve) => {
         asks.push(resolve);
         resume?.();
-        if (task) return;
+        if (isPushed) return;
+        isPushed = true;
         try {
-          task = scheduler.create(run, spec);
-          task.detach().then(
+          caller = queue.push(run, spec);
+          caller.promise.then(
             () => end('told'),
             (error) => end({ error }),
           );
-          scheduler.admit(task);
         } catch (error) {
           end({ error });
         }
@@ -152,10 +152,13 @@ function iterate(
     },
     async return() {
       isLeft = true;
+      const reason = new CancelledError('The stream was left');
       // Between two items it simply ends. Any other time, it is waiting for something that may never come.
-      if (resume && asks.length === 0) resume();
-      else if (task) scheduler.abort([task], new CancelledError('The stream was left'));
-      await task?.promise.catch(() => {});
+      if (resume && asks.length === 0) {
+        if (latest && isCurrent(latest)) abortAttempt(latest, reason);
+        resume();
+      } else if (caller) queue.leave([caller], reason);
+      await caller?.promise.catch(() => {});
       return DONE;
     },
   };

@@ -51,7 +51,12 @@ function probe<Answer>(
 export function tryTake(scheduler: Scheduler, options: unknown): boolean {
   // Catches up with a timer that is late, so that the answer is about the present.
   if (!scheduler.timer.isEmpty && scheduler.timer.isBehind(now())) scheduler.loop.run();
-  return probe(scheduler, 'tryTake', options, (task) => !scheduler.refusalOf(task) && scheduler.startAtOnce(task));
+  return probe(
+    scheduler,
+    'tryTake',
+    options,
+    (task) => !scheduler.refusalOf(task, true) && scheduler.startAtOnce(task),
+  );
 }
 
 export function estimateWait(scheduler: Scheduler, options: unknown): number {

@@ -1,48 +1,53 @@
 import type { Key } from '../limits/scope.js';
-import type { Task } from '../task/task.js';
+import type { Caller, Task } from '../task/task.js';
 import { Alarm, type Timer } from '../time/timer.js';
 
-type Overdue = [task: Task<Key>, dueAt: number];
+type Overdue = { caller: Caller<Key>; maxWait: number; dueAt: number };
 
-/** Keeps each waiting task to its `maxWait`. One whose time ends this instant still starts if its turn has come. */
+/** Keeps each waiting caller to its `maxWait`. If its time ends this instant, its task still starts if its turn has come. */
 export class MaxWait {
   readonly #timer: Timer;
-  readonly #expire: (task: Task<Key>) => void;
+  readonly #onExpiry: (caller: Caller<Key>, maxWait: number) => void;
   #overdue: Overdue[] = [];
   /** Overdue, but waiting for one answer from the shared limits. */
-  #asked: Overdue[] = [];
+  readonly #asked: Overdue[] = [];
 
-  constructor(timer: Timer, expire: (task: Task<Key>) => void) {
+  constructor(timer: Timer, onExpiry: (caller: Caller<Key>, maxWait: number) => void) {
     this.#timer = timer;
-    this.#expire = (task) => task.isWaiting && task.failures === 0 && expire(task);
+    this.#onExpiry = onExpiry;
   }
 
   get hasOverdue(): boolean {
     return this.#overdue.length > 0;
   }
 
-  /** False if the task will not wait at all. */
-  limit(task: Task<Key>, maxWait: number): boolean {
-    const dueAt = task.since + task.spec.terms.delay + maxWait;
+  /** False if the caller will not wait at all. */
+  limit(caller: Caller<Key>, maxWait: number): boolean {
+    const dueAt = caller.since + caller.spec.terms.delay + maxWait;
     const ring = (at: number): void => {
       // Timers count whole ms, so less than that is not late.
-      if (maxWait === 0 || at - dueAt < 1) this.#overdue.push([task, dueAt]);
-      else this.#expire(task);
+      if (maxWait === 0 || at - dueAt < 1) this.#overdue.push({ caller, maxWait, dueAt });
+      else this.#expire(caller, maxWait);
     };
-    if (dueAt === task.since) ring(dueAt);
-    else task.extend().maxWait = this.#timer.set(new Alarm(ring), dueAt);
-    return dueAt > task.since;
+    if (dueAt === caller.since) ring(dueAt);
+    else caller.extend().maxWait ??= this.#timer.set(new Alarm(ring), dueAt);
+    return dueAt > caller.since;
   }
 
   /** Called when all that can start has started. */
-  expireOverdue(mayYetStart: (...overdue: Overdue) => boolean): void {
+  expireOverdue(mayYetStart: (task: Task<Key>, dueAt: number) => boolean): void {
     for (const overdue of this.#overdue.splice(0)) {
-      if (overdue[0].isWaiting && mayYetStart(...overdue)) this.#asked.push(overdue);
-      else this.#expire(overdue[0]);
+      const { caller, maxWait, dueAt } = overdue;
+      if (caller.task.isWaiting && mayYetStart(caller.task, dueAt)) this.#asked.push(overdue);
+      else this.#expire(caller, maxWait);
     }
   }
 
   answered(): void {
     this.#overdue = [...this.#asked.splice(0), ...this.#overdue];
+  }
+
+  #expire(caller: Caller<Key>, maxWait: number): void {
+    if (caller.task.isWaiting && caller.task.failures === 0) this.#onExpiry(caller, maxWait);
   }
 }

@@ -2,34 +2,45 @@ import { CancelledError } from '../errors.js';
 import { unwatch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
 import type { FinishEvent, TaskEvent } from '../task/events.js';
-import type { Run, Task } from '../task/task.js';
+import { type Caller, callersOf, type Run, rejection, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
 import type { Emitter } from './emitter.js';
 
 /** The payload for an attempt, or for a task that is between attempts. */
-export function eventOf(task: Task, attempt?: Run): TaskEvent {
-  return { ...task.info(), attempt: attempt?.number ?? task.failures, waited: attempt?.waited ?? now() - task.since };
+export function eventOf(caller: Caller, attempt?: Run): TaskEvent {
+  const { failures, since } = caller.task;
+  return { ...caller.info(), attempt: attempt?.number ?? failures, waited: attempt?.waited ?? now() - since };
 }
 
-function finishEventOf(task: Task, attempt: Run | undefined): FinishEvent {
-  return { ...eventOf(task, attempt), duration: attempt ? now() - attempt.startedAt : 0 };
+function finishEventOf(caller: Caller, attempt: Run | undefined): FinishEvent {
+  return { ...eventOf(caller, attempt), duration: attempt ? now() - attempt.startedAt : 0 };
 }
 
-/** Settles tasks' promises, counts them and tells the listeners. Each task is settled here once. */
+const isSubmit = (caller: Caller): boolean => caller.spec.terms.kind === 'submit';
+
+/** Settles callers' promises, counts tasks and tells the listeners. Each caller is settled here once. */
 export class Outcomes {
   readonly #emitter: Emitter;
   readonly #stats: QueueStats;
   readonly #timer: Timer;
+  /** Runs a step during which no task starts. */
+  readonly #step: (work: (error: unknown) => void, error: unknown) => void;
 
-  constructor(emitter: Emitter, stats: QueueStats, timer: Timer) {
+  constructor(
+    emitter: Emitter,
+    stats: QueueStats,
+    timer: Timer,
+    step: (work: (error: unknown) => void, error: unknown) => void,
+  ) {
     this.#timer = timer;
     this.#emitter = emitter;
     this.#stats = stats;
+    this.#step = step;
   }
 
   succeeded(task: Task, attempt: Run, result: unknown): void {
-    this.#settle(task, result);
+    this.#fulfil(task, result);
     this.#stats.succeeded++;
     task.ofKey.stats.succeeded++;
     if (this.#emitter.heard.success) this.#emitter.emit('success', { ...finishEventOf(task, attempt), result });
@@ -43,29 +54,80 @@ export class Outcomes {
 
   /** The task must be out of the backlog. `attempt` is the one that it ends in, if any. */
   rejected(task: Task, cause: unknown, attempt?: Run): void {
-    const last = task.spec.terms.hooks?.lastWord?.(cause) ?? { error: cause };
+    const { hooks } = task.spec.terms;
+    const last = hooks?.lastWord?.(cause) ?? { error: cause };
     const error = 'error' in last ? last.error : cause;
-    const { heard } = this.#emitter;
-    const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
-    const cancelled = !attempt && error instanceof CancelledError;
-    const submitted = task.spec.terms.kind === 'submit';
-    // With no promise to reject, a submitted task that is dropped must be heard of somewhere.
-    const event = count === 'failed' || (submitted && !cancelled && !heard.dropped) ? 'failure' : 'dropped';
+    const callers = callersOf(task);
+    const event = this.#eventFor(task, callers.some(isSubmit), error, attempt);
     task.detach();
-    if (cancelled || (submitted && heard[event])) task.promise.catch(() => {});
-    // biome-ignore lint/suspicious/noThenProperty: a rejected promise here would cost two calls of the host's rejection tracker
-    const rejection = { then: (_: unknown, reject: (error: unknown) => void) => reject(error) };
-    this.#settle(task, 'result' in last ? last.result : rejection);
-    if (count === 'dropped' && task.spec.terms.hooks?.isHandedBack?.(error)) return;
+    if ('result' in last) this.#fulfil(task, last.result);
+    else {
+      this.#end(task);
+      for (const caller of callers) this.#reject(caller, error, event, attempt);
+    }
+
+    const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
+    if (count === 'dropped' && hooks?.isHandedBack?.(error)) return;
     this.#stats[count]++;
     task.ofKey.stats[count]++;
-    if (heard[event]) this.#emitter.emit(event, { ...finishEventOf(task, attempt), error });
+    this.#tell(event, callers.find(isSubmit) ?? task, error, attempt);
   }
 
-  #settle(task: Task, value: unknown): void {
+  /** The task goes on for others. Its events are its own, so only a caller with no promise to hear by gets one. */
+  left(caller: Caller, error: unknown): void {
+    const { attempt } = caller.task;
+    const event = this.#eventFor(caller.task, isSubmit(caller), error, attempt);
+    this.#reject(caller, error, event, attempt);
+    if (isSubmit(caller)) this.#tell(event, caller, error, attempt);
+  }
+
+  /** Ends all that was watched for the caller, and resolves its promise. */
+  settle(caller: Caller, value: unknown): void {
+    const { extras, spec } = caller;
+    if (spec.terms.signal !== undefined) unwatch(spec.terms.signal, caller);
+    if (extras !== undefined) {
+      this.#timer.cancel(extras.deadline);
+      this.#timer.cancel(extras.maxWait);
+    }
+    caller.resolve?.(value);
+  }
+
+  #fulfil(task: Task, result: unknown): void {
+    const group = task.extras?.group;
+    if (group === undefined) {
+      task.state = 'settled';
+      this.settle(task, result);
+      return;
+    }
+    const [callers, values] = [callersOf(task), group.divide(result)];
+    this.#end(task);
+    for (const [index, caller] of callers.entries()) this.settle(caller, values[index]);
+  }
+
+  #end(task: Task): void {
     task.state = 'settled';
-    if (task.spec.terms.signal !== undefined) unwatch(task.spec.terms.signal, task);
-    if (task.extras !== undefined) this.#timer.cancel(task.extras.deadline);
-    task.resolve?.(value);
+    const group = task.extras?.group;
+    if (group === undefined) return;
+    this.settle(task, undefined);
+    group.callers.clear();
+    group.ended();
+  }
+
+  #reject(caller: Caller, error: unknown, event: 'failure' | 'dropped', attempt: Run | undefined): void {
+    const isCancelled = !attempt && error instanceof CancelledError;
+    if (isCancelled || (isSubmit(caller) && this.#emitter.heard[event])) caller.promise.catch(() => {});
+    this.settle(caller, rejection(error));
+    const onFailure = caller.extras?.onFailure;
+    if (onFailure) this.#step(onFailure, error);
+  }
+
+  /** With no promise to reject, a submitted task that is dropped must be heard of somewhere. */
+  #eventFor(task: Task, isSubmitted: boolean, error: unknown, attempt: Run | undefined): 'failure' | 'dropped' {
+    if (attempt || task.failures > 0) return 'failure';
+    return isSubmitted && !(error instanceof CancelledError) && !this.#emitter.heard.dropped ? 'failure' : 'dropped';
+  }
+
+  #tell(event: 'failure' | 'dropped', caller: Caller, error: unknown, attempt: Run | undefined): void {
+    if (this.#emitter.heard[event]) this.#emitter.emit(event, { ...finishEventOf(caller, attempt), error });
   }
 }

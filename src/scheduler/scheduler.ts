@@ -1,5 +1,5 @@
 import { type Attempt, isCurrent } from '../attempts/attempt.js';
-import { planRetry, type RetryPlan } from '../attempts/retry.js';
+import { planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
 import { QueueClosedError } from '../errors.js';
@@ -8,7 +8,6 @@ import type { RemoteSource } from '../limits/remote.js';
 import type { Key, Scope } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
 import type { Amounts, Outcome } from '../policies/policy.js';
-import { watch } from '../signals.js';
 import { Backlog } from '../store/backlog.js';
 import { enforceBounds, excess } from '../store/overflow.js';
 import type { TaskStore } from '../store/task-store.js';
@@ -16,14 +15,13 @@ import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
 import { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
-import { labelOf, Task } from '../task/task.js';
+import { type Caller, callersOf, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
-import { Deadlines } from './deadlines.js';
+import { Callers, type Refusal } from './callers.js';
 import { Emitter } from './emitter.js';
 import { Loop } from './loop.js';
-import { MaxWait } from './max-wait.js';
 import { eventOf, Outcomes } from './outcomes.js';
 import { Status } from './status.js';
 
@@ -31,6 +29,15 @@ import { Status } from './status.js';
 const MAX_NESTING = 64;
 
 export type QueueTask = Task<Key>;
+
+/** An attempt that has thrown, or has timed out and goes on. */
+interface Failure {
+  readonly attempt: Attempt<Key>;
+  readonly cause: unknown;
+  readonly hasEnded: boolean;
+  /** What the task is to be rejected with, if it is not retried. */
+  error: unknown;
+}
 
 /** Takes each task from its push to its end. It alone knows the backlog, the limits and the runner together. */
 export class Scheduler {
@@ -49,9 +56,11 @@ export class Scheduler {
   /** Once `cancelled`, running tasks are not retried either. */
   closed: false | 'gently' | 'cancelled' = false;
   readonly #outcomes: Outcomes;
-  readonly #maxWait = new MaxWait(this.timer, (task) => this.#abortOne(task, this.limits.waitError(task)));
-  readonly label = (task: Task): string => labelOf(task, this.settings.name);
-  readonly #deadlines = new Deadlines(this.timer, this.label, (task, error) => this.#abortOne(task, error));
+  readonly callers: Callers = new Callers(this.settings, this.timer, {
+    abort: (task, reason) => this.#abortOne(task, reason),
+    part: (caller, reason) => this.loop.change(() => this.#part(caller, reason)),
+    waitError: (caller, maxWait) => this.limits.waitError(caller, maxWait),
+  });
   /** A task that has been pushed, and has yet to have its chance to start inside that push. */
   #newcomer: QueueTask | undefined;
   #nesting = 0;
@@ -68,7 +77,8 @@ export class Scheduler {
       blocked: (key, isBlocked) => this.backlog.setBlocked(key, isBlocked),
       wakeSoon: loop.runSoon,
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
-      held: (scope, until) => this.#deadlines.held(scope, until, () => this.#tasksOf(scope)),
+      held: (scope, until) =>
+        this.callers.deadlines.held(scope === queue ? undefined : scope, until, () => this.#tasksOf(scope)),
       policyFor,
       fault,
     });
@@ -79,7 +89,8 @@ export class Scheduler {
     this.backlog = new Backlog(store, queue, timer, { due: (task) => this.move(task), keys: () => keys.all(), fault });
     this.runner = new Runner<Key>(settings, queue, timer, {
       returned: (attempt, result) => loop.change(this.#finish, this.#succeed, attempt, result),
-      failed: (attempt, error, hasEnded) => this.#fail(attempt, error, hasEnded),
+      failed: (attempt, cause, hasEnded) =>
+        loop.change(this.#fail, this.#giveUp, { attempt, cause, hasEnded, error: cause }),
       corrected: (attempt, charges, cost) =>
         loop.change(() => {
           attempt.cost = limits.correct(attempt.task.spec, charges, attempt.cost, namedAmounts(cost, 'cost'));
@@ -87,7 +98,7 @@ export class Scheduler {
       freed: (key) => limits.freed(key),
       fault,
     });
-    this.#outcomes = new Outcomes(emitter, stats, timer);
+    this.#outcomes = new Outcomes(emitter, stats, timer, (work, error) => loop.step(work, error));
     this.status = new Status(
       {
         stats,
@@ -107,7 +118,7 @@ export class Scheduler {
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       askAgain: (key) => waiting.unblock(key),
-      wake: () => loop.change(() => this.#maxWait.answered()),
+      wake: () => loop.change(() => this.callers.maxWait.answered()),
       reject: (error) =>
         this.abort(
           this.backlog.tasks().filter(({ state }) => state === 'ready'),
@@ -136,17 +147,17 @@ export class Scheduler {
     return new Task(fn, spec, this.limits.open(spec, at), at);
   }
 
-  /** The task is refused, starts at once, or waits: until `readyAt`, or the end of its delay. Any trouble rejects it. */
-  admit(task: QueueTask, readyAt?: number): Promise<unknown> {
+  /** The task is refused, starts at once, or waits. Any trouble rejects it. */
+  admit(task: QueueTask): Promise<unknown> {
     const { spec, ofKey, since } = task;
     const isPlain = this.settings.isPlain(spec);
     this.status.room?.placeTaken();
     const isSure = isPlain && this.closed === false && this.limits.misfit(ofKey, spec.cost) === undefined;
-    if (!isSure && !this.#accept(task)) return task.promise;
+    if (!isSure && !this.#accept(task, true)) return task.promise;
     try {
       if (this.hasFreeSlot && this.startAtOnce(task)) return task.promise;
       task.detach();
-      this.#enqueue(task, spec.terms.delay > 0 ? (readyAt ?? since + spec.terms.delay) : undefined);
+      this.#enqueue(task, spec.terms.delay > 0 ? since + spec.terms.delay : undefined);
     } catch (error) {
       this.#abortOne(task, error);
       return task.promise;
@@ -157,28 +168,45 @@ export class Scheduler {
     return task.promise;
   }
 
-  /** Refuses the task, or begins to watch its deadline and its signal. */
-  #accept(task: QueueTask): boolean {
-    const { signal, deadline = this.settings.deadline } = task.spec.terms;
-    if (deadline < Infinity) this.#deadlines.set(task, deadline);
-    if (this.#dropIfRefused(task)) return false;
-    if (signal !== undefined) watch(signal, task, this.#abortOne);
-    return true;
+  /** Admits a task that gathers callers. It waits out of line, and only its `release` is like a push. */
+  park(task: QueueTask, isNewWork: boolean): void {
+    const wasFull = isNewWork && this.isFull;
+    if (isNewWork) this.status.room?.placeTaken();
+    if (!this.#accept(task, isNewWork)) return;
+    this.loop.change(() => {
+      this.#enqueue(task, Infinity);
+      this.runner.keepAsyncContext(task);
+      if (wasFull) enforceBounds(this.backlog, this.limits.queue, this.settings, task, this.#abortOne);
+    });
   }
 
-  /** Why the task could never start, if so. */
-  refusalOf(task: QueueTask): { error: unknown } | undefined {
-    const { spec, ofKey } = task;
-    const signal = spec.terms.signal?.aborted ? spec.terms.signal : this.settings.signal;
-    if (signal?.aborted) return { error: signal.reason };
-    // A closed queue still finishes its retries.
-    const isClosed = this.closed && task.failures === 0 && !spec.terms.hooks?.isMoved;
-    let error = isClosed ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
-    if (task.extras?.deadline) {
+  /** Puts a task in line that is parked, or whose delay has yet to end. */
+  release(task: QueueTask): void {
+    if (task.state !== 'delayed' || task.failures > 0) return;
+    const wasParked = task.extras?.due?.sortKey === Infinity;
+    this.loop.step(() => this.move(task));
+    if (wasParked) this.#giveChance(task);
+    else this.loop.run();
+  }
+
+  /** Begins to watch its callers' deadlines and signals. False if it is refused. A closed queue refuses only new work. */
+  #accept(task: QueueTask, isNewWork: boolean): boolean {
+    this.callers.accept(task);
+    if (task.extras?.group) for (const caller of callersOf(task)) this.callers.accept(caller);
+    return !this.#dropIfRefused(task, isNewWork);
+  }
+
+  /** Why the task could never start, or one of its callers must leave, if so. */
+  refusalOf(task: QueueTask, isNewWork: boolean): Refusal | undefined {
+    const { spec, ofKey, extras } = task;
+    const aborted = this.callers.aborted(task);
+    if (aborted) return aborted;
+    let error = this.closed && isNewWork ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
+    if (extras?.deadline || extras?.group) {
       const readyAt = task.since + (task.failures === 0 ? spec.terms.delay : 0);
-      error ??= this.#deadlines.missed(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
+      error ??= this.callers.dropLate(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
     }
-    return error && { error };
+    return error && { caller: task, error };
   }
 
   /** Starts a new task without storing it, if nothing is ahead of it and its limits allow. Throws if a policy does. */
@@ -206,15 +234,15 @@ export class Scheduler {
   /** The newcomer could not start inside its push. */
   #keep(task: QueueTask): void {
     if (!task.isWaiting || task.failures > 0) return;
-    this.runner.keepCaller(task);
+    this.runner.keepAsyncContext(task);
     if (!this.settings.isPlain(task.spec) || this.emitter.heard.delayed) this.#keepOnTerms(task);
   }
 
   /** Holds it to `maxWait` and the bounds, and tells the listeners if it stays. */
   #keepOnTerms(task: QueueTask): void {
     const { settings, emitter } = this;
-    const { maxWait = settings.maxWait } = task.spec.terms;
-    if (maxWait < Infinity && !this.#maxWait.limit(task, maxWait)) return;
+    const waits = callersOf(task).map((caller) => this.callers.limitWait(caller));
+    if (!waits.includes(true)) return;
     if (settings.isBounded || settings.overflow !== 'reject') {
       enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
     }
@@ -242,7 +270,7 @@ export class Scheduler {
   }
 
   #dequeue(task: QueueTask, tookTurn: boolean): void {
-    this.timer.cancel(task.extras?.maxWait);
+    if (task.extras !== undefined) for (const caller of callersOf(task)) this.timer.cancel(caller.extras?.maxWait);
     this.backlog.remove(task, tookTurn);
     if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey, task);
   }
@@ -257,14 +285,6 @@ export class Scheduler {
     });
   }
 
-  /** Changes what a waiting task costs. */
-  setCost(task: QueueTask, cost: Amounts): void {
-    this.loop.change(() => {
-      this.backlog.setCost(task, cost);
-      this.limits.tasksChanged(task.ofKey);
-    });
-  }
-
   #tasksOf(scope: Scope): QueueTask[] {
     return this.backlog.tasks(scope === this.limits.queue ? undefined : (scope as Key));
   }
@@ -272,8 +292,36 @@ export class Scheduler {
   #dropUnfit(scope: Scope): void {
     for (const task of this.#tasksOf(scope)) {
       const error = task.isWaiting && this.limits.misfit(task.ofKey, task.spec.cost);
-      if (error) this.#abortOne(task, error);
+      const fits = (cost: Amounts): boolean => !this.limits.misfit(task.ofKey, cost);
+      if (error && !task.extras?.group?.trim?.(fits)) this.#abortOne(task, error);
     }
+  }
+
+  /** Takes in a caller that has been added to a task which waits or runs. Call it inside a change. */
+  join(caller: Caller<Key>): void {
+    const { task, since } = caller;
+    this.status.room?.placeTaken();
+    this.callers.accept(caller);
+    if (!task.isWaiting) return;
+    const dueAt = task.state === 'delayed' ? (task.extras?.due?.sortKey as number) : since;
+    const readyAt = Math.max(dueAt < Infinity ? dueAt : since, this.limits.heldUntil(task, since));
+    const missed = this.callers.deadlines.missed(caller, readyAt);
+    if (missed) this.callers.leave(caller, missed);
+    // The wait for a parked task begins at its release.
+    else if (task.failures === 0 && dueAt < Infinity) this.callers.limitWait(caller);
+  }
+
+  /** Settles one caller of a running task, which has let go of it. */
+  answer(caller: Caller<Key>, value: unknown): void {
+    this.loop.change(() => this.#outcomes.settle(caller, value));
+  }
+
+  #part(caller: Caller<Key>, reason: unknown): void {
+    const group = caller.task.extras?.group;
+    group?.callers.delete(caller);
+    this.backlog.indexCaller(caller, 'remove');
+    group?.left?.(caller);
+    this.#outcomes.left(caller, reason);
   }
 
   // 3. Starting
@@ -294,7 +342,8 @@ export class Scheduler {
     }
     if (!limits.waiting.isQuiet) limits.endRound();
     if (newcomer !== undefined) this.#keep(newcomer);
-    if (this.#maxWait.hasOverdue && isDone && !loop.isStale) this.#maxWait.expireOverdue(this.#mayYetStart);
+    const { maxWait } = this.callers;
+    if (maxWait.hasOverdue && isDone && !loop.isStale) maxWait.expireOverdue(this.#mayYetStart);
     if (!loop.isStale) this.status.announce();
   }
 
@@ -305,7 +354,7 @@ export class Scheduler {
       if (!task) break;
       if (!this.#isInOrder(task)) continue;
       const at = now();
-      if (mayYield && !this.#maxWait.hasOverdue && mustYield(at)) {
+      if (mayYield && !this.callers.maxWait.hasOverdue && mustYield(at)) {
         afterTurn(this.loop.run);
         return false;
       }
@@ -316,14 +365,15 @@ export class Scheduler {
     return true;
   }
 
-  /** False if the task whose turn it is was dropped. */
+  /** False if the task whose turn it is, or one of its callers, was dropped. */
   #isInOrder(task: QueueTask): boolean {
     if (task.state !== 'ready' || task.ofKey.wait !== undefined) {
       throw new TypeError("The store's peek() gave a task that was removed, or whose key is blocked");
     }
     if (this.settings.isPlain(task.spec)) return true;
-    // Another listener of the same signal may have got here before ours.
-    return !((task.spec.terms.signal?.aborted || this.settings.signal?.aborted) && this.#dropIfRefused(task));
+    const aborted = this.callers.aborted(task);
+    if (aborted) this.callers.leave(aborted.caller, aborted.error);
+    return !aborted;
   }
 
   /** These two give the task's attempt, nothing if it is dealt with otherwise, or false if it keeps its turn. */
@@ -335,18 +385,21 @@ export class Scheduler {
       const answer = this.limits.ignores(task) ? undefined : this.limits.ask(task, at);
       if (answer === 'stop') return false;
       if (answer === 'pass' || task.state !== 'ready') return undefined;
-      if (typeof answer === 'number') return void this.#stepAside(task, answer);
-      this.#dequeue(task, true);
-      return this.#begin(task, at, answer);
+      if (typeof answer !== 'number') {
+        this.#dequeue(task, true);
+        return this.#begin(task, at, answer);
+      }
+      this.#stepAside(task, answer);
     } catch (error) {
-      return void this.#abortOne(task, error);
+      this.#abortOne(task, error);
     }
+    return undefined;
   };
 
   #stepAside(task: QueueTask, until: number): void {
-    const missed = this.#deadlines.missed(task, until);
+    const missed = this.callers.dropLate(task, until);
     if (missed) this.#abortOne(task, missed);
-    else this.move(task, until);
+    else if (task.isWaiting) this.move(task, until);
   }
 
   #begin(task: QueueTask, at: number, grant?: Charge): Attempt<Key> | undefined {
@@ -354,7 +407,8 @@ export class Scheduler {
     try {
       charges = this.limits.charge(task, at, grant);
     } catch (error) {
-      return void this.#abortOne(task, error);
+      this.#abortOne(task, error);
+      return undefined;
     }
     const attempt = this.runner.begin(task, charges, at);
     if (!this.status.isBusy || this.emitter.heard.start) this.#announceStart(attempt);
@@ -378,9 +432,10 @@ export class Scheduler {
   }
 
   /** Counts a running attempt's timeout anew from now, or stops it. */
-  restartTimeout(attempt: Attempt, runs: boolean): void {
+  restartTimeout(run: Run, runs: boolean): void {
+    const attempt = run as Attempt<Key>;
     if (!attempt.alarm || !isCurrent(attempt)) return;
-    this.loop.change(() => this.runner.setTimeout(attempt as Attempt<Key>, runs ? now() : Infinity));
+    this.loop.change(() => this.runner.setTimeout(attempt, runs ? now() : Infinity));
   }
 
   // 4. Ending
@@ -403,67 +458,78 @@ export class Scheduler {
     if (attempt.isCharged) this.limits.observe(attempt.task.ofKey, attempt, result);
   }
 
-  /** The attempt failed, by throwing (`hasEnded`) or by timing out. The task is retried or rejected. */
-  #fail(attempt: Attempt<Key>, cause: unknown, hasEnded: boolean): void {
+  /** Ends a failed attempt, and puts its task back if it is to be retried. True if it is to be rejected. */
+  readonly #fail = (failure: Failure): boolean => {
+    const { attempt, cause, hasEnded } = failure;
     const { task } = attempt;
-    let error = cause;
-    const decide = (): boolean => {
-      const plan = planRetry(task, this.settings.retry, attempt.number, cause);
-      const at = now();
-      let answer: unknown;
-      try {
-        // A refusal is news about the server even if it comes after a timeout.
-        if (plan.refusal && plan.refusal.holds !== false) this.limits.hold(task.key, at, plan.delay);
-        answer = isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
-      } catch (fault) {
-        this.emitter.faultSoon(fault);
-      }
-      if (!isCurrent(attempt)) return hasEnded && Boolean(this.runner.end(attempt, true));
-      this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
-      const later = isThenable(answer) ? Promise.resolve(answer) : undefined;
-      const readyAt = (plan.refusal && plan.refusal.holds !== false) || plan.delay === 0 ? undefined : at + plan.delay;
-      task.extend().lastError = (task.spec.terms.hooks && plan.refusal?.cause) || cause;
-      const missed = answer && !later && this.#deadlines.missed(task, at + plan.delay);
-      try {
-        if (missed) error = missed;
-        else if (answer && this.closed !== 'cancelled') this.#requeue(task, at, later ? Infinity : readyAt);
-      } catch (fault) {
-        error = fault;
-      }
-      const isRetrying = task.isWaiting;
+    const plan = planRetry(task, this.settings.retry, attempt.number, cause);
+    const at = now();
+    const wanted = this.#holdAndAsk(failure, plan, at);
+    if (!isCurrent(attempt)) {
       if (hasEnded) this.runner.end(attempt, true);
-      if (isRetrying && later) void this.#retryIf(later, attempt, cause, plan, readyAt);
-      else if (isRetrying) this.#outcomes.retrying(task, attempt, cause, plan.delay);
-      if (!hasEnded) this.runner.abandon(attempt, cause);
-      if (isRetrying) this.#dropIfRefused(task);
-      return !isRetrying;
-    };
-    this.loop.change(decide, () => this.#outcomes.rejected(task, error, attempt));
+      return false;
+    }
+
+    this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
+    // A refusal of paceline/http stands for the client's own error.
+    task.extend().lastError = (task.spec.terms.hooks && plan.refusal?.cause) || cause;
+    if (wanted) this.#requeue(failure, plan, at, isThenable(wanted));
+    const isRetrying = task.isWaiting;
+    if (hasEnded) this.runner.end(attempt, true);
+    if (isRetrying && isThenable(wanted)) void this.#retryIf(wanted, failure, plan, at);
+    else if (isRetrying) this.#outcomes.retrying(task, attempt, cause, plan.delay);
+    if (!hasEnded) this.runner.abandon(attempt, cause);
+    if (isRetrying) this.#dropIfRefused(task, false);
+    return !isRetrying;
+  };
+
+  readonly #giveUp = ({ attempt, error }: Failure): void => this.#outcomes.rejected(attempt.task, error, attempt);
+
+  /** Obeys a refusal, and gives the answer of `when`, which may be a promise. */
+  #holdAndAsk({ attempt, cause }: Failure, plan: RetryPlan, at: number): unknown {
+    try {
+      // A refusal is news about the server even if it comes after a timeout.
+      if (plan.holds) this.limits.hold(attempt.task.key, at, plan.delay);
+      return isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
+    } catch (fault) {
+      this.emitter.faultSoon(fault);
+      return false;
+    }
   }
 
-  #requeue(task: QueueTask, at: number, readyAt: number | undefined): void {
+  /** Puts the task back in the backlog, or else notes why not. While it `isUndecided`, it waits as a delayed one. */
+  #requeue(failure: Failure, plan: RetryPlan, at: number, isUndecided: boolean): void {
+    const { task } = failure.attempt;
+    const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
+    if (missed) failure.error = missed;
+    if (missed || this.closed === 'cancelled') return;
     task.extend().failures++;
     task.since = at;
-    this.runner.keepCaller(task);
-    this.#enqueue(task, readyAt);
+    this.runner.keepAsyncContext(task);
+    for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
+    try {
+      this.#enqueue(task, isUndecided ? Infinity : readyAtOf(plan, at));
+    } catch (fault) {
+      failure.error = fault;
+    }
   }
 
-  /** The task waits as a delayed one until an async `when` has answered. */
+  /** Goes on once an async `when` has answered. */
   async #retryIf(
-    answer: Promise<unknown>,
-    attempt: Attempt<Key>,
-    error: unknown,
+    answer: PromiseLike<unknown>,
+    { attempt, cause }: Failure,
     plan: RetryPlan,
-    readyAt?: number,
+    at: number,
   ): Promise<void> {
     const { task } = attempt;
-    const isWanted = await answer.catch(this.emitter.fault);
+    const isWanted = await Promise.resolve(answer).catch(this.emitter.fault);
     this.loop.change(() => {
-      const end = isWanted ? this.#deadlines.missed(task, task.since + plan.delay) : error;
-      if (task.isWaiting && (!isWanted || end)) this.#abortOne(task, end, attempt);
       if (!task.isWaiting) return;
-      this.move(task, readyAt);
-      this.#outcomes.retrying(task, attempt, error, plan.delay);
+      const missed = isWanted ? this.callers.dropLate(task, at + plan.delay) : undefined;
+      if (missed || !isWanted) this.#abortOne(task, missed ?? cause, attempt);
+      if (!task.isWaiting) return;
+      this.move(task, readyAtOf(plan, at));
+      this.#outcomes.retrying(task, attempt, cause, plan.delay);
     });
   }
 
@@ -488,10 +554,14 @@ export class Scheduler {
   readonly #abortOne = (task: QueueTask, reason: unknown, last?: Attempt<Key>): void =>
     this.abort([task], reason, last);
 
-  #dropIfRefused(task: QueueTask): boolean {
-    const refusal = this.refusalOf(task);
-    if (refusal !== undefined) this.#abortOne(task, refusal.error);
-    return refusal !== undefined;
+  /** True if the task has ended. */
+  #dropIfRefused(task: QueueTask, isNewWork: boolean): boolean {
+    while (task.state !== 'settled') {
+      const refusal = this.refusalOf(task, isNewWork);
+      if (refusal === undefined) return false;
+      this.callers.leave(refusal.caller, refusal.error);
+    }
+    return true;
   }
 
   // Small things
@@ -502,10 +572,11 @@ export class Scheduler {
     this.limits.remote?.mayGrant(task, dueAt, now()) ?? false;
 
   /** Whether a new task has brought a bound or a timer into play, or found the timer late. */
-  #needsRound({ spec, since }: QueueTask): boolean {
+  #needsRound({ spec, since, extras }: QueueTask): boolean {
     const { settings, timer } = this;
     if (settings.isPlain(spec)) return timer.isBehind(since);
-    return settings.isBounded || !timer.isEmpty || (spec.terms.maxWait ?? settings.maxWait) < Infinity;
+    if (settings.isBounded || !timer.isEmpty || extras?.group) return true;
+    return (spec.terms.maxWait ?? settings.maxWait) < Infinity;
   }
 
   #takeNewcomer(): QueueTask | undefined {

@@ -1,5 +1,6 @@
 import type { Amounts } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
+import type { Task } from '../task/task.js';
 import type { Limit } from './catalog.js';
 
 /** What a grant owes one limit. */
@@ -31,7 +32,7 @@ export class Grant implements Charge {
   /** The local time by which the call has reached the server. Undefined until it has left. */
   arrivesBy: number | undefined = undefined;
   /** The task that it was asked for, if that one's cost can change. */
-  task: object | undefined = undefined;
+  task: Task | undefined = undefined;
   holdsSlot = true;
   isCancelled = false;
   /** False for a start on the local share, until the store has been told of its slots. */

@@ -111,10 +111,12 @@ export class Refusals {
 
   #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {
     const refusal = this.#byKey.get(key);
-    const { cost, terms } = task.spec;
+    const { cost } = task.spec;
     // A batch that has only grown would be refused again.
     const hasGrown =
-      terms.hooks?.trim && refusal && Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
+      task.extras?.group?.trim &&
+      refusal &&
+      Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
     const applies = refusal && (refusal.why === 'hold' || hasGrown || sameCost(refusal.cost, cost));
     return applies && until(refusal.until, now) > 0 ? refusal : undefined;
   }

@@ -9,6 +9,7 @@ import { Catalog, type Limit } from './catalog.js';
 import { withDeadline } from './deadline.js';
 import { SharedLimitsError } from './errors.js';
 import { Grant, isSlot } from './grant.js';
+import { FirstWaits, trimTo } from './growing-tasks.js';
 import { LocalShare } from './local-share.js';
 import { Outbox } from './outbox.js';
 import type { Backend, Reply } from './protocol.js';
@@ -43,6 +44,7 @@ export class SharedRemote implements Remote {
   readonly #catalog: Catalog;
   readonly #refusals: Refusals;
   readonly #outbox = new Outbox();
+  readonly #firstWaits = new FirstWaits();
   readonly #leased = new Set<Grant>();
   readonly #share: LocalShare | undefined;
   readonly #renewal = new Alarm(() => this.#renew());
@@ -87,7 +89,7 @@ export class SharedRemote implements Remote {
     if (index >= 0) return grants.splice(index, 1)[0];
     // A batch may have grown or shrunk since it was asked for.
     const own = grants.findIndex((grant) => at < grant.validUntil && grant.task === task);
-    if (own >= 0 && task.spec.terms.hooks?.trim?.(grants[own].cost)) {
+    if (own >= 0 && trimTo(task, grants[own].cost) && task.isWaiting) {
       const [grant] = grants.splice(own, 1);
       grant.correct(task.spec.cost, at);
       return grant;
@@ -234,7 +236,7 @@ export class SharedRemote implements Remote {
   #addAsks(trip: RoundTrip): void {
     for (const task of this.#host.upcoming(this.#askSize)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
-      if (task.spec.terms.hooks?.trim) grant.task = task;
+      if (task.extras?.group?.trim) grant.task = task;
       trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf);
     }
   }
@@ -278,6 +280,7 @@ export class SharedRemote implements Remote {
       for (const key of [grant.key, undefined]) this.#refusals.delete(key);
     }
     for (const { grant, key, byQueue, ...verdict } of refusals) {
+      if (grant.task && verdict.why === 'limit') verdict.askIn = this.#firstWaits.keep(grant.task, grant.cost, verdict);
       // Its tasks may have been cancelled meanwhile.
       if ((byQueue ? this.#host.queue.stats.size : key.ready) === 0)
         this.#outbox.leaving.add(byQueue ? undefined : key.name);

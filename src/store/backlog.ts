@@ -2,9 +2,9 @@ import { SteadyMap } from '../collections/steady-map.js';
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Counts } from '../task/counts.js';
-import type { Task } from '../task/task.js';
+import type { Caller, Task } from '../task/task.js';
 import { Alarm, type Timer } from '../time/timer.js';
-import { byHandle, type TaskIndex } from './task-index.js';
+import { byHandle, type HandleIndex, type TaskIndex } from './task-index.js';
 import type { TaskStore } from './task-store.js';
 
 /** What the backlog needs of its queue. */
@@ -96,10 +96,15 @@ export class Backlog<Key extends Counts> {
     );
   }
 
-  /** The waiting tasks with this promise or id. */
-  find(handle: unknown): Task<Key>[] {
+  /** The waiting callers with this promise or id. */
+  find(handle: unknown): Caller<Key>[] {
     const by = typeof handle === 'object' ? 'promise' : 'id';
-    return this.index(by, () => byHandle<Task<Key>>(by)).find(handle);
+    return this.index(by, () => byHandle<Task<Key>>(by)).find(handle) as Caller<Key>[];
+  }
+
+  /** A caller has joined or left a waiting task. */
+  indexCaller(caller: Caller, how: 'add' | 'remove'): void {
+    for (const by of ['id', 'promise']) (this.#indexes?.get(by) as HandleIndex<Task> | undefined)?.change(caller, how);
   }
 
   /** Up to `most` of the next tasks, found by playing out the store's turns and then undoing them. */

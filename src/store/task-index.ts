@@ -1,7 +1,7 @@
 import type { Linked } from '../collections/list.js';
 import { Ranked } from '../collections/ranked.js';
 import { SteadyMap } from '../collections/steady-map.js';
-import type { Task } from '../task/task.js';
+import type { Caller, Task } from '../task/task.js';
 
 /** Another way to look at the waiting tasks. It is built on first use, so a queue that never needs it pays nothing. */
 export interface TaskIndex<T> {
@@ -10,16 +10,33 @@ export interface TaskIndex<T> {
   remove(task: T): void;
 }
 
-/** Finds waiting tasks by their promise or id. Several may share an id. */
-export function byHandle<T extends Task>(by: 'id' | 'promise'): TaskIndex<T> & { find(handle: unknown): T[] } {
-  const tasks = new SteadyMap<unknown, Set<T>>();
+export interface HandleIndex<T extends Task> extends TaskIndex<T> {
+  find(handle: unknown): Caller[];
+  /** For a caller that joins or leaves a waiting task. */
+  change(caller: Caller, how: 'add' | 'remove'): void;
+}
+
+/** Finds waiting callers by their promise or id. Several may share an id. */
+export function byHandle<T extends Task>(by: 'id' | 'promise'): HandleIndex<T> {
+  const callers = new SteadyMap<unknown, Set<Caller>>();
+  function change(caller: Caller, how: 'add' | 'remove'): void {
+    // A generated id is the whole task's, and one that was given is its caller's alone.
+    const isOfCaller = caller !== caller.task;
+    const isShared = caller.task.extras?.group !== undefined;
+    if (isShared && isOfCaller !== (by === 'promise' || caller.spec.terms.id !== undefined)) return;
+    const same = callers.get(caller[by]);
+    if (how === 'add') (same ?? callers.add(caller[by], new Set())).add(caller);
+    else if (same?.delete(caller) && same.size === 0) callers.delete(caller[by]);
+  }
+  function changeAll(task: T, how: 'add' | 'remove'): void {
+    change(task, how);
+    for (const caller of task.extras?.group?.callers ?? []) change(caller, how);
+  }
   return {
-    find: (handle) => [...(tasks.get(handle) ?? [])],
-    add: (task) => (tasks.get(task[by]) ?? tasks.add(task[by], new Set())).add(task),
-    remove(task) {
-      const same = tasks.get(task[by]);
-      if (same?.delete(task) && same.size === 0) tasks.delete(task[by]);
-    },
+    find: (handle) => [...(callers.get(handle) ?? [])],
+    change,
+    add: (task) => changeAll(task, 'add'),
+    remove: (task) => changeAll(task, 'remove'),
   };
 }
 

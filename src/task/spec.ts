@@ -21,12 +21,6 @@ export type TaskKind = 'call' | 'submit' | 'take' | 'permit';
 export interface Hooks {
   /** What a task that has failed for good is to settle with instead. */
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
-  /** One result for each of the callers that have joined the task, where they cannot all use the same. */
-  copies?(result: unknown, count: number): unknown[];
-  /** Shrinks the waiting task to fit a cost that has been granted. False if it cannot. */
-  trim?(granted: Amounts): boolean;
-  /** It carries on work that was accepted earlier, so a closed queue takes it. */
-  isMoved?: boolean;
   /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */
   isHandedBack?(error: unknown): boolean;
   /** Units that it uses itself, and that no limit need count. */

@@ -1,6 +1,7 @@
 import { show } from '../checks.js';
 import type { Linked } from '../collections/list.js';
 import type { Cost } from '../policies/cost.js';
+import type { Amounts } from '../policies/policy.js';
 import type { Alarm } from '../time/timer.js';
 import type { Counts } from './counts.js';
 import type { TaskInfo } from './events.js';
@@ -19,7 +20,7 @@ export interface TaskContext {
 }
 
 /** The async context of whoever pushed a task. */
-export interface Caller {
+export interface AsyncContext {
   runInAsyncScope<A>(fn: (argument: A) => void, thisArg: undefined, argument: A): void;
 }
 
@@ -44,12 +45,41 @@ export interface Extras {
   /** It has given out something that a retry would repeat. */
   isFinal?: boolean;
   generatedId?: string;
+  /** Set if several callers share the task. */
+  group?: Group;
+  /** Hears of the caller's rejection at once, and not in a later microtask. */
+  onFailure?: ((error: unknown) => void) | undefined;
+}
+
+/** One who waits for a task, on terms of its own: a signal, a `maxWait` and a deadline. */
+export interface Caller<Key extends Counts = Counts> {
+  readonly task: Task<Key>;
+  readonly spec: Spec;
+  readonly since: number;
+  readonly id: string | number;
+  readonly extras: Extras | undefined;
+  readonly promise: Promise<unknown>;
+  readonly resolve: ((value: unknown) => void) | undefined;
+  extend(): Extras;
+  info(): TaskInfo;
+}
+
+/** The callers of a shared task, and what its owner decides for them. */
+export interface Group {
+  readonly callers: Set<Caller>;
+  /** What each caller's promise is to resolve to, in their order. */
+  divide(result: unknown): unknown[];
+  ended(): void;
+  /** One has left, and others remain. */
+  left?(caller: Caller): void;
+  /** For a task that gathers callers: sheds some until its cost `fits`. False if it cannot. */
+  trim?(fits: (cost: Amounts) => boolean): boolean;
 }
 
 let lastId = 0;
 
-/** One push, from then until its promise settles. `Key` is the record of its key. */
-export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
+/** One push, from then until its promise settles. It is its own caller, unless it is shared. `Key` is its key's record. */
+export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Caller<Key> {
   /** Links in the store while it is ready, and in the list of running tasks while it runs. */
   previous: Task<Key> | undefined = undefined;
   next: Task<Key> | undefined = undefined;
@@ -60,7 +90,7 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
   readonly ofKey: Key;
   /** When it was pushed, or when its last attempt failed. */
   since: number;
-  caller: Caller | undefined = undefined;
+  asyncContext: AsyncContext | undefined = undefined;
   extras: Extras | undefined = undefined;
   /** What the caller has. It is chained to the function's own if the task starts at once and cannot end early. */
   promise!: Promise<unknown>;
@@ -73,6 +103,10 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
     this.ofKey = ofKey;
     this.since = since;
     this.promise = undefined as never;
+  }
+
+  get task(): Task<Key> {
+    return this;
   }
 
   get priority(): number {
@@ -127,7 +161,18 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>> {
   }
 }
 
+export function callersOf<Key extends Counts>(task: Task<Key>): Caller<Key>[] {
+  const group = task.extras?.group;
+  return group ? ([...group.callers] as Caller<Key>[]) : [task];
+}
+
+/** Rejects a promise that is resolved to it. A rejected promise would cost two calls of the host's rejection tracker. */
+export function rejection(error: unknown): unknown {
+  // biome-ignore lint/suspicious/noThenProperty: it is meant to be a thenable
+  return { then: (_: unknown, reject: (error: unknown) => void) => reject(error) };
+}
+
 /** Names a task in an error's message. Its key and data may be secret. */
-export function labelOf(task: Task, queue: string | undefined): string {
+export function labelOf(task: Caller, queue: string | undefined): string {
   return `(${queue === undefined ? '' : `queue ${show(queue)}, `}task ${show(task.id)})`;
 }

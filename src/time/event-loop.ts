@@ -9,7 +9,7 @@ function isClockReal(): boolean {
   return setTimeout === atImport[0] && performance.now === atImport[1] && !isMarked;
 }
 
-function onNextTurn(run: () => void): void {
+export function onNextTurn(run: () => void): void {
   const { setImmediate } = globalThis as { setImmediate?(run: () => void): void };
   if (setImmediate) {
     setImmediate(run);

@@ -48,6 +48,7 @@ const action = (name, fields = {}) => record({ do: fc.constant(name), queue: one
 const push = (inside) =>
   action('push', {
     count: oneOf(1, 1, 2, 4),
+    via: oneOf('push', 'push', 'push', 'dedupe', 'batch', 'map'),
     takes: maybe(span, 2),
     fails: maybe(nat(3), 4),
     failsBy: oneOf('throwing', 'rejecting', 'refusal'),

@@ -1,5 +1,6 @@
 import { getEventListeners } from 'node:events';
 import {
+  batch,
   concurrency,
   createQueue,
   fixedWindow,
@@ -34,13 +35,17 @@ const faultyPolicy = () => ({
 /** Plays a scenario on real queues through the public API, and keeps the oracles told of what it sees. */
 class Simulation {
   tasks = [];
+  nextId = 0;
   policies = [];
   controllers = [0, 1, 2].map(() => new AbortController());
   /** Counts events, to order those that share a millisecond. */
   tick = 0;
   violations = [];
+  /** All that the listeners and callers have seen. */
+  log = [];
 
-  constructor(scenario, clock) {
+  constructor(scenario, clock, via) {
+    this.via = via;
     this.clock = clock;
     const shared = scenario.shared.map((rule) => this.makePolicy(rule, true));
     this.queues = scenario.queues.map((plan) => this.makeQueue(plan, shared));
@@ -105,6 +110,9 @@ class Simulation {
 
   listenTo(queue) {
     const on = (name, handle) => queue.real.on(name, (event) => this.guarded(() => handle(event?.data, event)));
+    const seen = ['success', 'retry', 'failure', 'dropped', 'delayed', 'busy', 'drain', 'full', 'empty', 'throttled'];
+    for (const name of this.via ? seen : [])
+      on(name, (task, event) => this.log.push(`${name} ${task?.id} at ${this.now}: ${event?.error?.message}`));
     const ended = (task, outcome) => {
       if (outcome.error?.name === 'DeadlineError') this.checkDeadline(task, outcome.error);
       ensure(task.state !== 'ended', SETTLES, `task ${task.id} ended twice`);
@@ -117,7 +125,7 @@ class Simulation {
     if (queue.plan.hearsStart) on('start', (task) => this.started(task));
     on('success', (task, { result }) => {
       if (task.isTurn && task.state === 'waiting') this.started(task);
-      ended(task, { result });
+      ended(task, { result: task.isBatch ? result[0] : result });
     });
     on('failure', (task, { error }) => ended(task, { error }));
     on('dropped', (task, { error }) => ended(task, { error }));
@@ -266,12 +274,13 @@ class Simulation {
     return promise;
   }
 
-  addTask(queue, plan) {
+  addTask(queue, plan, task = {}) {
     const { key, priority = 0, cost = { calls: 1 }, delay = 0, gap, maxWait } = plan.options;
     // With `maxWait: 0` a delayed task has one chance, however late the timer that ends its delay.
     const patience = maxWait ?? queue.plan.options.maxWait ?? Infinity;
     const deadline = this.now + delay + patience;
-    const task = { id: this.tasks.length, queue, plan, key, priority, cost, gap, deadline, patience, attempts: 0 };
+    task.id ??= this.nextId++;
+    Object.assign(task, { queue, plan, key, priority, cost, gap, deadline, patience, attempts: 0 });
     task.endsBy = this.now + (plan.options.deadline ?? queue.plan.options.deadline ?? Infinity);
     this.enqueue(task, delay);
     this.tasks.push(task);
@@ -279,16 +288,41 @@ class Simulation {
     return task;
   }
 
+  /** Each way has one caller for its task, and so must keep every rule of a plain push. */
   push(queue, plan) {
+    const via = this.via ?? plan.via;
+    if (via === 'map') return void this.pushByMap(queue, plan);
     const task = this.addTask(queue, plan);
     const signal = this.controllers[plan.signal]?.signal;
-    task.promise = queue.real.push((context) => this.run(task, context), {
+    const options = { ...plan.options, id: task.id, data: task };
+    const run = (context) => this.run(task, context);
+    // A batch takes no delay, and is always one call. Its refusal reaches the queue later than the oracle expects.
+    task.isBatch = via === 'batch' && plan.failsBy !== 'refusal' && !options.delay && (options.cost?.calls ?? 1) === 1;
+    if (task.isBatch) {
+      const send = async (_items, context) => [await run(context)];
+      const { delay: _, ...rest } = options;
+      task.promise = batch(queue.real, send, { ...rest, maxSize: 1 })(task.id, { signal });
+    } else task.promise = queue.real.push(run, { ...options, signal, dedupe: via === 'dedupe' ? task.id : undefined });
+    this.follow(task, task.promise);
+  }
+
+  /** A map pushes a moment later, or once there is room, and works out its options just before. */
+  pushByMap(queue, plan) {
+    const task = { id: this.nextId++ };
+    const signal = () => this.addTask(queue, plan, task) && this.controllers[plan.signal]?.signal;
+    const results = queue.real.map([task], (item, context) => this.run(item, context), {
       ...plan.options,
       signal,
       id: task.id,
-      data: task,
     });
-    task.promise.then(
+    this.follow(
+      task,
+      results.next().then(({ value }) => value),
+    );
+  }
+
+  follow(task, promise) {
+    promise.then(
       (result) => Object.assign(task, { settled: { result } }),
       (error) => Object.assign(task, { settled: { error } }),
     );
@@ -499,13 +533,14 @@ class Simulation {
   }
 }
 
-/** Throws if the scenario breaks a guarantee. Gives the number of attempts that it saw. */
-export async function simulate(scenario) {
+/** Throws if the scenario breaks a guarantee. Gives the number of attempts that it saw.
+ * With `via`, all tasks are pushed in that way, and it also gives a log of their events. */
+export async function simulate(scenario, via = undefined) {
   const clock = installClock(scenario.earlyTimers);
-  const simulation = new Simulation(scenario, clock);
+  const simulation = new Simulation(scenario, clock, via);
   try {
     await simulation.play(scenario.steps);
-    return simulation.tasks.reduce((total, task) => total + task.attempts, 0);
+    return { attempts: simulation.tasks.reduce((total, task) => total + task.attempts, 0), log: simulation.log };
   } finally {
     // A failed run must not leave tasks that keep the process alive or start in the next run.
     for (const { real } of simulation.queues) void real.close({ cancel: true });

@@ -1,19 +1,21 @@
 import fc from 'fast-check';
-import { expect, onTestFinished, test } from 'vitest';
+import { beforeEach, expect, test, vi } from 'vitest';
 import { scenarios } from './scenario.js';
 import { simulate } from './simulate.js';
 
 const numRuns = Number(process.env.SCENARIOS ?? 1500);
 const seed = Number(process.env.SEED ?? 1);
 
+// Generated set-ups often have a cost or a `perKey` that limits nothing.
+beforeEach(() => {
+  const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+  return () => warn.mockRestore();
+});
+
 test(`${numRuns} generated scenarios keep all six guarantees`, { timeout: 3_600_000 }, async () => {
-  // Generated set-ups often have a cost or a `perKey` that limits nothing.
-  const { warn } = console;
-  console.warn = () => {};
-  onTestFinished(() => void Object.assign(console, { warn }));
   let attempts = 0;
   const keepsGuarantees = fc.asyncProperty(scenarios, async (scenario) => {
-    attempts += await simulate(scenario);
+    attempts += (await simulate(scenario)).attempts;
   });
   await fc.assert(keepsGuarantees, {
     seed,
@@ -23,4 +25,16 @@ test(`${numRuns} generated scenarios keep all six guarantees`, { timeout: 3_600_
   });
   // Scenarios in which little starts would prove nothing.
   expect(attempts).toBeGreaterThan(5 * numRuns);
+});
+
+test('a caller who joins nobody sees exactly what a plain task would', { timeout: 3_600_000 }, async () => {
+  const isAlike = fc.asyncProperty(scenarios, async (scenario) => {
+    expect(await simulate(scenario, 'dedupe')).toEqual(await simulate(scenario, 'push'));
+  });
+  await fc.assert(isAlike, {
+    seed,
+    numRuns: Math.ceil(numRuns / 10),
+    includeErrorInReport: true,
+    endOnFailure: 'NO_SHRINK' in process.env,
+  });
 });

@@ -33,7 +33,7 @@ interface TransitOption
 export type LearningQueue<More = unknown> = Queue<More> & { configure(options: TransitOption): void };
 
 /** What `limitFetch` and `createHttpQueue` each add to the queue that they have in common. */
-export interface Client extends Partial<Pick<Extension, 'checks' | 'prepare' | 'configured'>> {
+export interface Client extends Partial<Pick<Extension, 'checks' | 'prepare' | 'copies' | 'configured'>> {
   tripOf(spec: Spec): Trip | undefined;
 }
 
@@ -54,7 +54,7 @@ export function learningQueue(
   client: Client,
 ): { queue: Queue; settings: CallSettings } {
   const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, ...rest } = options;
-  const { tripOf, checks = {}, prepare } = client;
+  const { tripOf, checks = {}, prepare, copies } = client;
   let settings: CallSettings | undefined;
   // With a rate limit given, there is no need to start gently.
   const learnerFor = (others: readonly Policy[]): Learner =>
@@ -68,6 +68,7 @@ export function learningQueue(
     {
       checks,
       prepare,
+      copies,
       policyFor: learn ? learnerFor : undefined,
       configured(changes) {
         if (settings && changes.retry) settings.hasDefaultRetry = false;

@@ -53,6 +53,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
 
   const { queue, settings } = learningQueue(rest, {
     checks: { idempotent: flag },
+    copies,
     tripOf: ({ terms }) => terms.hooks?.trip as Trip | undefined,
     configured({ retry }) {
       if (retry) queueWhen = retry.when;
@@ -70,7 +71,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
         const own = terms.retry?.when ?? queueWhen;
         return own ? own(call.ownError(error), attempt) : true;
       };
-      const hooks = { ...terms.hooks, trip, lastWord: call.lastWord, copies };
+      const hooks = { ...terms.hooks, trip, lastWord: call.lastWord };
       return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });

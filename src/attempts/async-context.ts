@@ -1,11 +1,13 @@
-import type { Caller, Task } from '../task/task.js';
+import type { AsyncContext, Task } from '../task/task.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import type { Timer } from '../time/timer.js';
-import { requestCaller } from './request-caller.js';
+import { requestContext } from './request-context.js';
 
 interface Host {
   process?: {
-    getBuiltinModule?(name: string): { AsyncResource?: new (type: string, options: object) => Caller } | undefined;
+    getBuiltinModule?(
+      name: string,
+    ): { AsyncResource?: new (type: string, options: object) => AsyncContext } | undefined;
   };
 }
 
@@ -16,7 +18,7 @@ const AsyncResource = (globalThis as Host).process?.getBuiltinModule?.('node:asy
 const DEFAULTS = {};
 
 /** Notes the present context as the task's, unless it has one, `keepContext` is off or the runtime has none. */
-export function keepCaller(task: Task, keepContext: boolean, timer: Timer): void {
-  if (IS_REQUEST_BOUND) task.caller ??= requestCaller(task, timer);
-  else if (AsyncResource && keepContext) task.caller ??= new AsyncResource('paceline', DEFAULTS);
+export function keepAsyncContext(task: Task, keepContext: boolean, timer: Timer): void {
+  if (IS_REQUEST_BOUND) task.asyncContext ??= requestContext(task, timer);
+  else if (AsyncResource && keepContext) task.asyncContext ??= new AsyncResource('paceline', DEFAULTS);
 }

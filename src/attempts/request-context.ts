@@ -1,4 +1,4 @@
-import type { Caller, Task } from '../task/task.js';
+import type { AsyncContext, Task } from '../task/task.js';
 import { HEARTBEAT } from '../time/request-bound.js';
 import type { Timer } from '../time/timer.js';
 
@@ -13,7 +13,7 @@ function beat(tasks: Map<Task, Timer>): void {
 }
 
 /** Runs a task's work as part of the request that pushed it, by way of a promise that was made there. */
-export function requestCaller(task: Task, timer: Timer): Caller {
+export function requestContext(task: Task, timer: Timer): AsyncContext {
   if (!burst) {
     burst = new Map();
     setTimeout(beat, HEARTBEAT, burst);
