@@ -11,6 +11,7 @@ export {
 export type { SharedLimits } from './limits/remote.js';
 export { type AdaptiveOptions, adaptive } from './policies/adaptive.js';
 export type { RateOptions } from './policies/built-in.js';
+export { type CalendarWindowOptions, calendarWindow } from './policies/calendar-window.js';
 export { type ConcurrencyOptions, concurrency } from './policies/concurrency.js';
 export type { Cost } from './policies/cost.js';
 export { type FixedWindowOptions, fixedWindow } from './policies/fixed-window.js';

@@ -1,7 +1,7 @@
 import type { Job } from 'bullmq';
 import { callable, orFunction, withMethods } from '../checks.js';
 import { CostError, RetryAfterError, WaitTimeoutError } from '../errors.js';
-import { amountIn, type Cost, namedAmounts, taskCost } from '../policies/cost.js';
+import { type Cost, namedAmounts } from '../policies/cost.js';
 import { taskChecks } from '../queue/options.js';
 import type { Queue } from '../queue/types.js';
 import { readOptions } from '../read-options.js';
@@ -10,6 +10,7 @@ import { HOOKS } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { type Duration, duration } from '../time/duration.js';
 import { ReturnTimes } from './return-times.js';
+import { Shares } from './shares.js';
 
 /** The options of `limitProcessor`. */
 export interface LimitProcessorOptions<J> {
@@ -29,15 +30,6 @@ function delayedError(): Error {
   return Object.assign(new Error('The job was handed back as delayed'), { name: 'DelayedError' });
 }
 
-/** The ms of the tightest rate that one job takes up. */
-function shareOf(queue: Queue, key: string | undefined, cost: Cost | undefined): number {
-  const amounts = taskCost(cost ?? 1, 'cost');
-  const shares = queue
-    .inspect({ key })
-    .limits.map(({ unit, limit = Infinity, interval = 0 }) => (amountIn(amounts, unit) * interval) / limit);
-  return Math.max(0, ...shares);
-}
-
 /**
  * Makes a BullMQ processor run under a queue's limits. A job with a short wait stays in the worker. One with a long
  * wait, or that could not start for any reason but its own, or whose processor throws `RetryAfterError`,
@@ -55,6 +47,7 @@ export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Jo
   const given = readOptions(options, checks, 'limitProcessor ');
   const { maxWait = 1000 } = given;
   const returnTimes = new ReturnTimes();
+  const shares = new Shares(queue);
 
   return async (job, token, signal): Promise<Awaited<Result>> => {
     const cost = typeof given.cost === 'function' ? given.cost(job) : given.cost;
@@ -67,7 +60,7 @@ export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Jo
       return processor(job, token, signal, context);
     };
     async function handBack(scope: string | undefined, wait: number): Promise<never> {
-      const share = shareOf(queue, scope, cost);
+      const share = await shares.of(scope, cost);
       await job.moveToDelayed(returnTimes.next({ scope, priority, wait, share, fetches: attemptsStarted || 1 }), token);
       throw delayedError();
     }

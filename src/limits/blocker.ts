@@ -25,7 +25,7 @@ function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): Lim
   });
 }
 
-export function limitsOf({ budgets, local }: Scope): LimitSnapshot[] {
+export function limitsOf({ budgets, local }: Pick<Scope, 'budgets' | 'local'>): LimitSnapshot[] {
   return budgets.flatMap((budget) => {
     const lessons = (budget.policy as LearningPolicy).lessons?.();
     return lessons?.length ? lessons : limitSnapshot(budget, local.includes(budget));

@@ -22,6 +22,8 @@ export interface Watcher extends Linked<Watcher> {
 export interface Held {
   readonly amount: number;
   state: string | Transit | number;
+  /** That of its budget, when it was dated. */
+  era: number;
 }
 
 /** A held charge, sorted by the latest date that it can get. */
@@ -48,13 +50,17 @@ export function budgetOf(policy: Policy): Budget {
  * charges here, outside the policy's arithmetic, is what makes `maxTransit` work for every policy.
  */
 export class Budget implements Holder {
-  readonly policy: Policy;
-  readonly builtIn: BuiltInPolicy | undefined;
+  policy: Policy;
+  builtIn: BuiltInPolicy | undefined;
   readonly unit: string;
   /** The sum of the charges that are made but not yet dated. */
   held = 0;
   /** How many queues and keys have ever been given this policy. */
   users = 0;
+  /** The key, if only one has ever been given it. */
+  owner: string | undefined = undefined;
+  /** Goes up when its balance is set. Earlier charges are then no longer corrected. */
+  era = 0;
   /** Whether it has made a task wait since the last outcome. */
   limiting = false;
   /** Only queues that wait are in here or among the watchers, so a policy keeps no finished queue alive. */
@@ -118,6 +124,7 @@ export class Budget implements Holder {
     // A task started from inside another is dated first. A date past `now` is from a clock that was swapped for a fake.
     this.#lastDate = Math.max(at, Math.min(this.#lastDate, now));
     charge.state = this.#lastDate;
+    charge.era = this.era;
     if (charge.amount > 0) this.policy.charge(charge.amount, this.#lastDate);
   }
 
@@ -132,6 +139,27 @@ export class Budget implements Holder {
     if (change > 0) this.#lastDate = now;
     if (this.policy.adjust) this.policy.adjust(change, chargedAt, now);
     else if (change > 0) this.policy.charge(change, now);
+  }
+
+  /** Dates the calls that are on their way, and ends all corrections, so that a new balance stands as it is set. */
+  closeAccounts(now: number): void {
+    this.settle(now);
+    while (this.#inTransit?.first) this.date(this.#inTransit.first.charge, now);
+    this.era++;
+  }
+
+  /** An unused policy takes over its history. If nobody else has it, that one also gets its running and held charges. */
+  handTo(policy: BuiltInPolicy, now: number): void {
+    const old = this.builtIn as BuiltInPolicy;
+    this.settle(now);
+    if (this.users === 1 || !this.policy.release) policy.inherit(old, now);
+    if (this.users > 1) {
+      if (this.held > 0) policy.charge(this.held, now);
+      return;
+    }
+    [old.holder, policy.holder] = [undefined, this];
+    this.policy = this.builtIn = policy;
+    this.#knownCapacity = this.capacity;
   }
 
   /** When it may be forgotten, or should be asked again. */

@@ -8,6 +8,7 @@ export class LocalCharge implements Charge {
   readonly budget: Budget;
   private readonly task: PolicyTask;
   amount: number;
+  era = 0;
   /** A slot's charge is `running` and then `released`. A rate's is held, in `Transit` or not yet, and then a date. */
   state: 'running' | 'released' | 'held' | Transit | number;
 
@@ -47,6 +48,7 @@ export class LocalCharge implements Charge {
     budget.wake();
     if (isHeld) budget.held += after - before;
     else if (typeof this.state === 'number') {
+      if (this.era !== budget.era) return;
       if (before > 0) budget.correct(after - before, this.state, now);
       else {
         // The policy has no charge to correct, so this is a new one.

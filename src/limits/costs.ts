@@ -14,6 +14,13 @@ export function tooCostly(budget: Budget, cost: Amounts): CostError {
   return new CostError(`A cost of ${amount} can never fit a limit that holds at most ${budget.capacity}`);
 }
 
+/** Whether one name is the other with a letter or two mistyped. */
+function looksLike(a: string, b: string): boolean {
+  const strays = (text: string, other: string): number =>
+    [...text.toLowerCase()].filter((letter) => !other.toLowerCase().includes(letter)).length;
+  return Math.abs(a.length - b.length) < 2 && strays(a, b) < 2 && strays(b, a) < 2;
+}
+
 /**
  * Finds the set-ups in which tasks would go unlimited unnoticed. A typo in a unit is refused. The others have always
  * been accepted, so they get one warning, a moment later, unless a task pushed meanwhile shows that all is well.
@@ -24,8 +31,15 @@ export class SetUpCheck {
   #keyless = 0;
   #isQuiet = false;
 
-  /** `bounds` is `maxQueuedCost`. `learned` is the policy of paceline/http, which is among `all`. */
-  checkCost(all: readonly Budget[], cost: Amounts, bounds: Amounts, learned: Policy | undefined): void {
+  /** `bounds` is `maxQueuedCost`. `learned` is the policy of paceline/http, which is among `all`.
+   * With `mayDiffer`, other keys may have limits in units that this one lacks. */
+  checkCost(
+    all: readonly Budget[],
+    cost: Amounts,
+    bounds: Amounts,
+    learned: Policy | undefined,
+    mayDiffer: boolean,
+  ): void {
     const budgets = all.filter(({ policy }) => policy !== learned);
     const known = new Set(['calls', ...budgets.map(({ unit }) => unit)]);
     const counted = (): string => [...known].map(show).join(', ');
@@ -35,7 +49,8 @@ export class SetUpCheck {
     const units = Object.keys(cost);
     for (const unit of units) {
       if (Object.hasOwn(bounds, unit)) continue;
-      if (!known.has(unit) && known.size > 1) {
+      const isOfOtherKeys = mayDiffer && (this.#seen.has(unit) || ![...known].some((name) => looksLike(name, unit)));
+      if (!known.has(unit) && known.size > 1 && !isOfOtherKeys) {
         throw new CostError(`Unknown cost unit ${show(unit)}; the limits count ${counted()}`);
       }
       if (!isPlain || this.#seen.has(unit) || !cost[unit]) continue;

@@ -45,7 +45,7 @@ function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Bud
     return Math.max(untilFits(1), (left / limit) * period) + ((total - left) * period) / limit;
   const wholeWindows = Math.ceil((total - left) / limit) - 1;
   const inLast = total - wholeWindows * limit;
-  return wholeWindows * period + untilFits(kind === 'fixedWindow' ? Math.min(inLast, capacity - held) : inLast);
+  return wholeWindows * period + untilFits(kind !== 'slidingWindow' ? Math.min(inLast, capacity - held) : inLast);
 }
 
 /** The ms until the last task passes the scope, at constant cost. NaN where that cannot be known. */

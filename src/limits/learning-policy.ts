@@ -7,6 +7,8 @@ export interface LearningPolicy extends Policy {
   asideUntil?(task: PolicyTask, now: number, leastWait: number): number;
   /** The limits that it has learned. */
   lessons?(): LimitSnapshot[];
+  /** Forgets them. */
+  forget?(now: number): void;
   /** The one that last made a task wait. */
   binding?(): LimitSnapshot | undefined;
 }

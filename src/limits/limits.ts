@@ -1,3 +1,4 @@
+import { builtInOf } from '../policies/built-in.js';
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
@@ -7,6 +8,7 @@ import type { Hooks, Spec } from '../task/spec.js';
 import { type Caller, labelOf, type Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
+import { handOver } from './balance.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
 import { LocalCharge } from './charge.js';
@@ -98,7 +100,7 @@ export class Limits {
   ask(task: Task<Key>, at: number): Answer {
     const key = task.ofKey;
     // Before any key is asked, so that a held queue stands in no line.
-    const hold = holdWait(this.queue, at);
+    const hold = this.#holdOf(this.queue, at);
     if (hold) return this.#stop(hold, at);
     const ofKey = gapWait(task, at) ?? this.#waitAt(key, task, at);
     if (ofKey) return this.#asideUntil(task, ofKey, at) ?? this.#block(task, ofKey, at);
@@ -177,10 +179,20 @@ export class Limits {
     this.#listener.held(scope, scope.heldUntil);
   }
 
+  /** Ends the scope's hold in this process. */
+  lift(scope: Scope): void {
+    scope.heldUntil = 0;
+    this.#onUpdate(scope, false);
+  }
+
   /** The end of the holds that are known to apply to the task. */
   heldUntil(task: Task<Key>, at: number): number {
     const known = this.remote?.knownWait(task, at);
-    const holds = [holdWait(this.queue, at), holdWait(task.ofKey, at), known?.by === 'hold' ? known : undefined];
+    const holds = [
+      this.#holdOf(this.queue, at),
+      this.#holdOf(task.ofKey, at),
+      known?.by === 'hold' ? known : undefined,
+    ];
     return at + Math.max(...holds.map((hold) => hold?.ms ?? 0));
   }
 
@@ -274,6 +286,7 @@ export class Limits {
   #equip(name: string | undefined, policies: readonly Policy[] = []): (key: Key) => void {
     this.remote?.accept(policies, name);
     return (key) => {
+      if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
       key.added ??= this.#listener.policyFor?.([...this.queue.policies, ...policies]);
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
@@ -282,16 +295,27 @@ export class Limits {
   #checkCost(key: Key, cost: Amounts, hooks: Hooks | undefined): void {
     try {
       const bounds = { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits };
-      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, bounds, key.added);
+      this.#setUp.checkCost(
+        [...this.queue.budgets, ...key.budgets],
+        cost,
+        bounds,
+        key.added,
+        key.name !== undefined && this.#settings.perKey !== undefined,
+      );
     } catch (error) {
       this.keys.rest(key);
       throw error;
     }
   }
 
+  #holdOf(scope: Scope, at: number): Wait | undefined {
+    const hold = holdWait(scope, at);
+    return hold && this.remote ? { ...hold, askIn: this.remote.checkHold(scope, at) } : hold;
+  }
+
   #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
     if (scope.isOpen) return undefined;
-    return holdWait(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, this.#order, at) : undefined);
+    return this.#holdOf(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, this.#order, at) : undefined);
   }
 
   #stop(wait: Wait, at: number): Answer {

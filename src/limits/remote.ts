@@ -2,6 +2,8 @@ import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
 import type { Timer } from '../time/timer.js';
+import type { Balance } from './balance.js';
+import type { Budget } from './budget.js';
 import type { Key, Scope, Wait } from './scope.js';
 
 /**
@@ -19,6 +21,10 @@ export interface Remote {
   mayGrant(task: Task<Key>, dueAt: number, now: number): boolean;
   /** Passes on a hold. */
   hold(key: string | undefined, ms: number): void;
+  /** The scope's own hold is in a task's way. Gives the ms after which to look again, since another process may lift it. */
+  checkHold(scope: Scope, now: number): number;
+  /** Applies the change, if any, and gives what the scope's limits then have left there. */
+  balances(scope: Scope, change?: 'reset' | { budget: Budget; amount: number }): Promise<Map<Budget, Balance>>;
   /** The key has no ready task left. */
   withdraw(key: Key): void;
   /** A limit was updated or replaced, so earlier refusals no longer hold. */
@@ -36,6 +42,10 @@ export interface RemoteHost {
   upcoming(most: number): Task<Key>[];
   /** The key's first task is to be claimed for again. */
   askAgain(key: Key): void;
+  /** Another process has lifted the scope's hold. */
+  lift(scope: Scope): void;
+  /** Whether a `map` is reading a source of unknown length. */
+  isMapping(): boolean;
   /** An answer has come, or will not: starts what can start. */
   wake(): void;
   /** Rejects the tasks that are ready. */

@@ -59,7 +59,10 @@ export class Scope extends HeapItem implements Counts {
     this.#unwatch();
     const all = this.added ? [...policies, this.added] : policies;
     const budgets = [...new Set(all.map(budgetOf))].filter((budget) => !except.includes(budget));
-    for (const budget of budgets) if (!this.budgets.includes(budget)) budget.users++;
+    for (const budget of budgets) {
+      if (this.budgets.includes(budget)) continue;
+      budget.owner = budget.users++ === 0 || budget.owner === this.name ? this.name : undefined;
+    }
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;
     this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;

@@ -2,6 +2,7 @@ import { invalid, numberCheck, text } from '../checks.js';
 import { type Checks, readOptions } from '../read-options.js';
 import { now, TIME_NOISE, wentBack } from '../time/clock.js';
 import { type Duration, positiveDuration } from '../time/duration.js';
+import type { CalendarRule } from './calendar.js';
 import { slack } from './cost.js';
 import type { Policy } from './policy.js';
 
@@ -22,9 +23,11 @@ export interface Rule {
   burst?: number;
   initial?: number;
   align?: 'clock';
+  calendar?: CalendarRule;
 }
 
-export type Kind = 'slidingWindow' | 'weightedWindow' | 'fixedWindow' | 'tokenBucket' | 'spacing' | 'concurrency';
+export type Kind =
+  'slidingWindow' | 'weightedWindow' | 'fixedWindow' | 'calendarWindow' | 'tokenBucket' | 'spacing' | 'concurrency';
 
 /** Stands for `limit: Infinity`, on which the arithmetic would give NaN. */
 export const NO_LIMIT = 2 ** 52;
@@ -102,10 +105,17 @@ export abstract class BuiltInPolicy implements Policy {
     return this.rule.limit < NO_LIMIT ? this.rule.limit : Infinity;
   }
 
+  /** Tells it from other limits, whatever its `limit` and its updates. It is a part of the stored keys. */
+  get identity(): string {
+    const { align, interval } = this.original;
+    return `${this.kind}${align ? '-utc' : ''}:${interval}:${(this as Policy).perTask ? '' : this.unit}`;
+  }
+
   abstract waitFor(amount: number, now: number): number;
   abstract charge(amount: number, at: number): void;
+  abstract get capacity(): number;
   /** How much is left at `now`, apart from held charges. Negative in debt. */
-  protected abstract available(now: number): number;
+  abstract available(now: number): number;
   /** When its history stops mattering. */
   abstract spentUntil(): number;
 
@@ -118,11 +128,47 @@ export abstract class BuiltInPolicy implements Policy {
   /** Readies a new one to be kept outside the process, where the time is the wall clock's and is now `at`. */
   prepareForStore(_at: number): void {}
 
+  /** The wall clock may have stepped back since its history was made. */
+  resumeAt(_at: number): void {}
+
   clone(): this {
     const copy = new (this.constructor as new (rule: Rule) => this)(this.rule);
     const deep = (value: unknown): unknown => (Array.isArray(value) ? value.map(deep) : value);
     copy.history = this.history.map(deep);
     return copy;
+  }
+
+  /** Forgets all charges. */
+  abstract forget(now: number): void;
+
+  /** Makes `available` give this much, up to its capacity. */
+  setAvailable(amount: number, now: number): void {
+    const change = Math.min(amount, this.capacity) - this.available(now);
+    if (change > 0) this.giveBack(change, now);
+    else if (change < 0) this.charge(-change, now);
+  }
+
+  /** An override keeps the times of the charges that remain. */
+  protected giveBack(amount: number, now: number): void {
+    const wanted = this.available(now) + amount;
+    this.forget(now);
+    if (this.available(now) > wanted) this.charge(this.available(now) - wanted, now);
+  }
+
+  /** The ms until all of it is back, if `held` were charged now. Undefined for a limit on what runs. */
+  resetIn(held: number, now: number): number | undefined {
+    const copy = this.clone();
+    if (held > 0) copy.charge(held, now);
+    return Math.ceil(copy.waitFor(Math.floor(this.capacity) || this.capacity, now));
+  }
+
+  /** Goes on from the history of another with its identity, under its own options. */
+  inherit(other: BuiltInPolicy, now: number): void {
+    const { rule } = this;
+    this.follow(now);
+    this.rule = other.rule;
+    this.history = other.clone().history;
+    this.adopt(rule, now);
   }
 
   /** Follows a clock that was swapped for an earlier one, as when fake timers end. Gives how far back it went. */
@@ -155,12 +201,16 @@ export abstract class BuiltInPolicy implements Policy {
 
   update(options: unknown): void {
     const policy = receiver(this, 'update');
-    const rule = readRule(policy.kind, options, policy.#checks, policy.rule);
+    const rule = policy.readUpdate(options);
     if (rule.unit !== policy.rule.unit && rule.unit !== policy.unit) {
       throw new TypeError(`${policy.kind} unit cannot be updated: make a new policy`);
     }
     policy.adopt(rule, policy.#catchUp());
     policy.holder?.changed();
+  }
+
+  protected readUpdate(options: unknown): Rule {
+    return readRule(this.kind, options, this.#checks, this.rule);
   }
 
   #catchUp(): number {

@@ -12,7 +12,6 @@ export interface ConcurrencyOptions {
 }
 
 class Concurrency extends BuiltInPolicy {
-  history = [];
   #inUse = 0;
 
   get perTask(): boolean {
@@ -36,8 +35,23 @@ class Concurrency extends BuiltInPolicy {
     if (this.#inUse < slack(this.limit)) this.#inUse = 0;
   }
 
-  protected available(): number {
+  available(): number {
     return this.limit - this.#inUse;
+  }
+
+  get history(): number[] {
+    return [this.#inUse];
+  }
+
+  set history(history: number[]) {
+    [this.#inUse] = history;
+  }
+
+  /** Running tasks keep their slots. */
+  forget(): void {}
+
+  override resetIn(): undefined {
+    return undefined;
   }
 
   protected rewind(): void {}

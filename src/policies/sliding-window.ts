@@ -78,8 +78,18 @@ class SlidingWindow extends BuiltInPolicy {
     this.#isStored = true;
   }
 
-  protected available(now: number): number {
+  available(now: number): number {
     return this.rule.limit - (this.#totalBefore(this.#dates.length) - this.#totalBefore(this.#firstLive(now)));
+  }
+
+  forget(): void {
+    this.history = [[], []];
+  }
+
+  /** The oldest charges go first. */
+  protected override giveBack(amount: number, now: number): void {
+    this.#dropExpired(now);
+    this.#totals = this.#totals.map((total) => Math.max(0, total - amount));
   }
 
   protected rewind(ms: number): void {

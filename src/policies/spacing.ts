@@ -48,8 +48,17 @@ class Spacing extends BuiltInPolicy {
     return Math.floor(super.remaining());
   }
 
-  protected available(now: number): number {
+  available(now: number): number {
     return this.waitFor(1, now) > 0 ? 0 : 1;
+  }
+
+  forget(): void {
+    this.history = [-Infinity, 0];
+  }
+
+  /** It has one turn or none. */
+  override setAvailable(amount: number, now: number): void {
+    super.setAvailable(amount < 1 ? 0 : 1, now);
   }
 
   protected rewind(ms: number): void {

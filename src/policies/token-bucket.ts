@@ -76,9 +76,13 @@ class TokenBucket extends BuiltInPolicy {
     if (this.#at > -Infinity) this.#at = at;
   }
 
-  protected available(now: number): number {
+  available(now: number): number {
     const { limit, interval } = this.rule;
     return Math.min(this.capacity, this.#level + (Math.max(0, now - this.#at) * limit) / interval);
+  }
+
+  forget(now: number): void {
+    this.history = [this.capacity, now, []];
   }
 
   protected rewind(ms: number): void {

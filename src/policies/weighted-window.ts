@@ -69,7 +69,7 @@ class WeightedWindow extends BuiltInPolicy {
     [this.#total, this.#log] = [total, log.map(([date, amount]) => ({ date, amount }))];
   }
 
-  protected available(now: number): number {
+  available(now: number): number {
     let [fits, tooMuch] = [0, Math.ceil(this.rule.limit) + 1];
     while (tooMuch - fits > 1) {
       const middle = Math.floor((fits + tooMuch) / 2);
@@ -78,6 +78,10 @@ class WeightedWindow extends BuiltInPolicy {
     }
     const recent = this.#log.filter(({ date }) => until(date + this.rule.interval, now) > 0);
     return Math.min(fits, this.rule.limit - recent.reduce((total, entry) => total + entry.amount, 0));
+  }
+
+  forget(): void {
+    this.history = [0, []];
   }
 
   protected rewind(ms: number): void {

@@ -3,7 +3,7 @@ import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { Settings } from '../task/settings.js';
-import type { Spec } from '../task/spec.js';
+import type { Spec, Upcoming } from '../task/spec.js';
 import type { Caller, Run } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { SharedTask, Sharing } from './shared-task.js';
@@ -69,17 +69,6 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     whenRoom: () => status.whenRoom(),
     fault: emitter.fault,
   };
-}
-
-/** The items that a `map` has yet to push. */
-export interface Upcoming {
-  /** NaN if the source's length is not known. */
-  count: number;
-  /** The spec of its latest item, which stands for the rest. */
-  spec: Spec | undefined;
-  readonly hasOwnKeys: boolean;
-  /** The most that it has under way. */
-  ahead: number;
 }
 
 /** What the helpers that live in files of their own get of a queue. */

@@ -4,8 +4,8 @@ import { timeToPass, timeUnderCap } from '../limits/eta.js';
 import { Key } from '../limits/scope.js';
 import { amountIn, ONE_CALL } from '../policies/cost.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import type { Upcoming } from '../task/spec.js';
 import { now } from '../time/clock.js';
-import type { Upcoming } from './core.js';
 import type { QueueSnapshot, TaskStatus } from './types.js';
 
 /** The maps whose further items count towards the key's ETA, or the whole queue's. */
@@ -47,12 +47,12 @@ function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, 
   return Math.max(...waits, underCap, ...underAhead, isDelayed ? backlog.lastReadyAt - at : 0) + (runTime ?? 0);
 }
 
-export function inspect(scheduler: Scheduler, upcoming: Set<Upcoming>, name: string | undefined): QueueSnapshot {
+export function inspect(scheduler: Scheduler, name: string | undefined): QueueSnapshot {
   const { settings, limits } = scheduler;
   const at = now();
   const key = name === undefined ? undefined : (limits.keys.find(name) ?? new Key(name));
   const scope = key ?? limits.queue;
-  const eta = Math.ceil(etaOf(scheduler, sourcesOf(upcoming, key), key, at));
+  const eta = Math.ceil(etaOf(scheduler, sourcesOf(scheduler.upcoming, key), key, at));
   return jsonSafe({
     name: settings.name,
     key: name,

@@ -4,10 +4,11 @@ import { CancelledError, QueueClosedError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
 import { plainOptions } from '../read-options.js';
 import { unwatch, watch } from '../signals.js';
+import type { Upcoming } from '../task/spec.js';
 import type { Caller, TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
-import type { Core, Upcoming } from './core.js';
+import type { Core } from './core.js';
 import { specFromArguments } from './derived-options.js';
 import { isAsyncSource, openSource, type Source } from './sources.js';
 

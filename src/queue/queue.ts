@@ -19,6 +19,7 @@ import { asyncDispose } from './dispose.js';
 import { inspect, matching, statusOf } from './inspect.js';
 import { map } from './map.js';
 import { liveChecks, taskChecks as plainChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
+import { reset, setRemaining, usage } from './quotas.js';
 import { stream } from './stream.js';
 import { estimateWait, permitFor, timeWaited, tryTake } from './turns.js';
 import type { Queue, QueueOptions } from './types.js';
@@ -42,7 +43,12 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
   const taskChecks = { ...plainChecks, ...extension?.checks };
   const prepare = extension?.prepare;
-  const core: Core = { ...operationsOf(scheduler, extension), taskChecks, upcoming: new Set(), push: pushPrepared };
+  const core: Core = {
+    ...operationsOf(scheduler, extension),
+    taskChecks,
+    upcoming: scheduler.upcoming,
+    push: pushPrepared,
+  };
   let dedupe: Dedupe | undefined;
 
   function configure(changes: typeof given): void {
@@ -122,7 +128,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   const queue: Record<keyof Queue | symbol, unknown> = {
     [Symbol.toStringTag]: 'Queue',
     [Symbol.for('nodejs.util.inspect.custom')]: (_depth: number, how: object, show: (...args: unknown[]) => string) =>
-      `Queue ${show(inspect(scheduler, core.upcoming, undefined), { ...how, depth: 3 })}`,
+      `Queue ${show(inspect(scheduler, undefined), { ...how, depth: 3 })}`,
     [CORE]: () => core,
     get name() {
       return settings.name;
@@ -191,13 +197,16 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     holdFor: (wait: unknown, filter?: unknown) =>
       loop.change(() => limits.hold(readKey(filter), now(), duration(wait, 'holdFor duration'))),
     configure: (changes: unknown) => configure(readOptions(changes, liveChecks)),
+    usage: (filter?: unknown) => usage(scheduler, filter),
+    reset: (filter?: unknown) => reset(scheduler, filter),
+    setRemaining: (amount: unknown, filter?: unknown) => setRemaining(scheduler, amount, filter),
     close,
     [asyncDispose]: () => close(),
 
     whenDrained,
     whenEmpty: () => status.when(isEmpty),
     whenNoneRunning: () => status.when(noneRuns),
-    inspect: (filter?: unknown) => inspect(scheduler, core.upcoming, readKey(filter)),
+    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter)),
     tasks(filter?: unknown) {
       const [name, at] = [readKey(filter), now()];
       const running = scheduler.runner.running.toArray().filter(({ key }) => name === undefined || key === name);

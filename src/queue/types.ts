@@ -316,6 +316,12 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   holdFor(duration: Duration, filter?: KeyFilter): void;
   /** Changes options, live. If one is bad, none changes. */
   configure(options: LiveOptions): void;
+  /** What the queue's limits, or one key's, have left and when all of it is back. Asks the `shared` store, and charges nothing. */
+  usage(filter?: KeyFilter): Promise<LimitSnapshot[]>;
+  /** Forgets the charges, the hold and the lessons of the queue's own limits, or of one key. Running tasks keep their slots. */
+  reset(filter?: KeyFilter): Promise<void>;
+  /** Of the rate limits in `unit` (default `'calls'`), the one with the longest interval now has this much left. */
+  setRemaining(amount: number, options?: KeyFilter & Optional<{ unit: string }>): Promise<void>;
   /** Refuses new tasks, ends a pause, finishes or cancels the waiting tasks, and resolves when none runs. */
   close(options?: { cancel?: boolean | undefined }): Promise<void>;
 

@@ -1,7 +1,9 @@
 import { invalid, isObject, show } from '../checks.js';
-import type { Backend, Reply } from '../shared/protocol.js';
+import { reasonOf } from '../shared/errors.js';
+import type { Backend, Reply, Request } from '../shared/protocol.js';
 import { now } from '../time/clock.js';
-import { SCRIPT, UNKNOWN_FORMAT } from './script/index.js';
+import { withPeriods } from './calendars.js';
+import { OTHER_TIME, SCRIPT, UNKNOWN_FORMAT } from './script/index.js';
 
 type Method = (...args: never[]) => Promise<unknown>;
 
@@ -22,10 +24,6 @@ async function sha1(text: string): Promise<string> {
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');
 }
 
-function messageOf(error: unknown): string {
-  return String(isObject(error) ? error.message : error);
-}
-
 function replyIn(value: unknown): Reply {
   // @upstash/redis has parsed it already.
   const text = isObject(value) && 'granted' in value ? undefined : String(value);
@@ -33,7 +31,12 @@ function replyIn(value: unknown): Reply {
     throw new Error(`the client gave ${show(value)}, not the script's reply`);
   const reply: Reply = text === undefined ? value : JSON.parse(text);
   // Lua's encoder cannot tell an empty list from an empty object.
-  return { ...reply, refusals: Object.values(reply.refusals), freed: Object.values(reply.freed) };
+  return {
+    ...reply,
+    refusals: Object.values(reply.refusals),
+    freed: Object.values(reply.freed),
+    balances: Object.values(reply.balances ?? []),
+  };
 }
 
 /** Checks a client, and hides which kind it is. */
@@ -45,6 +48,8 @@ export function redisBackend(value: unknown, name: string): Backend {
   }
   const isUpstash = !isNodeRedis && typeof client.scriptLoad === 'function';
   let hasAnswered = false;
+  /** Redis's clock, less this process's. */
+  let skew = 0;
 
   function call(method: string, script: string, keys: string[], request: string): Promise<unknown> {
     if (isNodeRedis) return client[method](script, { keys, arguments: [request] });
@@ -57,9 +62,19 @@ export function redisBackend(value: unknown, name: string): Backend {
       return await call(isNodeRedis ? 'evalSha' : 'evalsha', await digest, keys, request);
     } catch (error) {
       // The cache is empty after a restart or failover. The rest of the message varies by version and client.
-      if (!/(^|failed: )NOSCRIPT/.test(messageOf(error))) throw error;
+      if (!/(^|failed: )NOSCRIPT/.test(reasonOf(error))) throw error;
       return call('eval', SCRIPT, keys, request);
     }
+  }
+
+  /** The script does nothing if a calendar's periods are not those around its own time, and says what time that is. */
+  async function ask(keys: string[], request: Request): Promise<Reply> {
+    for (let tries = 0; tries < 3; tries++) {
+      const reply = replyIn(await runScript(keys, JSON.stringify(withPeriods(request, Date.now() + skew))));
+      skew = Number(reply.now) - Date.now();
+      if (reply.granted !== OTHER_TIME) return reply;
+    }
+    throw new Error("Redis's clock keeps jumping");
   }
 
   /** Without an offline queue, a client rejects commands until its first connection is made. That is no outage. */
@@ -74,7 +89,7 @@ export function redisBackend(value: unknown, name: string): Backend {
       for (;;) {
         const wasConnecting = isConnecting();
         try {
-          const reply = replyIn(await runScript(keys, JSON.stringify(request)));
+          const reply = await ask(keys, request);
           hasAnswered = true;
           return reply;
         } catch (error) {
@@ -84,7 +99,7 @@ export function redisBackend(value: unknown, name: string): Backend {
       }
     },
     isHopeless(error, hasWorked) {
-      const message = messageOf(error);
+      const message = reasonOf(error);
       const isRefused = (error instanceof TypeError || REFUSED_SET_UP.test(message)) && !PASSING.test(message);
       return message.includes(UNKNOWN_FORMAT) || (isRefused && !hasWorked);
     },

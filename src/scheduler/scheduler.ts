@@ -14,7 +14,7 @@ import type { TaskStore } from '../store/task-store.js';
 import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
 import { Settings } from '../task/settings.js';
-import type { Spec } from '../task/spec.js';
+import type { Spec, Upcoming } from '../task/spec.js';
 import { type Caller, callersOf, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
@@ -53,6 +53,8 @@ export class Scheduler {
   readonly runner: Runner<Key>;
   readonly status: Status;
   readonly stats: QueueStats;
+  /** What the maps that are under way have yet to push. */
+  readonly upcoming = new Set<Upcoming>();
   /** Once `cancelled`, running tasks are not retried either. */
   closed: false | 'gently' | 'cancelled' = false;
   readonly #outcomes: Outcomes;
@@ -118,6 +120,8 @@ export class Scheduler {
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       askAgain: (key) => waiting.unblock(key),
+      lift: (scope) => limits.lift(scope),
+      isMapping: () => [...this.upcoming].some(({ count }) => Number.isNaN(count)),
       wake: () => loop.change(() => this.callers.maxWait.answered()),
       reject: (error) =>
         this.abort(
@@ -398,6 +402,7 @@ export class Scheduler {
 
   #stepAside(task: QueueTask, until: number): void {
     const missed = this.callers.dropLate(task, until);
+    task.extend().waitsForServer = true;
     if (missed) this.#abortOne(task, missed);
     else if (task.isWaiting) this.move(task, until);
   }
@@ -504,6 +509,7 @@ export class Scheduler {
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
     task.extend().failures++;
+    task.extend().waitsForServer = plan.refusal !== undefined && !isUndecided;
     task.since = at;
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);

@@ -76,8 +76,7 @@ export class Catalog {
       if (budget.policy.local) continue;
       const policy = budget.policy as BuiltInPolicy;
       // Without `limit`, so that processes which disagree on it still count together. An update does not move it.
-      const { interval, align } = policy.original;
-      const base = `${policy.kind}${align ? '-utc' : ''}:${interval}:${budget.policy.perTask ? '' : escaped(policy.unit)}`;
+      const base = policy.identity.replace(/^([^:]*:[^:]*:)(.*)/s, (_, start, unit) => start + escaped(unit));
       const id = `${base}:${limits.filter((limit) => limit.id.startsWith(`${base}:`)).length}`;
       limits.push({ budget, policy, id, storedAt: `${this.scopeKey(scope.name)}:${id}` });
     }

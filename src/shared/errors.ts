@@ -1,3 +1,4 @@
+import { isObject } from '../checks.js';
 import { PacelineError } from '../errors.js';
 
 /**
@@ -9,4 +10,13 @@ export class SharedLimitsError extends PacelineError {
   constructor(message = 'The shared limits cannot be reached', options?: ErrorOptions) {
     super('SharedLimitsError', 'ERR_SHARED_LIMITS', message, options);
   }
+}
+
+/** An error's own words. One client goes on to quote the whole command, with the users' names and keys in it. */
+export function reasonOf(error: unknown): string {
+  return String(isObject(error) ? error.message : error).split(', command was:')[0];
+}
+
+export function failureOf(name: string, cause: unknown): SharedLimitsError {
+  return new SharedLimitsError(`The shared limits ${JSON.stringify(name)} failed: ${reasonOf(cause)}`, { cause });
 }

@@ -2,16 +2,18 @@ import { SweptMap } from '../collections/swept-map.js';
 import { type Budget, budgetOf } from '../limits/budget.js';
 import { LocalCharge } from '../limits/charge.js';
 import type { BuiltInPolicy, Rule } from '../policies/built-in.js';
-import type { AdjustablePolicy, PolicyTask } from '../policies/policy.js';
+import type { PolicyTask } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
+import { now as present } from '../time/clock.js';
 import type { Limit } from './catalog.js';
-import { factories } from './factories.js';
+import { makePolicy } from './factories.js';
 
 /** The options of 1/n of a policy. One call always fits, so that a small limit does not stop altogether. */
 function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
   const { interval, unit, align } = rule;
   const limit = rule.limit / n;
   if (kind === 'concurrency') return { limit: Math.max(1, unit === undefined ? Math.floor(limit) : limit), unit };
+  if (kind === 'calendarWindow') return { limit, unit, calendar: rule.calendar };
   const carriesFractions = kind !== 'slidingWindow' && kind !== 'weightedWindow';
   if (!carriesFractions && limit < 1) return { limit: 1, interval: interval / limit, unit };
   const burst = kind === 'tokenBucket' ? Math.max(1, (rule.burst ?? rule.limit) / n) : undefined;
@@ -21,7 +23,7 @@ function shareOf({ kind, rule }: BuiltInPolicy, n: number): Partial<Rule> {
 /** This process's part of each limit, for the time that the store is down. */
 export class LocalShare {
   readonly #parts: number;
-  readonly #byLimit = new SweptMap<string, { policy: AdjustablePolicy<Rule>; rule: Rule }>();
+  readonly #byLimit = new SweptMap<string, { policy: BuiltInPolicy; rule: Rule }>();
 
   constructor(parts: number) {
     this.#parts = parts;
@@ -48,11 +50,11 @@ export class LocalShare {
   #budgetOf({ storedAt, policy: whole }: Limit): Budget {
     let entry = this.#byLimit.get(storedAt);
     if (!entry) {
-      entry = { policy: factories[whole.kind](shareOf(whole, this.#parts) as Rule), rule: whole.rule };
+      entry = { policy: makePolicy(whole.kind, shareOf(whole, this.#parts)), rule: whole.rule };
       this.#byLimit.set(storedAt, entry);
     } else if (entry.rule !== whole.rule) {
       entry.rule = whole.rule;
-      entry.policy.update(shareOf(whole, this.#parts));
+      entry.policy.adopt(makePolicy(whole.kind, shareOf(whole, this.#parts)).rule, present());
     }
     return budgetOf(entry.policy);
   }

@@ -25,6 +25,14 @@ export class Outbox {
     this.#holds.set(key, Math.max(time, this.#holds.get(key) ?? time));
   }
 
+  hasHold(key: string | undefined): boolean {
+    return this.#holds.has(key);
+  }
+
+  dropHold(key: string | undefined): void {
+    this.#holds.delete(key);
+  }
+
   /** Moves its contents into the trip. The returned function puts them back, should the round trip fail. */
   emptyInto(trip: RoundTrip, now: number, lease: number): () => void {
     const grants: Grant[] = [];

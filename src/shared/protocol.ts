@@ -1,12 +1,22 @@
 // What a queue sends to the home of its shared limits, and what it gets back. Indexes count from 1, as Lua's do.
 import type { Kind } from '../policies/built-in.js';
+import type { CalendarRule } from '../policies/calendar.js';
 
 export interface LimitEntry {
   /** The index of its key. The next two keys are for its held grants and its refunds. */
   key: number;
   id: string;
   kind: Kind;
-  rule: { limit: number; interval: number; burst: number; initial: number; align?: 'clock' | undefined };
+  rule: {
+    limit: number;
+    interval: number;
+    burst: number;
+    initial: number;
+    align?: 'clock' | undefined;
+    calendar?: CalendarRule | undefined;
+  };
+  /** Forget its charges, or make it have this much left. */
+  set?: 'reset' | number;
 }
 
 /** The queue, which is always first, or one key. */
@@ -19,6 +29,10 @@ export interface ScopeEntry {
   leave?: true;
   /** The least wait, where the true one is not known. */
   poll?: number;
+  /** The longest before it is asked about again. */
+  silence?: number;
+  /** End its hold. */
+  lift?: true;
 }
 
 /** The whole state of one grant on one limit. `holdFor` is 0 once the call has arrived or the slot is free. */
@@ -50,6 +64,8 @@ export interface Request {
   lead: number;
   /** Asks which limits have gained room since this `now` of an earlier reply, or '' for from now on. */
   since?: string | undefined;
+  /** Asks what each limit has left, and for how long each scope is held. */
+  wantsBalances?: true;
 }
 
 /** Why, and for how long, an ask was refused. */
@@ -75,6 +91,9 @@ export interface Reply {
   now: string;
   /** The keys of the limits that have gained room. */
   freed: string[];
+  /** If asked for: for each limit, what it has left and the ms until all is back; for each scope, the ms of its hold. */
+  balances?: [remaining: string, resetMs: string][];
+  holds?: number[];
 }
 
 /** Redis or SQLite. */
@@ -83,7 +102,12 @@ export interface Backend {
   run(keys: string[], request: Request, timeout: number): Promise<Reply>;
   /** Whether an error of `run` shows a set-up that cannot work, and not an outage. */
   isHopeless(error: unknown, hasWorked: boolean): boolean;
+  /** Whether it shows that a query which is still being read keeps the store from writing. */
+  isOfOpenQuery?(error: unknown): boolean;
 }
 
 /** How long after its time a refused process keeps its place in line. */
 export const GRACE = 100;
+
+/** A waiting process asks again within this many ms. So a reset reaches it, and a dead one soon loses its place in line. */
+export const LONGEST_SILENCE = 10_000;

@@ -2,10 +2,12 @@ import type { RemoteHost } from '../limits/remote.js';
 import type { Key, Wait } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Task } from '../task/task.js';
-import { until } from '../time/clock.js';
+import { now as present, until } from '../time/clock.js';
+import { pauseAfter } from './pauses.js';
 import type { Refused } from './protocol.js';
 
-/** Where the wait is not known, as for another process's slot, the store is asked at pauses that double between these. */
+/** Where the wait is not known, as for another process's slot, the store is asked at pauses that double between these.
+ * A long wait stretches them further. */
 const FIRST_POLL = 2;
 export const LONGEST_POLL = 100;
 /** Each refused key lengthens every key's pause by this many ms, so that the polls of all come to a steady few. */
@@ -13,6 +15,8 @@ const PAUSE_PER_KEY = 10;
 
 interface Refusal {
   at: number;
+  /** When the first of the refusals in a row came. */
+  since: number;
   /** When to ask again, and when the wait is expected to end. */
   until: number;
   endsAt: number;
@@ -49,8 +53,13 @@ export class Refusals {
     return pause > 4 * LONGEST_POLL ? pause : 0;
   }
 
-  readonly pollOf = (key: string | undefined): number =>
-    Math.max(this.#byKey.get(key)?.poll ?? FIRST_POLL, key === undefined ? 0 : this.leastPoll);
+  /** The least pause before the next question, where the wait is not known, and the longest for any wait. */
+  readonly pausesOf = (key: string | undefined): { poll: number; silence: number } => {
+    const { poll = FIRST_POLL, since = present() } = this.#byKey.get(key) ?? {};
+    const { least, longest } = pauseAfter(present() - since);
+    const ofMany = key === undefined ? 0 : this.leastPoll;
+    return { poll: Math.max(poll, least, ofMany), silence: Math.max(longest, ofMany) };
+  };
 
   /** `ofKey` is given if it is the key that was refused. */
   add(
@@ -59,8 +68,9 @@ export class Refusals {
     { why, wait, askIn }: Omit<Refused, 'ask' | 'byQueue'>,
     now: number,
   ): void {
-    const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * this.pollOf(ofKey?.name), LONGEST_POLL);
-    this.#byKey.set(ofKey?.name, { at: now, until: now + askIn, endsAt: now + wait, why, cost, poll, ofKey });
+    const { poll: last = FIRST_POLL, since = now } = this.#byKey.get(ofKey?.name) ?? {};
+    const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * last, LONGEST_POLL);
+    this.#byKey.set(ofKey?.name, { at: now, since, until: now + askIn, endsAt: now + wait, why, cost, poll, ofKey });
     if (this.#freed.has(ofKey?.name)) this.lift(ofKey?.name);
     if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
@@ -98,9 +108,10 @@ export class Refusals {
     }
   }
 
-  lift(key: string | undefined): void {
+  /** Only a reset can end a hold early. */
+  lift(key: string | undefined, isReset = false): void {
     const refusal = this.#byKey.get(key);
-    if (!refusal || refusal.why === 'hold') return;
+    if (!refusal || (refusal.why === 'hold' && !isReset)) return;
     refusal.until = -Infinity;
     if (refusal.ofKey) this.#host.askAgain(refusal.ofKey);
   }

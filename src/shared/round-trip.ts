@@ -1,7 +1,7 @@
 import type { Key, Scope } from '../limits/scope.js';
 import type { Catalog, Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
-import type { Refused, Reply, Request, ScopeEntry } from './protocol.js';
+import type { LimitEntry, Refused, Reply, Request, ScopeEntry } from './protocol.js';
 
 interface Asked {
   grant: Grant;
@@ -56,13 +56,23 @@ export class RoundTrip {
     }
   }
 
-  /** `pollOf` gives the least wait of a key or of the queue, where the true wait is not known. */
-  ask(grant: Grant, key: Key, queue: Scope, pollOf: (key: string | undefined) => number): void {
+  /** The entry for a limit. */
+  limit(limit: Limit): LimitEntry {
+    return this.request.limits[this.#indexOf(limit) - 1];
+  }
+
+  /** `pausesOf` gives how soon and how late a key or the queue is to be asked about again. */
+  ask(
+    grant: Grant,
+    key: Key,
+    queue: Scope,
+    pausesOf: (key: string | undefined) => Pick<ScopeEntry, 'poll' | 'silence'>,
+  ): void {
     for (const scope of key.name === undefined ? [queue] : [queue, key]) {
       const entry = this.scope(scope.name);
       if (entry.poll !== undefined) continue;
       entry.limits = this.#catalog.limitsOf(scope).map((limit) => this.#indexOf(limit));
-      entry.poll = pollOf(scope.name);
+      Object.assign(entry, pausesOf(scope.name));
     }
     this.request.asks.push([
       grant.id,
@@ -86,10 +96,10 @@ export class RoundTrip {
   #indexOf({ storedAt, id, policy }: Limit): number {
     let index = this.#limitIndexes.get(storedAt);
     if (index !== undefined) return index;
-    const { limit, interval, align } = policy.rule;
+    const { limit, interval, align, calendar } = policy.rule;
     const burst = policy.limit === Infinity ? limit : (policy.rule.burst ?? Math.max(limit, 1));
     const key = this.keys.push(storedAt, `${storedAt}:held`, `${storedAt}:refunds`) - 2;
-    const rule = { limit, interval, burst, initial: policy.rule.initial ?? burst, align };
+    const rule = { limit, interval, burst, initial: policy.rule.initial ?? burst, align, calendar };
     index = this.request.limits.push({ key, id, kind: policy.kind, rule });
     this.#limitIndexes.set(storedAt, index);
     return index;

@@ -1,18 +1,23 @@
+import type { Balance } from '../limits/balance.js';
+import type { Budget } from '../limits/budget.js';
 import type { Remote, RemoteHost } from '../limits/remote.js';
-import type { Key, Wait } from '../limits/scope.js';
+import type { Key, Scope, Wait } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
+import { balanceOf } from './balance.js';
 import { Catalog, type Limit } from './catalog.js';
 import { withDeadline } from './deadline.js';
-import { SharedLimitsError } from './errors.js';
+import { failureOf } from './errors.js';
 import { Grant, isSlot } from './grant.js';
 import { FirstWaits, trimTo } from './growing-tasks.js';
+import { HoldChecks } from './hold-checks.js';
 import { LocalShare } from './local-share.js';
 import { Outbox } from './outbox.js';
-import type { Backend, Reply } from './protocol.js';
+import { pauseAfter } from './pauses.js';
+import { type Backend, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
 import { LONGEST_POLL, Refusals, sameCost } from './refusals.js';
 import { type Answer, RoundTrip } from './round-trip.js';
 
@@ -33,6 +38,8 @@ const SLOW_LINK = 5;
 /** The pauses between tries while the store is down. */
 const FIRST_PAUSE = 50;
 const LONGEST_PAUSE = 1000;
+/** One late answer or failure may be a stall. So many in a row are not. */
+const IN_A_ROW = 3;
 
 /**
  * One queue's side of the shared limits. It has one round trip under way at a time, which carries all that has come up
@@ -44,6 +51,10 @@ export class SharedRemote implements Remote {
   readonly #catalog: Catalog;
   readonly #refusals: Refusals;
   readonly #outbox = new Outbox();
+  readonly #holdChecks = new HoldChecks(
+    async (scope) => (await this.#inquire(scope, [])).holds?.at(-1) === 0 && !this.#outbox.hasHold(scope.name),
+    (scope) => this.#host.lift(scope),
+  );
   readonly #firstWaits = new FirstWaits();
   readonly #leased = new Set<Grant>();
   readonly #share: LocalShare | undefined;
@@ -52,6 +63,10 @@ export class SharedRemote implements Remote {
   readonly #nextLook = new Alarm(() => this.#send());
   /** The store's time of the last answer, while so many keys wait that it is asked which of them have gained room. */
   #lookedAt: string | undefined;
+  /** When that question last found any. */
+  #lastNews = 0;
+  #lateAnswers = 0;
+  #openQueries = 0;
   /** The ms of the quickest round trip. */
   #quickest = Infinity;
   #trip: Promise<boolean> | undefined;
@@ -110,6 +125,22 @@ export class SharedRemote implements Remote {
     this.#send();
   }
 
+  checkHold(scope: Scope, at: number): number {
+    return this.#holdChecks.check(scope, at);
+  }
+
+  async balances(scope: Scope, change?: Parameters<Remote['balances']>[1]): Promise<Map<Budget, Balance>> {
+    const limits = this.#catalog.limitsOf(scope);
+    if (change === 'reset') this.#outbox.dropHold(scope.name);
+    const { balances = [] } = await this.#inquire(scope, limits, change);
+    if (change) {
+      this.#refusals.roomFreed(scope.name);
+      this.#refusals.lift(scope.name, true);
+      this.#host.wake();
+    }
+    return new Map(limits.map((limit, index) => [limit.budget, balanceOf(limit, balances[index])]));
+  }
+
   withdraw(key: Key): void {
     if (key.name !== undefined && this.#refusals.delete(key.name)) this.#outbox.leaving.add(key.name);
     if (this.#host.queue.ready === 0) {
@@ -142,6 +173,23 @@ export class SharedRemote implements Remote {
   /** Over a slow link, how many ms before the end of a wait to ask. */
   get #lead(): number {
     return this.#quickest > SLOW_LINK && this.#quickest < this.#settings.timeout / 4 ? this.#quickest : 0;
+  }
+
+  /** A round trip of its own about one scope, after those that are owed. */
+  async #inquire(scope: Scope, limits: Limit[], change?: Parameters<Remote['balances']>[1]): Promise<Reply> {
+    const trip = new RoundTrip(this.#catalog);
+    const entry = trip.scope(scope.name);
+    if (change === 'reset') entry.lift = true;
+    for (const limit of limits) {
+      const set = change === 'reset' ? change : change?.budget === limit.budget ? change.amount : undefined;
+      Object.assign(trip.limit(limit), isSlot(limit) ? {} : { set });
+    }
+    await this.flushed();
+    try {
+      return await withDeadline(this.#run(trip, { wantsBalances: true }), this.#settings.timeout, this.#host.timer);
+    } catch (cause) {
+      throw failureOf(this.#settings.name, cause);
+    }
   }
 
   #newGrant(task: Task, limits: Limit[]): Grant {
@@ -221,6 +269,14 @@ export class SharedRemote implements Remote {
       this.#failed(error);
       return false;
     }
+    this.#openQueries = 0;
+    this.#lateAnswers = now() > sentAt + timeout ? this.#lateAnswers + 1 : 0;
+    // A store that blocks the process cannot be cut off, and its grants would be too old for ever.
+    if (this.#lateAnswers >= IN_A_ROW) {
+      for (const grant of trip.read(reply).granted) grant.cancel(now());
+      this.#failed(new Error(`its answers take longer than the timeout of ${timeout} ms`));
+      return false;
+    }
     this.#quickest = Math.min(this.#quickest, now() - sentAt);
     if (this.#outage) this.#recovered();
     if (reply.delay) await this.#sleep(reply.delay);
@@ -237,11 +293,11 @@ export class SharedRemote implements Remote {
     for (const task of this.#host.upcoming(this.#askSize)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
       if (task.extras?.group?.trim) grant.task = task;
-      trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pollOf);
+      trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pausesOf);
     }
   }
 
-  #run({ keys, request }: RoundTrip): Promise<Reply> {
+  #run({ keys, request }: RoundTrip, more?: Partial<Request>): Promise<Reply> {
     const { backend, lease, timeout } = this.#settings;
     const { maxTransit } = this.#host.settings;
     const { leastPoll } = this.#refusals;
@@ -254,7 +310,7 @@ export class SharedRemote implements Remote {
       lead: this.#lead,
       since: this.#lookedAt,
     };
-    return backend.run(keys, { ...request, ...terms }, timeout);
+    return backend.run(keys, { ...request, ...terms, ...more }, timeout);
   }
 
   #sleep(ms: number): Promise<unknown> {
@@ -267,10 +323,12 @@ export class SharedRemote implements Remote {
   /** Once keys have been told to wait long, this goes on for as long as any is refused. */
   #noteFreed({ freed, refusals, now: storeTime }: Reply): void {
     if (this.#lookedAt === undefined) return;
-    for (const storedAt of freed) this.#refusals.lift(this.#catalog.keyIn(storedAt));
+    for (const storedAt of freed) this.#refusals.lift(this.#catalog.keyIn(storedAt), true);
+    if (freed.length > 0 || this.#lookedAt === '') this.#lastNews = now();
+    const pause = Math.min(Math.max(LONGEST_POLL, pauseAfter(now() - this.#lastNews).least), LONGEST_SILENCE / 2);
     this.#lookedAt =
       this.#host.queue.ready > 0 && (this.#refusals.hasKeys || refusals.length > 0) ? storeTime : undefined;
-    this.#host.timer.set(this.#nextLook, this.#lookedAt === undefined ? Infinity : now() + LONGEST_POLL);
+    this.#host.timer.set(this.#nextLook, this.#lookedAt === undefined ? Infinity : now() + pause);
   }
 
   #answered({ granted, refusals }: Answer, asked: number, validUntil: number): void {
@@ -300,10 +358,11 @@ export class SharedRemote implements Remote {
 
   #failed(cause: unknown): void {
     const { name, whenDown, backend } = this.#settings;
-    // One client quotes the whole command, with the users' keys in it.
-    const [reason] = (cause instanceof Error ? cause.message : String(cause)).split(', command was:');
-    const isHopeless = backend.isHopeless(cause, this.#quickest < Infinity);
-    const error = new SharedLimitsError(`The shared limits ${JSON.stringify(name)} failed: ${reason}`, { cause });
+    this.#openQueries = backend.isOfOpenQuery?.(cause) ? this.#openQueries + 1 : 0;
+    // The map would wait for the store, and the store for the map to finish its query.
+    const isDeadlock = this.#openQueries >= IN_A_ROW && this.#host.isMapping();
+    const isHopeless = isDeadlock || backend.isHopeless(cause, this.#quickest < Infinity);
+    const error = failureOf(name, cause);
     const isNews = !this.#outage;
     const pause = Math.min(2 * (this.#outage?.pause ?? FIRST_PAUSE / 2), LONGEST_PAUSE);
     const doomed = this.#wantsGrants && (isHopeless || whenDown === 'reject');

@@ -10,7 +10,7 @@ const CORRECTING = 3_600_000;
 export function answer(tables: Tables, keys: string[], request: Request): Reply {
   tables.begin();
   const { now } = tables.clock;
-  const { client, recheck, since } = request;
+  const { client, since } = request;
   const [correcting] = keys;
   const limits = request.limits.map((entry) => new StoredLimit(tables, keys[entry.key - 1], entry));
   const scopes = request.scopes.map((entry) => new StoredScope(tables, keys[entry.key - 1], entry, limits, client));
@@ -26,7 +26,9 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
     scope.mine = undefined;
     if (!refusal) return true;
     const wait = Math.min(Math.ceil(refusal.wait - NOISE), 1e13);
-    const askIn = refusal.why !== 'hold' && wait > recheck && tables.read(correcting) ? recheck : wait;
+    const recheck = Math.max(request.recheck, scope.poll);
+    const mayBeRefunded = refusal.why !== 'hold' && wait > recheck && tables.read(correcting);
+    const askIn = Math.min(mayBeRefunded ? recheck : wait, scope.silence);
     scope.standInLine(client, amounts, askIn);
     refusals.push({ ask, byQueue: scope === queue, why: refusal.why, wait, askIn });
     return false;
@@ -43,7 +45,11 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
     return 1;
   });
 
+  const asked = request.wantsBalances && {
+    balances: limits.map((limit) => limit.balance()),
+    holds: scopes.map(({ heldFor }) => heldFor),
+  };
   for (const each of [...limits, ...scopes]) each.save();
   const freed = since ? tables.freedSince(Number(since), correcting.slice(0, correcting.indexOf('}') + 1)) : [];
-  return { granted: granted.join(''), dates, refusals, now: `${now}`, freed };
+  return { granted: granted.join(''), dates, refusals, now: `${now}`, freed, ...asked };
 }

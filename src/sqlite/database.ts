@@ -1,6 +1,7 @@
 import { isObject, isThenable } from '../checks.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
+import { Turn } from './turn.js';
 
 /** What is used of a synchronous SQLite handle. */
 export interface SqliteDatabase {
@@ -20,10 +21,27 @@ const LONGEST_BLOCK = 2;
 /** The user's own transaction on the same handle is waited out like a lock. */
 const LOCKED = /locked|busy|within a transaction/i;
 
+/** An open query keeps the database from being written. */
+export class OpenQuery extends Error {}
+
+const sleep = (ms: number): Promise<unknown> => new Promise((resolve) => setTimeout(resolve, ms));
+const isLocked = (error: unknown): boolean => isObject(error) && LOCKED.test(`${error.code} ${error.message}`);
+
+function synchronous(rows: unknown): unknown[] {
+  if (Array.isArray(rows)) return rows;
+  if (isThenable(rows)) rows.then(undefined, () => {});
+  throw new TypeError(
+    'the database must be synchronous, as those of node:sqlite, bun:sqlite, better-sqlite3 and libsql are',
+  );
+}
+
 /** Runs statements and transactions on the user's handle, whichever library it is from. */
 export class Database {
   readonly #db: SqliteDatabase;
   readonly #statements = new Map<string, Statement>();
+  readonly #turn = new Turn();
+  /** Whether the latest try got as far as its work. */
+  #hasBegun = false;
 
   constructor(db: SqliteDatabase) {
     this.#db = db;
@@ -35,8 +53,7 @@ export class Database {
 
   rows<Row>(sql: string, ...values: Value[]): Row[] {
     const rows = this.#prepared(sql).all(...values);
-    if (!Array.isArray(rows)) throw new TypeError('the database must be synchronous');
-    return rows as Row[];
+    return synchronous(rows) as Row[];
   }
 
   run(sql: string, ...values: Value[]): void {
@@ -45,28 +62,38 @@ export class Database {
 
   /** All of `work` or none of it, tried until the lock is free or `timeout` is near. */
   async transaction<Result>(work: () => Result, timeout: number): Promise<Result> {
+    const began = now();
     // Nothing here waits for I/O, so a long backlog would never let the event loop turn.
     await new Promise<void>((resolve) => (mustYield(now()) ? afterTurn(resolve) : resolve()));
-    const giveUpAt = now() + 0.9 * timeout;
-    for (let pause = 1; ; pause = Math.min(2 * pause, 16)) {
+    if (this.#turn.isOver) await sleep(this.#turn.end());
+    for (let tries = 0; ; tries++) {
       try {
+        this.#hasBegun = false;
         return this.#withShortWaits(() => this.#once(work));
       } catch (error) {
         // Some libraries leave a statement that has failed unusable.
         this.#statements.clear();
-        const isLocked = isObject(error) && LOCKED.test(`${error.code} ${error.message}`);
-        if (!isLocked || now() + pause >= giveUpAt) throw error;
-        await new Promise((resolve) => setTimeout(resolve, pause * Math.random()));
+        if (!isLocked(error)) throw error;
+        const pause = this.#turn.pauseAfter(tries, now() - began);
+        if (now() + pause >= began + 0.9 * timeout) throw this.#explained(error as Error);
+        await sleep(pause);
       }
     }
+  }
+
+  /** Only a reader can keep a transaction that has begun from its commit. */
+  #explained(error: Error): Error {
+    if (!this.#hasBegun && !/executing a query/.test(error.message)) return error;
+    const advice =
+      'A query on the database is still being read, as by statement.iterate(). Give the limits a file of their own';
+    return new OpenQuery(`${error.message}. ${advice}`, { cause: error });
   }
 
   /** The user's own setting, often five seconds, is put back. */
   #withShortWaits<Result>(work: () => Result): Result {
     // A pragma is read when it is prepared, so this one cannot be kept.
     const statement = this.#db.prepare('PRAGMA busy_timeout') as Statement;
-    if (isThenable(statement)) throw new TypeError('the database must be synchronous');
-    const own = Number(Object.values(statement.all()[0] as object)[0]);
+    const own = Number(Object.values(synchronous(isThenable(statement) ? statement : statement.all())[0] as object)[0]);
     if (own <= LONGEST_BLOCK) return work();
     this.exec(`PRAGMA busy_timeout = ${LONGEST_BLOCK}`);
     try {
@@ -78,9 +105,12 @@ export class Database {
 
   #once<Result>(work: () => Result): Result {
     this.exec('BEGIN IMMEDIATE');
+    this.#hasBegun = true;
+    const lockedAt = now();
     try {
       const result = work();
       this.exec('COMMIT');
+      this.#turn.held(lockedAt, now());
       return result;
     } catch (error) {
       try {

@@ -3,7 +3,7 @@ import type { SharedLimits } from '../limits/remote.js';
 import { type SharingOptions, sharedOn } from '../shared/options.js';
 import type { Backend } from '../shared/protocol.js';
 import { answer } from './answer.js';
-import { Database, type SqliteDatabase } from './database.js';
+import { Database, OpenQuery, type SqliteDatabase } from './database.js';
 import { Tables, UnknownFormat } from './tables.js';
 
 /** The options of `sharedLimits`. */
@@ -20,6 +20,7 @@ function sqliteBackend(value: unknown, name: string): Backend {
     run: (keys, request, timeout) => database.transaction(() => answer(tables, keys, request), timeout),
     // A handle of another shape, such as an asynchronous one, fails in our own code.
     isHopeless: (error, hasWorked) => error instanceof UnknownFormat || (error instanceof TypeError && !hasWorked),
+    isOfOpenQuery: (error) => error instanceof OpenQuery,
   };
 }
 

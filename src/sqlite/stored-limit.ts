@@ -1,7 +1,7 @@
 import type { BuiltInPolicy } from '../policies/built-in.js';
 import { slack } from '../policies/cost.js';
 import type { Policy } from '../policies/policy.js';
-import { factories } from '../shared/factories.js';
+import { makePolicy } from '../shared/factories.js';
 import type { LimitEntry, Report } from '../shared/protocol.js';
 import type { HeldRow, Tables } from './tables.js';
 
@@ -17,13 +17,18 @@ interface Saved {
   heldCount: number;
   heldUntil: number;
   freedAt: number;
+  /** When its balance was last set. Earlier charges are no longer corrected. */
+  setAt?: number;
 }
 
-type RatePolicy = BuiltInPolicy & Required<Pick<Policy, 'adjust' | 'capacity'>>;
+type RatePolicy = BuiltInPolicy & Required<Pick<Policy, 'adjust'>>;
 
-function make(kind: LimitEntry['kind'], { limit, interval, burst, initial, align }: LimitEntry['rule']): RatePolicy {
-  const more = kind === 'tokenBucket' ? { burst, initial: Math.min(initial, burst) } : { align };
-  return factories[kind]({ limit, interval, ...more }) as unknown as RatePolicy;
+function make(
+  kind: LimitEntry['kind'],
+  { limit, interval, burst, initial, align, calendar }: LimitEntry['rule'],
+): RatePolicy {
+  const more = kind === 'tokenBucket' ? { burst, initial: Math.min(initial, burst) } : { align, calendar };
+  return makePolicy(kind, { limit, interval, ...more }) as RatePolicy;
 }
 
 /** One limit for the time of a transaction: its policy, loaded from its row, and the grants that are held on it. */
@@ -39,7 +44,7 @@ export class StoredLimit {
   /** How far the policy's time is behind the database's: a window on the clock goes by the wall clock itself. */
   readonly #behind: number;
 
-  constructor(tables: Tables, key: string, { id, kind, rule }: LimitEntry) {
+  constructor(tables: Tables, key: string, { id, kind, rule, set }: LimitEntry) {
     const saved = tables.read<Saved>(key);
     const { now, ahead } = tables.clock;
     this.id = id;
@@ -50,9 +55,11 @@ export class StoredLimit {
     this.#policy = kind === 'concurrency' ? undefined : make(kind, saved?.rule ?? rule);
     this.#policy?.prepareForStore(now);
     if (saved && this.#policy) this.#policy.history = saved.history;
-    if (saved?.heldCount) for (const row of tables.due(key)) this.#date(row, row.amount, row.deadline);
+    this.#policy?.resumeAt(now - this.#behind);
+    if (saved?.heldCount) this.#dateAllDue(now);
     const isChanged = saved && JSON.stringify(saved.rule) !== JSON.stringify(rule);
     if (isChanged) this.#policy?.adopt(make(kind, rule).rule, now - this.#behind);
+    if (set !== undefined) this.#setBalance(set);
   }
 
   get isSlot(): boolean {
@@ -75,6 +82,13 @@ export class StoredLimit {
     const dated = policy.clone();
     dated.charge(pending, now);
     return [Math.min(dated.waitFor(amount, now), 1e13), true];
+  }
+
+  /** What it has left, and the ms until all of it is back. */
+  balance(): [string, string] {
+    const now = this.#tables.clock.now - this.#behind;
+    const { held } = this.#saved;
+    return [`${(this.#policy?.available(now) ?? this.capacity) - held}`, `${this.#policy?.resetIn(held, now) ?? 0}`];
   }
 
   hold(row: HeldRow, before?: HeldRow): void {
@@ -101,6 +115,7 @@ export class StoredLimit {
       return `${deadline}`;
     }
     if (!this.#policy || amount === confirmed) return '';
+    if (confirmed > 0 && Number(chargedAt) <= (this.#saved.setAt ?? -1)) return '';
     if (confirmed === 0) this.#policy.charge(amount, now - this.#behind);
     else this.#policy.adjust(amount - confirmed, Number(chargedAt) - this.#behind, now - this.#behind);
     return confirmed === 0 ? `${now}` : '';
@@ -109,10 +124,26 @@ export class StoredLimit {
   save(): void {
     const saved = this.#saved;
     const { interval, limit } = saved.rule;
-    let keepUntil = (this.#policy?.spentUntil() ?? 0) + this.#behind;
+    let keepUntil = Math.max(
+      (this.#policy?.spentUntil() ?? 0) + this.#behind,
+      (saved.setAt ?? -Infinity) + 2 * interval,
+    );
     if (saved.heldCount > 0) keepUntil = Math.max(keepUntil, saved.heldUntil) + interval * (2 + saved.held / limit);
     saved.history = this.#policy?.history ?? [];
     this.#tables.write(this.#key, saved, keepUntil, saved.freedAt);
+  }
+
+  #dateAllDue(time: number): void {
+    const { now } = this.#tables.clock;
+    for (const row of this.#tables.due(this.#key, time)) this.#date(row, row.amount, Math.min(row.deadline, now));
+  }
+
+  #setBalance(set: 'reset' | number): void {
+    const { now } = this.#tables.clock;
+    this.#dateAllDue(Number.MAX_VALUE);
+    this.#saved.setAt = this.#saved.freedAt = now;
+    if (set === 'reset') this.#policy?.forget(now - this.#behind);
+    else this.#policy?.setAvailable(set, now - this.#behind);
   }
 
   #date(row: HeldRow, amount: number, at: number): void {

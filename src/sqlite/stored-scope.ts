@@ -1,4 +1,4 @@
-import { GRACE, type Refused, type ScopeEntry } from '../shared/protocol.js';
+import { GRACE, LONGEST_SILENCE, type Refused, type ScopeEntry } from '../shared/protocol.js';
 import { NOISE, type StoredLimit } from './stored-limit.js';
 import type { Tables } from './tables.js';
 
@@ -17,11 +17,13 @@ type Refusal = Pick<Refused, 'wait' | 'why'>;
  */
 export class StoredScope {
   readonly limits: StoredLimit[];
+  /** The least and the longest wait before it is asked about again. */
+  readonly poll: number;
+  readonly silence: number;
   isRefused = false;
   mine: Waiter | undefined;
   readonly #tables: Tables;
   readonly #key: string;
-  readonly #poll: number;
   readonly #wasStored: boolean;
   readonly #holdUntil: number;
   readonly #others: Waiter[];
@@ -38,11 +40,20 @@ export class StoredScope {
     this.mine = line.find((waiter) => waiter.client === client);
     this.#tables = tables;
     this.#key = key;
-    this.#poll = entry.poll ?? 0;
+    this.poll = entry.poll ?? 0;
+    this.silence = entry.silence ?? 0;
+    // A process that has died must not keep its place for as long as it meant to wait.
+    for (const waiter of line) waiter.due = Math.min(waiter.due, Math.ceil(now + LONGEST_SILENCE));
+    // The row tells those who ask what has gained room.
+    if (entry.lift) tables.write(`${key}:`, {}, now + LONGEST_SILENCE, now);
     this.#wasStored = saved !== undefined;
-    this.#holdUntil = Math.max(saved?.holdUntil ?? 0, entry.hold ? now + entry.hold : 0);
+    this.#holdUntil = Math.max(entry.lift ? 0 : (saved?.holdUntil ?? 0), entry.hold ? now + entry.hold : 0);
     this.#others = line.filter((waiter) => waiter !== this.mine);
     this.#ahead = this.mine ? line.indexOf(this.mine) : line.length;
+  }
+
+  get heldFor(): number {
+    return Math.max(0, this.#holdUntil - this.#tables.clock.now);
   }
 
   /** Nothing if the amounts fit. */
@@ -96,7 +107,7 @@ export class StoredScope {
         wait = Math.max(wait, latest);
       }
     }
-    if (isEstimate) wait = Math.max(wait, limit.granted > 0 ? 1 : this.#poll);
+    if (isEstimate) wait = Math.max(wait, limit.granted > 0 ? 1 : this.poll);
     return { wait, why: limit.isSlot ? 'slot' : isEstimate ? 'estimate' : 'limit' };
   }
 }

@@ -19,6 +19,11 @@ const SCHEMA = `
 /** The most expired rows that one transaction removes. More than it can add, so they cannot pile up. */
 const MOST_SWEPT = 4000;
 
+/** Rows outlive their time by this much anyway. */
+const LEAST_STEP = 1000;
+/** A window that is further ahead is moved, and not waited for. */
+const LONGEST_WINDOWS = 62 * 86_400_000;
+
 export class UnknownFormat extends Error {}
 
 /** A grant that is not yet dated, or a lease. */
@@ -58,6 +63,9 @@ export class Tables {
     this.clock = this.#source.advance({ now: Number(meta?.clock ?? 0), ahead: Number(meta?.ahead ?? 0) });
     const { now, ahead } = this.clock;
     db.run('UPDATE paceline_meta SET clock = ?, ahead = ?', now, ahead);
+    // After a step back, a window on the wall clock ends that much later by the database's.
+    const step = Math.min(ahead - Number(meta?.ahead ?? ahead), LONGEST_WINDOWS);
+    if (step > LEAST_STEP) db.run('UPDATE paceline_state SET expires = expires + ?', step);
     if (now < this.#sweepAt) return;
     const expired = db.rows<{ key: string }>(
       'SELECT key FROM paceline_state WHERE expires < ? LIMIT ?',
@@ -102,9 +110,9 @@ export class Tables {
     )[0];
   }
 
-  due(key: string): HeldRow[] {
+  due(key: string, time: number): HeldRow[] {
     const sql = 'SELECT id, amount, deadline FROM paceline_held WHERE key = ? AND deadline <= ? ORDER BY deadline';
-    return this.#db.rows(sql, key, this.clock.now);
+    return this.#db.rows(sql, key, time);
   }
 
   hold(key: string, { id, amount, deadline }: HeldRow): void {

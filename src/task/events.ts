@@ -38,9 +38,9 @@ export interface LimitSnapshot {
   /** In ms. */
   interval?: number | undefined;
   burst?: number | undefined;
-  /** What could be spent now. Not known for a shared limit. */
+  /** What could be spent now. Of a shared limit, only `usage` knows it. */
   remaining?: number | undefined;
-  /** The ms until a reported quota resets. */
+  /** The ms until all of it is back. `inspect` has it only for a reported quota. */
   resetMs?: number | undefined;
 }
 

@@ -55,6 +55,17 @@ export interface Spec {
   terms: Terms;
 }
 
+/** The items that a `map` has yet to push. */
+export interface Upcoming {
+  /** NaN if the source's length is not known. */
+  count: number;
+  /** The spec of its latest item, which stands for the rest. */
+  spec: Spec | undefined;
+  readonly hasOwnKeys: boolean;
+  /** The most that it has under way. */
+  ahead: number;
+}
+
 /** The terms of every task that has none, so that one comparison tells. */
 export const NO_TERMS: Terms = {
   kind: 'call',

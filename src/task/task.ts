@@ -45,6 +45,8 @@ export interface Extras {
   /** It has given out something that a retry would repeat. */
   isFinal?: boolean;
   generatedId?: string;
+  /** It is delayed for the server's sake, so a reset ends that. */
+  waitsForServer?: boolean;
   /** Set if several callers share the task. */
   group?: Group;
   /** Hears of the caller's rejection at once, and not in a later microtask. */

@@ -4,7 +4,7 @@ const SLICE = 5;
 const atImport = [setTimeout, performance.now];
 
 /** A test on a fake clock counts on all starts being made when its tick returns. */
-function isClockReal(): boolean {
+export function isClockReal(): boolean {
   const isMarked = 'clock' in setTimeout || /^bound|mock/.test(setTimeout.name);
   return setTimeout === atImport[0] && performance.now === atImport[1] && !isMarked;
 }

@@ -3,7 +3,8 @@ import type { Policy } from '../../policies/policy.js';
 import type { Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
-import type { Optional, Queue, QueueOptions } from '../../queue/types.js';
+import type { KeyFilter, Optional, Queue, QueueOptions } from '../../queue/types.js';
+import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';
 import { Learner, type Trip } from '../learning/learner.js';
@@ -86,13 +87,15 @@ export function learningQueue(
   };
   transit.configure({ maxTransit });
 
-  const { inspect } = queue;
+  const { inspect, usage } = queue;
+  // Most programs have one key, and should not need to name it.
+  const lessonsFor = (filter?: KeyFilter): LimitSnapshot[] =>
+    (filter?.key == null && settings.latestLearner?.lessons()) || [];
   queue.configure = transit.configure;
   queue.inspect = (filter) => {
     const snapshot = inspect(filter);
-    // Most programs have one key, and should not need to name it.
-    if (snapshot.key === undefined) snapshot.limits.push(...(settings.latestLearner?.lessons() ?? []));
-    return snapshot;
+    return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)] };
   };
+  queue.usage = async (filter) => [...(await usage(filter)), ...lessonsFor(filter)];
   return { queue, settings };
 }

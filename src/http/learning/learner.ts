@@ -77,6 +77,14 @@ export class Learner implements LearningPolicy {
     return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
   }
 
+  forget(now: number): void {
+    this.pace = new Pace(this.#ramps);
+    this.#quotas = new Quotas();
+    this.#flights.clear();
+    this.#binding = undefined;
+    this.#lastUse = now;
+  }
+
   binding(): LimitSnapshot | undefined {
     return this.#binding && snapshotOf(this.#binding);
   }
@@ -195,11 +203,7 @@ export class Learner implements LearningPolicy {
 
   /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */
   #followClock(at: number): void {
-    if (wentBack(this.#lastUse, at) === 0) return;
-    this.pace = new Pace(this.#ramps);
-    this.#quotas = new Quotas();
-    this.#flights.clear();
-    this.#lastUse = at;
+    if (wentBack(this.#lastUse, at) > 0) this.forget(at);
   }
 
   /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */

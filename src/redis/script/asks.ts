@@ -1,4 +1,4 @@
-import { GRACE } from '../../shared/protocol.js';
+import { GRACE, LONGEST_SILENCE } from '../../shared/protocol.js';
 
 /**
  * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
@@ -11,10 +11,14 @@ local GRACE = ${GRACE}
 local FREED_FOR = 10000
 
 local function loadScope(given, limits)
-  local scope = { key = KEYS[given.key], poll = given.poll, limits = {}, others = {} }
-  local stored = read(scope.key, { 'holdUntil', 'line' })
-  scope.holdUntil = math.max(stored and tonumber(stored[1]) or 0, given.hold and now + given.hold or 0)
+  local scope = { key = KEYS[given.key], poll = given.poll, silence = given.silence, isLifted = given.lift, limits = {}, others = {} }
+  local stored = read(scope.key, { 'holdUntil', 'line', 'clock' })
+  local step = math.max(0, (stored and tonumber(stored[3]) or 0) - now)
+  local holdUntil = stored and not given.lift and tonumber(stored[1]) - step or 0
+  scope.holdUntil = math.max(holdUntil, given.hold and now + given.hold or 0)
   for _, waiter in ipairs(stored and cjson.decode(stored[2]) or {}) do
+    -- A process that has died must not keep its place for as long as it meant to wait.
+    waiter.due = math.min(waiter.due - math.floor(step), math.ceil(now + ${LONGEST_SILENCE}))
     if waiter.client == request.client then
       if not given.leave then scope.mine, scope.ahead = waiter, #scope.others end
     elseif waiter.due + GRACE > now then
@@ -88,7 +92,8 @@ local function saveScope(scope)
   local keepUntil = scope.holdUntil
   for _, waiter in ipairs(scope.others) do keepUntil = math.max(keepUntil, waiter.due + GRACE) end
   if keepUntil <= now then return redis.call('DEL', scope.key) end
-  redis.call('HSET', scope.key, 'format', FORMAT, 'holdUntil', exact(scope.holdUntil), 'line', cjson.encode(scope.others))
+  redis.call('HSET', scope.key, 'format', FORMAT, 'holdUntil', exact(scope.holdUntil), 'clock', exact(now),
+    'line', cjson.encode(scope.others))
   expireAt(scope.key, keepUntil)
 end
 
@@ -113,7 +118,9 @@ local function passes(scope, ask, amounts, offset)
   end
   scope.isRefused = true
   wait = math.min(math.ceil(wait - NOISE), 1e13)
-  local askIn = why ~= 'hold' and wait > request.recheck and redis.call('EXISTS', KEYS[1]) == 1 and request.recheck or wait
+  local recheck = math.max(request.recheck, scope.poll)
+  local mayBeRefunded = why ~= 'hold' and wait > recheck and redis.call('EXISTS', KEYS[1]) == 1
+  local askIn = math.min(mayBeRefunded and recheck or wait, scope.silence)
   standInLine(scope, amounts, offset, askIn)
   table.insert(refusals, { ask = ask, byQueue = scope == queue, wait = wait, askIn = askIn, why = why })
   return false
@@ -133,6 +140,13 @@ for n, ask in ipairs(request.asks) do
   end
 end
 
+local balances, holds
+if request.wantsBalances then
+  balances, holds = {}, {}
+  for n, limit in ipairs(limits) do balances[n] = balanceOf(limit) end
+  for n, scope in ipairs(scopes) do holds[n] = math.ceil(waitUntil(scope.holdUntil)) end
+end
+
 for _, limit in ipairs(limits) do saveLimit(limit) end
 for _, scope in ipairs(scopes) do saveScope(scope) end
 
@@ -144,13 +158,16 @@ if request.since then
   expireAt(KEYS[3], now + FREED_FOR)
   if request.since ~= '' then freed = redis.call('ZRANGEBYSCORE', KEYS[3], request.since, '(+inf') end
 end
-if #request.reports > 0 and redis.call('EXISTS', KEYS[3]) == 1 then
+if (#request.reports > 0 or request.wantsBalances) and redis.call('EXISTS', KEYS[3]) == 1 then
   for _, limit in ipairs(limits) do
     if limit.isFreed then redis.call('ZADD', KEYS[3], exact(now), limit.s.key) end
+  end
+  for _, scope in ipairs(scopes) do
+    if scope.isLifted then redis.call('ZADD', KEYS[3], exact(now), scope.key .. ':') end
   end
 end
 return cjson.encode({
   granted = table.concat(granted), delay = hasGranted and delay or 0, dates = dates, refusals = refusals,
-  now = exact(now), freed = freed,
+  now = exact(now), freed = freed, balances = balances, holds = holds,
 })
 `;

@@ -7,6 +7,9 @@ const FORMAT = 1;
 
 export const UNKNOWN_FORMAT = 'PACELINE_FORMAT';
 
+/** In place of the grants, where the request's calendars do not cover Redis's time. */
+export const OTHER_TIME = '?';
+
 const PRELUDE = `
 local request = cjson.decode(ARGV[1])
 local time = redis.call('TIME')
@@ -23,6 +26,15 @@ local function waitUntil(moment) return moment - now > NOISE and moment - now or
 local function expireAt(key, moment)
   redis.call('PEXPIRE', key, string.format('%.0f', math.min(math.max(0, moment - now), 1e14) + 1000))
 end
+
+for _, given in ipairs(request.limits) do
+  if given.starts and (now < given.starts[2] or now >= given.starts[#given.starts - 1]) then
+    return cjson.encode({ granted = '${OTHER_TIME}', now = exact(now), refusals = {}, freed = {} })
+  end
+end
+
+-- A clock that is behind the stored state by less is waited for. After a larger step, the state is moved back with it.
+local LONGEST_FREEZE = 1000
 
 -- Every key is read through this before any is written: a script has no rollback.
 local function read(key, fields)

@@ -5,14 +5,14 @@
 export const LIMITS = `
 local function loadLimit(given)
   local policy, rule = policies[given.kind], given.rule
-  local names = { 'limit', 'interval', 'burst', 'held', 'clock', unpack(policy.fields) }
-  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], refundsKey = KEYS[given.key + 2], align = rule.align, list = {} }
+  local names = { 'limit', 'interval', 'burst', 'held', 'clock', 'setAt', unpack(policy.fields) }
+  local s = { key = KEYS[given.key], heldKey = KEYS[given.key + 1], refundsKey = KEYS[given.key + 2], align = rule.align, starts = given.starts, list = {} }
   local stored = read(s.key, { policy.listField or 'peaks', unpack(names) })
   for n, name in ipairs(names) do s[name] = stored and tonumber(stored[n + 1]) or rule[name] or 0 end
   for number in string.gmatch(stored and stored[1] or '', '%S+') do table.insert(s.list, tonumber(number)) end
   -- After a failover the clock may be behind the state.
-  now = math.max(now, s.clock)
-  return { id = given.id, policy = policy, rule = rule, s = s, names = names, isNew = not stored, granted = 0 }
+  if s.clock - now <= LONGEST_FREEZE then now = math.max(now, s.clock) end
+  return { id = given.id, set = given.set, policy = policy, rule = rule, s = s, names = names, isNew = not stored, granted = 0 }
 end
 
 local function heldAmount(limit, id) return tonumber(redis.call('HGET', limit.s.key, 'h' .. id)) end
@@ -35,22 +35,49 @@ local function resetHeldIfNone(limit)
   if redis.call('EXISTS', limit.s.heldKey) == 0 then limit.s.held = 0 end
 end
 
+local function rewind(limit, ms)
+  local s = limit.s
+  local held = redis.call('ZRANGE', s.heldKey, 0, -1, 'WITHSCORES')
+  for n = 1, #held, 2 do redis.call('ZADD', s.heldKey, exact(held[n + 1] - ms), held[n]) end
+  limit.policy.rewind(s, ms)
+  -- The dates that processes know their charges by are lost.
+  s.setAt = now
+end
+
+local function dateAllDue(limit, time)
+  local due = redis.call('ZRANGEBYSCORE', limit.s.heldKey, '-inf', time, 'WITHSCORES')
+  for n = 1, #due, 2 do
+    local amount = heldAmount(limit, due[n]) or 0
+    dateGrant(limit, due[n], amount, amount, math.min(now, tonumber(due[n + 1])))
+  end
+end
+
+-- Forgets the charges, or leaves just so much. Earlier charges are no longer corrected after that.
+local function setBalance(limit)
+  local policy, s = limit.policy, limit.s
+  dateAllDue(limit, '+inf')
+  s.held, s.setAt, limit.isFreed = 0, now, true
+  if limit.set == 'reset' then return policy.forget(s) end
+  local wanted = policy.most and math.floor(math.min(limit.set, policy.most)) or math.min(limit.set, policy.capacity(s))
+  if wanted > policy.available(s) then (policy.giveBack or policy.forget)(s, wanted - policy.available(s)) end
+  if wanted < policy.available(s) then policy.charge(s, policy.available(s) - wanted, now) end
+end
+
 local function bringUpToDate(limit)
   local policy, rule, s = limit.policy, limit.rule, limit.s
+  if s.clock > now then rewind(limit, s.clock - now) end
+  if policy.open then policy.open(s) end
   if limit.isNew then
     redis.call('DEL', s.heldKey, s.refundsKey)
     if policy.create then policy.create(s, rule) end
   end
-  local due = redis.call('ZRANGEBYSCORE', s.heldKey, '-inf', exact(now), 'WITHSCORES')
-  for n = 1, #due, 2 do
-    local amount = heldAmount(limit, due[n]) or 0
-    dateGrant(limit, due[n], amount, amount, tonumber(due[n + 1]))
-  end
+  dateAllDue(limit, exact(now))
   if s.limit ~= rule.limit or s.interval ~= rule.interval or s.burst ~= rule.burst then
     if policy.adopt then policy.adopt(s, rule) end
     s.limit, s.interval, s.burst = rule.limit, rule.interval, rule.burst
   end
   if policy.tidy then policy.tidy(s) end
+  if limit.set then setBalance(limit) end
 end
 
 -- A receipt records a corrected amount, so that a correction that is sent twice is made once.
@@ -88,6 +115,9 @@ local function report(limit, id, amount, confirmed, holdFor, isLeased, chargedAt
     return exact(deadline)
   end
   if policy.isSlot or amount == confirmed then return '' end
+  -- A date that is ahead of the clock is from before a step back, so it names no charge.
+  local isLost = tonumber(chargedAt) <= limit.s.setAt or tonumber(chargedAt) > now + request.rateHold
+  if confirmed > 0 and isLost and limit.s.setAt > 0 then return '' end
   if confirmed > 0 and policy.adjust(limit.s, amount - confirmed, tonumber(chargedAt)) then return '' end
   if amount > confirmed then policy.charge(limit.s, amount - confirmed, now) end
   return confirmed == 0 and exact(now) or ''
@@ -102,6 +132,15 @@ local function waitFor(limit, amount, pending)
   return policy.soonest(s, amount, pending), true
 end
 
+-- What it has left, and the ms until all of it is back.
+local function balanceOf(limit)
+  local policy, s = limit.policy, limit.s
+  local most = policy.most or policy.capacity(s)
+  local resetIn = policy.isSlot and 0 or waitFor(limit, most >= 1 and math.floor(most) or most, s.held)
+  if s.align then resetIn = math.max(resetIn, windowStart(s, now, 1) - now) end
+  return { exact(policy.available(s) - s.held), exact(math.min(resetIn, 1e13)) }
+end
+
 local function saveLimit(limit)
   local policy, s = limit.policy, limit.s
   s.clock = now
@@ -113,7 +152,7 @@ local function saveLimit(limit)
     table.insert(values, exact(s[name]))
   end
   redis.call('HSET', s.key, unpack(values))
-  local keepUntil = policy.freshAt(s, limit.rule)
+  local keepUntil = math.max(policy.freshAt(s, limit.rule), s.setAt + 2 * s.interval)
   local lastDeadline = tonumber(redis.call('ZRANGE', s.heldKey, -1, -1, 'WITHSCORES')[2])
   if lastDeadline then
     keepUntil = math.max(keepUntil, lastDeadline) + s.interval * (2 + s.held / s.limit)

@@ -1,4 +1,5 @@
 import { NO_LIMIT } from '../../policies/built-in.js';
+import { DAY } from '../../policies/calendar.js';
 import { LINGER } from '../../policies/token-bucket.js';
 import { EXACT_ENTRIES, MARGIN, SLICES } from '../../policies/weighted-window.js';
 
@@ -6,7 +7,8 @@ import { EXACT_ENTRIES, MARGIN, SLICES } from '../../policies/weighted-window.js
  * The arithmetic of the built-in policies in Lua, twin to `src/policies`. In each, `s` holds the stored `fields`, with
  * `limit`, `interval` and `burst` as the last writer had them, and `list`, a flat list of numbers.
  * `soonest` is the least wait for an amount that cannot
- * fit until the `pending` charges have been dated, and `freshAt` is when the state can be dropped.
+ * fit until the `pending` charges have been dated, and `freshAt` is when the state can be dropped. `rewind` moves
+ * the state into the past, and `giveBack` raises what is `available` where `forget` and a new charge would not do.
  */
 export const POLICIES = `
 local policies = {}
@@ -51,7 +53,46 @@ local function noteRefund(s, date, amount, most)
   s.refunded = s.refunded + after - before
 end
 
+local function rewriteLog(s, change)
+  for n = s.first, s.next - 1 do setEntry(s, n, change(entry(s, n))) end
+end
+-- Takes the refunds out of their set and off the totals, so that the log alone tells all.
+local function foldRefunds(s)
+  local members = redis.call('ZRANGE', s.refundsKey, 0, -1)
+  local n, sum = 1, 0
+  rewriteLog(s, function(date, total)
+    while members[n] and tonumber(string.match(members[n], '^%S+')) <= date do
+      sum, n = sum + tonumber(string.match(members[n], '%S+$')), n + 1
+    end
+    return date, math.max(s.expired, total - sum)
+  end)
+  redis.call('DEL', s.refundsKey)
+  s.total, s.refunded = math.max(s.expired, s.total - sum), 0
+end
+
 policies.slidingWindow = {
+  available = function(s)
+    local n = firstEntry(s, function(date) return waitUntil(date + s.interval) > 0 end)
+    return s.limit - s.total + s.refunded + (n > s.first and select(2, entry(s, n - 1)) or s.expired)
+  end,
+  forget = function(s)
+    redis.call('DEL', s.key, s.refundsKey)
+    s.first, s.next, s.total, s.expired, s.refunded = 0, 0, 0, 0, 0
+  end,
+  giveBack = function(s, amount)
+    if s.refunded > 0 then foldRefunds(s) end
+    local live = firstEntry(s, function(date) return waitUntil(date + s.interval) > 0 end)
+    s.expired = (live > s.first and select(2, entry(s, live - 1)) or s.expired) + amount
+    while s.first < s.next and select(2, entry(s, s.first)) <= s.expired do
+      redis.call('HDEL', s.key, 'e' .. s.first)
+      s.first = s.first + 1
+    end
+  end,
+  rewind = function(s, ms)
+    if s.refunded > 0 then foldRefunds(s) end
+    rewriteLog(s, function(date, total) return date - ms, total end)
+    s.lastAt = s.lastAt - ms
+  end,
   fields = { 'first', 'next', 'total', 'expired', 'lastAt', 'refunded' },
   capacity = function(s) return s.limit end,
   tidy = function(s)
@@ -66,10 +107,7 @@ policies.slidingWindow = {
     if s.first == s.next then s.first, s.next, s.total, s.expired = 0, 0, 0, 0 end
     -- Restarts the totals before they are large enough to lose fractions.
     if s.expired > 1000 * s.limit then
-      for n = s.first, s.next - 1 do
-        local date, total = entry(s, n)
-        setEntry(s, n, date, total - s.expired)
-      end
+      rewriteLog(s, function(date, total) return date, total - s.expired end)
       s.total, s.expired = s.total - s.expired, 0
     end
   end,
@@ -135,7 +173,25 @@ local function weightedFrom(s, amount)
   return latest + ${MARGIN}
 end
 
+-- For the lists that have a time in every other place.
+local function rewindList(s, ms)
+  for n = 1, #s.list, 2 do s.list[n] = s.list[n] - ms end
+end
+
 policies.weightedWindow = {
+  available = function(s)
+    local fits, tooMuch, recent = 0, math.ceil(s.limit) + 1, 0
+    while tooMuch - fits > 1 do
+      local middle = math.floor((fits + tooMuch) / 2)
+      if waitUntil(weightedFrom(s, middle)) == 0 then fits = middle else tooMuch = middle end
+    end
+    for n = 1, #s.list, 2 do
+      if waitUntil(s.list[n] + s.interval) > 0 then recent = recent + s.list[n + 1] end
+    end
+    return math.min(fits, s.limit - recent)
+  end,
+  forget = function(s) s.list, s.total = {}, 0 end,
+  rewind = rewindList,
   fields = { 'total' },
   listField = 'log',
   capacity = function(s) return s.limit end,
@@ -192,9 +248,32 @@ policies.weightedWindow = {
   freshAt = function(s) return (s.list[#s.list - 1] or 0) + memory(s) end,
 }
 
-local function windowStart(s, at) return s.align and math.floor((at + NOISE) / s.interval) * s.interval or at end
-local function windowEnd(s) return windowStart(s, s.start) + s.interval end
-local function skippedBy(s, at) return math.floor((at - windowEnd(s) + NOISE) / s.interval) end
+-- A calendar comes with the 'starts' of the periods around now. Beyond those, a period is taken to be of the mean length.
+local function periodStart(s, n)
+  local known = math.min(math.max(n, 1), #s.starts)
+  return s.starts[known] + (n - known) * s.interval
+end
+local function periodAt(s, at)
+  local n = 1 + math.floor((at - s.starts[1]) / s.interval)
+  while periodStart(s, n + 1) <= at + NOISE do n = n + 1 end
+  while periodStart(s, n) > at + NOISE do n = n - 1 end
+  return n
+end
+-- The nearest, since whoever opened it may have had other data on the zone.
+local function openPeriod(s) return periodAt(s, s.start + s.interval / 2) end
+
+local function windowStart(s, at, later)
+  if s.starts then return periodStart(s, periodAt(s, at) + (later or 0)) end
+  return (s.align and math.floor((at + NOISE) / s.interval) * s.interval or at) + (later or 0) * s.interval
+end
+local function windowEnd(s, later)
+  if s.starts then return periodStart(s, openPeriod(s) + 1 + (later or 0)) end
+  return windowStart(s, s.start, 1 + (later or 0))
+end
+local function skippedBy(s, at)
+  if s.starts then return periodAt(s, at) - openPeriod(s) - 1 end
+  return math.floor((at - windowEnd(s) + NOISE) / s.interval)
+end
 local function carry(s)
   local left = s.allowance - s.used
   if left < 0 then return math.min(0, left + s.forgiven) end
@@ -212,6 +291,20 @@ local function leftInWindow(s, at)
 end
 
 policies.fixedWindow = {
+  available = function(s) return leftInWindow(s, now) end,
+  forget = function(s) s.start, s.used, s.allowance, s.forgiven = 0, 0, 0, 0 end,
+  giveBack = function(s, amount)
+    policies.fixedWindow.charge(s, 0, now)
+    s.allowance = s.allowance + amount
+  end,
+  -- On the clock, the window that was open stays so, unless it is far ahead.
+  rewind = function(s, ms)
+    if not s.align then
+      s.start = s.start - ms
+    elseif s.start > now + math.min(s.interval, ${DAY}) then
+      s.start = windowStart(s, now)
+    end
+  end,
   fields = { 'start', 'used', 'allowance', 'forgiven' },
   capacity = function(s) return math.max(s.limit, 1) end,
   adopt = function(s, rule)
@@ -223,9 +316,9 @@ policies.fixedWindow = {
     local needed = amount - slack(s.limit)
     if needed <= leftInWindow(s, now) then return 0 end
     local skipped = math.max(0, skippedBy(s, now), math.ceil((needed - carry(s)) / s.limit) - 1)
-    return needed <= allowanceAfter(s, skipped) and waitUntil(windowEnd(s) + skipped * s.interval) or NEVER
+    return needed <= allowanceAfter(s, skipped) and waitUntil(windowEnd(s, skipped)) or NEVER
   end,
-  soonest = function(s) return (skippedBy(s, now) < 0 and windowEnd(s) or windowStart(s, now) + s.interval) - now end,
+  soonest = function(s) return (skippedBy(s, now) < 0 and windowEnd(s) or windowStart(s, now, 1)) - now end,
   charge = function(s, amount, at)
     if skippedBy(s, at) >= 0 then
       s.allowance, s.used, s.forgiven, s.start = leftInWindow(s, at), 0, 0, windowStart(s, at)
@@ -240,6 +333,18 @@ policies.fixedWindow = {
   end,
   freshAt = function(s) return windowEnd(s) + math.ceil((math.max(s.limit, 1) - math.min(0, carry(s))) / s.limit) * s.interval end,
 }
+
+-- 'finish' is when the open period was to end. If that is still ahead but the calendar has been changed, it stays spent.
+policies.calendarWindow = setmetatable({
+  fields = { 'finish', unpack(policies.fixedWindow.fields) },
+  open = function(s)
+    if now < s.finish and s.start <= now and skippedBy(s, now) ~= -1 then s.start = windowStart(s, now) end
+  end,
+  freshAt = function(s)
+    s.finish = s.start > 0 and windowEnd(s) or 0
+    return policies.fixedWindow.freshAt(s)
+  end,
+}, { __index = policies.fixedWindow })
 
 local function levelAt(s, at) return math.min(s.burst, s.level + math.max(0, at - s.levelAt) * s.limit / s.interval) end
 local function timeOfLevel(s, level) return s.levelAt + (level - s.level) * s.interval / s.limit end
@@ -260,6 +365,12 @@ local function notePeak(s, at)
 end
 
 policies.tokenBucket = {
+  available = function(s) return levelAt(s, now) end,
+  forget = function(s) s.level, s.levelAt, s.list = s.burst, now, {} end,
+  rewind = function(s, ms)
+    s.levelAt = s.levelAt - ms
+    rewindList(s, ms)
+  end,
   fields = { 'level', 'levelAt' },
   capacity = function(s) return s.burst end,
   create = function(s, rule) s.level, s.levelAt = math.min(rule.initial, rule.burst), now end,
@@ -298,6 +409,10 @@ policies.tokenBucket = {
 local function pauseEnd(s) return s.lastAt + s.owed * s.interval / s.limit end
 
 policies.spacing = {
+  most = 1,
+  available = function(s) return waitUntil(pauseEnd(s)) > 0 and 0 or 1 end,
+  forget = function(s) s.lastAt, s.owed = 0, 0 end,
+  rewind = function(s, ms) s.lastAt = s.lastAt - ms end,
   fields = { 'lastAt', 'owed' },
   capacity = function(s) return s.limit >= ${NO_LIMIT} and s.limit or NEVER end,
   wait = function(s) return waitUntil(pauseEnd(s)) end,
@@ -315,6 +430,8 @@ policies.spacing = {
 
 -- A lease is a held charge that leaves nothing behind when it ends.
 policies.concurrency = {
+  available = function(s) return s.limit end,
+  rewind = function() end,
   fields = {},
   isSlot = true,
   capacity = function(s) return s.limit end,

@@ -1,0 +1,69 @@
+// `usage`, `reset` and `setRemaining`.
+import { notNegative, show, text } from '../checks.js';
+import { isOwn, longestIn, setBalance } from '../limits/balance.js';
+import { jsonSafe, limitsOf } from '../limits/blocker.js';
+import type { Scope } from '../limits/scope.js';
+import { readOptions } from '../read-options.js';
+import type { Scheduler } from '../scheduler/scheduler.js';
+import type { LimitSnapshot } from '../task/events.js';
+import { now } from '../time/clock.js';
+import { readKey, taskChecks } from './options.js';
+
+/** Does the part of the work that is in this process at once, as one change, and gives the promise of the rest. */
+function atScope<Result>(
+  { limits, loop }: Scheduler,
+  name: string | undefined,
+  work: (scope: Scope, at: number) => Result,
+): Result {
+  const at = now();
+  const key = limits.keys.open(name, at);
+  try {
+    return loop.step(work, name === undefined ? limits.queue : key, at);
+  } finally {
+    limits.keys.rest(key);
+    loop.run();
+  }
+}
+
+export async function usage(scheduler: Scheduler, filter: unknown): Promise<LimitSnapshot[]> {
+  return atScope(scheduler, readKey(filter), async (scope, at) => {
+    const own = scope.budgets.map((budget) => {
+      const snapshots = limitsOf({ budgets: [budget], local: scope.local });
+      return { budget, snapshots, balance: { resetMs: budget.builtIn?.resetIn(budget.held, at) } };
+    });
+    const stored = await scheduler.limits.remote?.balances(scope);
+    return own.flatMap(({ budget, snapshots, balance }) =>
+      snapshots.map((snapshot) => jsonSafe({ ...balance, ...snapshot, ...stored?.get(budget) })),
+    );
+  });
+}
+
+export async function reset(scheduler: Scheduler, filter: unknown): Promise<void> {
+  const { limits, backlog } = scheduler;
+  const name = readKey(filter);
+  await atScope(scheduler, name, (scope, at) => {
+    const key = limits.keys.open(name, at);
+    // The lessons about the tasks without a key are kept with those.
+    for (const budget of new Set([...scope.local, ...key.local]))
+      if (isOwn(scope, budget)) setBalance(budget, undefined, at);
+    limits.lift(scope);
+    for (const task of backlog.tasks(key))
+      if (task.state === 'delayed' && task.extras?.waitsForServer) scheduler.move(task);
+    return limits.remote?.balances(scope, 'reset');
+  });
+}
+
+export async function setRemaining(scheduler: Scheduler, given: unknown, options: unknown): Promise<void> {
+  const amount = notNegative(given, 'setRemaining amount');
+  const { key, unit = 'calls' } = readOptions(options, { key: taskChecks.key, unit: text });
+  await atScope(scheduler, key, (scope, at) => {
+    const budget = longestIn(scope, unit);
+    if (!budget)
+      throw new RangeError(
+        `setRemaining found no rate limit in ${show(unit)} on the ${key === undefined ? 'queue' : 'key'}`,
+      );
+    return scope.local.includes(budget)
+      ? setBalance(budget, amount, at)
+      : scheduler.limits.remote?.balances(scope, { budget, amount });
+  });
+}
