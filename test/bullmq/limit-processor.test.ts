@@ -53,6 +53,17 @@ describe.skipIf(isMissing('redis-server'))('on a real BullMQ', () => {
     expect(busiestWindow(minutes, 0.1)).toBeLessThanOrEqual(3);
   });
 
+  test('a daily limit that has room does not spread out the jobs that wait for a shorter one', async () => {
+    const limits = [slidingWindow({ limit: 50, interval: '1m' }), slidingWindow({ limit: 500, interval: '1d' })];
+    const jobs = await jobsFor(
+      'daily',
+      Array(100).fill({}),
+      limitProcessor(createQueue({ limits }), () => {}),
+    );
+    await eventually(async () => (await jobs.getDelayedCount()) === 50);
+    expect(Math.max(...(await jobs.getDelayed()).map((job) => job.delay))).toBeLessThan(125_000);
+  });
+
   test("a RetryAfterError hands the job back, while other errors are BullMQ's to count", async () => {
     const runs = [];
     const processor = limitProcessor(createQueue({ retry: 5 }), (job) => {

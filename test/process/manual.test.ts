@@ -71,7 +71,7 @@ test("the README's first example survives a 429 with Retry-After", async () => {
   expect([promised, arrivals.length]).toEqual([['[ 200, 200, 200 ]'], 6]);
 });
 
-describe.each(['docs/guide.md', 'docs/recipes.md'])('%s', (page) => {
+describe.each(['docs/guide.md', 'docs/recipes.md', 'docs/quotas.md'])('%s', (page) => {
   test.each(snippetsOf(page).map((code, index) => [index + 1, code]))(
     'snippet %d prints what it says',
     async (_index, code) => {

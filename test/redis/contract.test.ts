@@ -3,35 +3,28 @@ import { createQueue } from '../../src/index.js';
 import { sharedLimits } from '../../src/redis/index.js';
 import { clock, installFakeClock } from '../support/fake-clock.js';
 import { isMissing, startRedis } from '../support/programs.js';
+import { EPOCH, quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
-import { clients, uniqueName } from './support.js';
+import { clients, uniqueName, withTime } from './support.js';
 
-/** A whole number of every interval in the cases, so that Redis's UTC windows line up with the fake clock's. */
-const EPOCH = 420_000 * 4_000_000;
-
-/** Puts the real script on the fake clock: the one call of TIME is replaced, and time stands still during a round trip. */
-function onFakeClock(client) {
-  let pending = 0;
-  const run = async (script, ...args) => {
-    const time = EPOCH + performance.now();
-    pending++;
-    try {
-      return await client.eval(
-        script.replace("redis.call('TIME')", `{ ${Math.floor(time / 1000)}, ${(time % 1000) * 1000} }`),
-        ...args,
-      );
-    } finally {
-      pending--;
-    }
-  };
-  const unknown = () => Promise.reject(new Error('NOSCRIPT'));
-  const shared = () =>
-    sharedLimits({ client: { eval: run, [client.evalSha ? 'evalSha' : 'evalsha']: unknown }, name: uniqueName() });
+/** Puts the real script on the fake clock, where time stands still during a round trip. */
+function onFakeClock(real) {
+  let [pending, trips] = [0, 0];
+  const client = withTime(
+    real,
+    () => EPOCH + performance.now(),
+    (call) => {
+      pending++;
+      trips++;
+      return call().finally(() => pending--);
+    },
+  );
+  const shared = (options = {}) => sharedLimits({ client, name: uniqueName(), ...options });
   async function settle() {
     // The script's hash takes a few turns of the event loop, the first time.
     for (let calm = 0; calm < 3; calm = pending > 0 ? 0 : calm + 1) await new Promise(setImmediate);
   }
-  return { shared, advanceTo: advancing(settle) };
+  return { shared, advanceTo: advancing(settle), trips: () => trips };
 }
 
 describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }) => {
@@ -50,4 +43,5 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
   }
 
   sharedContract(setUp);
+  quotaContract(setUp);
 });

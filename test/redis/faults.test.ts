@@ -120,3 +120,22 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
     await queue.close();
   });
 });
+
+test.each([
+  ['service unavailable', 'permissions', 'started'],
+  ['WRONGPASS invalid token', 'ZOOM', 'rejected'],
+])('%j is judged by its own words, and not by the key %j that the client quotes', async (reason, key, expected) => {
+  const fail = (...command) => Promise.reject(new Error(`${reason}, command was: ${JSON.stringify(command)}`));
+  const shared = sharedLimits({
+    client: { eval: fail, evalsha: fail, scriptLoad: fail },
+    name: 'api',
+    whenDown: { share: 2 },
+  });
+  const queue = createQueue({ shared }).on('error', () => {});
+  expect(
+    await queue.take({ key }).then(
+      () => 'started',
+      () => 'rejected',
+    ),
+  ).toBe(expected);
+});

@@ -4,7 +4,7 @@ import { sharedLimits } from '../../src/redis/index.js';
 import { startChild } from '../support/children.js';
 import { MEMBER, runFleet } from '../support/fleet.js';
 import { eventually, isMissing, startRedis } from '../support/programs.js';
-import { busiestWindow } from '../support/windows.js';
+import { busiestWindow, watchDrift } from '../support/windows.js';
 import { clients } from './support.js';
 
 describe.skipIf(isMissing('redis-server'))('real processes', () => {
@@ -15,9 +15,10 @@ describe.skipIf(isMissing('redis-server'))('real processes', () => {
   afterAll(() => redis.stop());
 
   test('four that share 50 per 500 ms never start more in any window, and none starves', async () => {
+    const drift = watchDrift();
     const starts = await runFleet({ port: redis.port, name: 'fleet', rate: { limit: 50, interval: 500 }, tasks: 125 });
     const all = starts.flat().sort((a, b) => a - b);
-    expect([all.length, busiestWindow(all, 500)]).toEqual([500, 50]);
+    expect([all.length, busiestWindow(all, 500 - drift(500))]).toEqual([500, 50]);
     for (const own of starts) expect(own[0]).toBeLessThan(all[250]);
   });
 

@@ -75,3 +75,13 @@ export async function startRelay(port) {
   };
   return { port: server.address().port, loseNextReply };
 }
+
+/** The client, on a Redis whose time is `timeOf()`: the script's one call of TIME is replaced. `around` gets each call. */
+export function withTime(client, timeOf, around = (call) => call()) {
+  const run = (script, ...args) => {
+    const time = timeOf();
+    const fixed = script.replace("redis.call('TIME')", `{ ${Math.floor(time / 1000)}, ${(time % 1000) * 1000} }`);
+    return around(() => client.eval(fixed, ...args));
+  };
+  return { eval: run, [client.evalSha ? 'evalSha' : 'evalsha']: () => Promise.reject(new Error('NOSCRIPT')) };
+}

@@ -1,11 +1,15 @@
 const nextTurn = setImmediate;
 
+/** When, on the fake clock, the first day in UTC ends. */
+export const MIDNIGHT = 100;
+
 /** Lets every pending promise callback run. */
 export const settle = () => new Promise((resolve) => nextTurn(resolve));
 
 /** A fake clock that tells the library's timers from the scenario's, and can fire the library's early. */
 export function installClock(earlyTimers) {
   const real = { setTimeout, clearTimeout, performance };
+  const realNow = Date.now;
   const timers = new Set();
   const add = (run, at, library) => {
     const timer = { run, at, library };
@@ -22,8 +26,12 @@ export function installClock(earlyTimers) {
       clock.now = Math.max(clock.now, timer.at);
       timer.run();
     },
-    uninstall: () => Object.assign(globalThis, real),
+    uninstall() {
+      Object.assign(globalThis, real);
+      Date.now = realNow;
+    },
   };
+  Date.now = () => Date.UTC(2030, 0, 1) - MIDNIGHT + clock.now;
   Object.assign(globalThis, {
     setTimeout: (run, ms) => add(run, clock.now + (earlyTimers && ms > 1 ? ms - 1 : ms), true),
     clearTimeout: (timer) => timers.delete(timer),

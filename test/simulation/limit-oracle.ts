@@ -1,3 +1,5 @@
+import { MIDNIGHT } from './clock.js';
+
 const EPSILON = 1e-7;
 const sum = (charges) => charges.reduce((total, charge) => total + charge.amount, 0);
 
@@ -42,11 +44,33 @@ export class LimitOracle {
     return charge;
   }
 
+  /** Dates the calls that have left, and ends their corrections. */
+  #close(now) {
+    for (const charge of this.charges.filter(({ hasLeft }) => hasLeft).sort((a, b) => a.date - b.date)) {
+      this.dateBy(charge, now);
+      charge.isClosed = true;
+    }
+  }
+
+  forget(now) {
+    if (this.rule.kind === 'concurrency') return;
+    this.#close(now);
+    [this.charges, this.debts] = [this.charges.filter(({ isClosed }) => !isClosed), []];
+  }
+
+  lowerTo(amount, now) {
+    this.#close(now);
+    const change = this.#left(now, false) - amount;
+    if (change > 0) this.debts.push({ amount: change, date: now, order: ++this.#order });
+  }
+
   dateBy(charge, date) {
+    charge.hasLeft = true;
     if (charge.date > date) Object.assign(charge, { date, order: ++this.#order });
   }
 
   correct(charge, cost, now) {
+    if (charge.isClosed) return;
     const change = this.amountOf(cost) - charge.total;
     charge.total += change;
     if (charge.amount === 0 && charge.date <= now) {
@@ -76,7 +100,10 @@ export class LimitOracle {
     }
     const history = [...dated, ...this.limits.slice(1), { date: now, order: Infinity }];
     history.sort((a, b) => a.date - b.date || a.order - b.order);
-    const replay = { tokenBucket: replayBucket, spacing: replaySpacing, fixedWindow: replayWindows }[kind];
+    const dayOf = (date) => Math.floor((date - MIDNIGHT) / interval) * interval + MIDNIGHT;
+    if (kind.endsWith('Window'))
+      return replayWindows(history, this.limits[0].limit, interval, kind === 'fixedWindow' ? Number : dayOf);
+    const replay = { tokenBucket: replayBucket, spacing: replaySpacing }[kind];
     return replay(history, this.limits[0].limit, interval, burst);
   }
 
@@ -125,7 +152,7 @@ function replaySpacing(history, firstLimit, interval) {
   return stillOwed(history.at(-1).date) > EPSILON ? 0 : 1;
 }
 
-function replayWindows(history, firstLimit, interval) {
+function replayWindows(history, firstLimit, interval, startFor) {
   let [start, used, carriedIn, forgiven, limit] = [-Infinity, 0, 0, 0, firstLimit];
   const debtOut = () => Math.max(0, used + carriedIn - allowed - forgiven);
   const debtAt = (at) => Math.max(0, debtOut() - (Math.floor((at - start) / interval) - 1) * limit);
@@ -140,7 +167,7 @@ function replayWindows(history, firstLimit, interval) {
     } else if (event.corrects?.date >= start && (isOpen || debtOut() > 0)) used = Math.max(0, used + event.amount);
     else if (event.amount > 0 && isOpen) used += event.amount;
     else if (event.amount > 0) {
-      [carriedIn, start, used, forgiven, allowed] = [debtAt(event.date), event.date, event.amount, 0, limit];
+      [carriedIn, start, used, forgiven, allowed] = [debtAt(event.date), startFor(event.date), event.amount, 0, limit];
     }
   }
   const now = history.at(-1).date;

@@ -14,13 +14,21 @@ const priority = fc.integer({ min: -1, max: 2 });
 const retry = record({ retries: nat(2), delay: oneOf(0, 10, 70), factor: fc.constant(1), jitter: fc.constant(false) });
 const overflow = oneOf('reject', 'drop-oldest', 'drop-lowest');
 
-const policy = record({
+const shortPolicy = record({
   kind: oneOf('slidingWindow', 'weightedWindow', 'fixedWindow', 'tokenBucket', 'spacing', 'concurrency'),
   limit,
   interval: oneOf(30, 100, 240),
   burst: limit,
   unit: maybe(fc.constant('tokens'), 4),
 });
+
+const daily = shortPolicy.map((rule) => ({
+  ...rule,
+  kind: 'calendarWindow',
+  limit: rule.limit + 2,
+  interval: 86_400_000,
+}));
+const policy = fc.oneof({ arbitrary: shortPolicy, weight: 15 }, { arbitrary: daily, weight: 1 });
 
 const queue = record({
   limits: array(policy, { maxLength: 2 }),
@@ -80,6 +88,7 @@ const control = fc.oneof(
   action('resume'),
   action('holdFor', { ms: span, key }),
   action('update', { policy: nat(20), limit }),
+  fc.oneof(action('reset', { key }), action('setRemaining', { key }), action('usage', { key }), action('replan')),
   action('tryTake', { key, priority }),
   action('configure', {
     options: record({

@@ -1,6 +1,7 @@
 import { getEventListeners } from 'node:events';
 import {
   batch,
+  calendarWindow,
   concurrency,
   createQueue,
   fixedWindow,
@@ -16,7 +17,7 @@ import { ensure, QueueOracle } from './queue-oracle.js';
 import { POISON } from './scenario.js';
 
 const given = (options) => Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
-const factories = { concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
+const factories = { calendarWindow, concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
 const PLANNED = new Error('a planned fault');
 const SETTLES = 'Every promise settles once';
 const TIDY = 'Nothing left behind';
@@ -66,7 +67,11 @@ class Simulation {
 
   makePolicy(rule, isShared = false) {
     const { kind, limit, interval, burst, unit } = rule;
-    const options = { concurrency: { limit, unit }, tokenBucket: { limit, interval, burst, unit } }[kind];
+    const options = {
+      concurrency: { limit, unit },
+      tokenBucket: { limit, interval, burst, unit },
+      calendarWindow: { limit, unit, per: 'day' },
+    }[kind];
     const policy = {
       real: factories[kind](options ?? { limit, interval, unit }),
       oracle: new LimitOracle(rule, isShared),
@@ -89,21 +94,22 @@ class Simulation {
         );
       return [...keys.get(key), ...sharedAt('perKey').map((policy) => policy.oracle)];
     };
+    const perKey = () => {
+      const own = plan.perKey.map((rule) => this.makePolicy(rule));
+      this.policies.length -= own.length;
+      return [...own, ...sharedAt('perKey')].map((policy) => policy.real);
+    };
     const real = createQueue({
       ...plan.options,
       limits: [...limits.map((policy) => policy.real), ...(plan.faultyPolicy ? [faultyPolicy()] : [])],
-      perKey: () => {
-        const own = plan.perKey.map((rule) => this.makePolicy(rule));
-        this.policies.length -= own.length;
-        return [...own, ...sharedAt('perKey')].map((policy) => policy.real);
-      },
+      perKey,
     });
     const oracle = new QueueOracle(
       given(plan.options),
       limits.map((policy) => policy.oracle),
       oraclesOf,
     );
-    const queue = { real, oracle, plan, announced: {} };
+    const queue = { real, oracle, plan, perKey, announced: {} };
     this.listenTo(queue);
     return queue;
   }
@@ -261,8 +267,8 @@ class Simulation {
       if (plan.takes) this.clock.after(plan.takes, end);
       else end();
     });
-    // Attached last, so that it runs just before the queue's own callback.
-    promise.then(
+    // Attached last, so that it runs just before the queue's own callback. A batch's result takes two steps more.
+    (task.isBatch ? promise.then().then() : promise).then(
       () => this.finished(attempt),
       (reason) => {
         this.finished(attempt);
@@ -270,7 +276,7 @@ class Simulation {
       },
     );
     this.departed(attempt);
-    if (fails && plan.failsBy === 'throwing' && !plan.takes && !signal.aborted) throw error;
+    if (fails && plan.failsBy === 'throwing' && !plan.takes && !signal.aborted && !task.isBatch) throw error;
     return promise;
   }
 
@@ -296,8 +302,8 @@ class Simulation {
     const signal = this.controllers[plan.signal]?.signal;
     const options = { ...plan.options, id: task.id, data: task };
     const run = (context) => this.run(task, context);
-    // A batch takes no delay, and is always one call. Its refusal reaches the queue later than the oracle expects.
-    task.isBatch = via === 'batch' && plan.failsBy !== 'refusal' && !options.delay && (options.cost?.calls ?? 1) === 1;
+    // A batch takes no delay, and is always one call.
+    task.isBatch = via === 'batch' && !options.delay && (options.cost?.calls ?? 1) === 1;
     if (task.isBatch) {
       const send = async (_items, context) => [await run(context)];
       const { delay: _, ...rest } = options;
@@ -348,6 +354,9 @@ class Simulation {
     const { real, oracle } = queue;
     const task = oracle.tasks[step.task % oracle.tasks.length];
     const isWaiting = task?.state === 'waiting' && !task.isTurn;
+    // Whether a policy that keys may share is one key's own depends on who has had it so far.
+    const ofKey = queue.plan.shares.includes('perKey') ? undefined : oracle.limitsOfKey(step.key);
+    const own = step.key === undefined ? oracle.limits : ofKey;
     const configure = (options) => {
       Object.assign(oracle.options, given(options));
       this.observe();
@@ -403,6 +412,31 @@ class Simulation {
         policy.oracle.update(step.limit, this.now);
         policy.real.update({ limit: step.limit });
       },
+      reset: () => {
+        if (!own) return;
+        for (const limit of own) limit.forget(this.now);
+        oracle.holds.delete(step.key);
+        this.observe();
+        real.reset({ key: step.key });
+      },
+      // Only downwards, where it is a charge under every policy. The contract tests also raise it.
+      setRemaining: () => {
+        const rates = (own ?? []).filter(({ rule }) => rule.kind !== 'concurrency' && !rule.unit);
+        const [limit] = rates.sort((a, b) => b.rule.interval - a.rule.interval);
+        if (!limit || !isAtTop || limit.remaining(this.now) < 1) return;
+        limit.lowerTo(0, this.now);
+        this.observe();
+        real.setRemaining(0, { key: step.key });
+      },
+      usage: () => {
+        if (!own || !isAtTop) return;
+        const expected = own.map((limit) => Math.max(0, limit.remaining(this.now)));
+        const matches = (limits) => expected.every((left, index) => Math.abs(limits[index].remaining - left) < 1e-6);
+        real
+          .usage({ key: step.key })
+          .then((limits) => this.guarded(() => ensure(matches(limits), 'All or none', 'usage is off')));
+      },
+      replan: () => real.configure({ perKey: queue.perKey }),
       close: () => {
         if (!step.cancel) configure({ paused: false });
         queue.closing = true;
@@ -498,7 +532,7 @@ class Simulation {
   /** Fires the timers up to `until`, and checks the last millisecond before each. */
   async advance(until) {
     for (let fired = 0; ; fired++) {
-      ensure(fired < 20_000, 'Nothing left behind', 'the timers never end');
+      ensure(fired < 50_000, 'Nothing left behind', 'the timers never end');
       await settle();
       this.endGraces();
       const timer = this.clock.next();
