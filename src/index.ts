@@ -8,6 +8,7 @@ export {
   TimeoutError,
   WaitTimeoutError,
 } from './errors.js';
+export type { Wrapped } from './function-types.js';
 export type { SharedLimits } from './limits/remote.js';
 export { type AdaptiveOptions, adaptive } from './policies/adaptive.js';
 export type { RateOptions } from './policies/built-in.js';
@@ -23,6 +24,7 @@ export { weightedWindow } from './policies/weighted-window.js';
 export { type Batched, type BatchOptions, batch } from './queue/batch.js';
 export { fromCallback } from './queue/from-callback.js';
 export { queues } from './queue/named-queues.js';
+export { type Pool, type PoolContext, type PoolOptions, pool } from './queue/pool.js';
 export { createQueue } from './queue/queue.js';
 export type {
   LiveOptions,
@@ -38,7 +40,6 @@ export type {
   TaskStatus,
   TurnOptions,
   WrapOptions,
-  Wrapped,
 } from './queue/types.js';
 export { type StandaloneOptions, wrap } from './queue/wrap.js';
 export type { StoredTask, TaskStore } from './store/task-store.js';

@@ -1,3 +1,11 @@
+import { withMethods } from './checks.js';
+
+export const abortSignal = /* @__PURE__ */ withMethods<AbortSignal>(
+  'an AbortSignal',
+  'addEventListener',
+  'removeEventListener',
+);
+
 type OnAbort<Watcher> = (watcher: Watcher, reason: unknown) => void;
 
 /** The one listener on a signal. A listener for each task would be quadratic, and make Node warn. */

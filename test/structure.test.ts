@@ -21,14 +21,15 @@ const imports = new Map(
 /** From the top down. Parts on one line may not import each other. */
 const LAYERS = [
   'index.ts http bullmq otel redis sqlite',
-  'queue shared',
+  'queue shared limiter',
   'scheduler',
   'attempts store limits',
   'task',
   'policies',
   'errors.ts',
   'time read-options.ts',
-  'collections checks.ts signals.ts process-wide.ts',
+  'signals.ts',
+  'collections checks.ts process-wide.ts function-types.ts',
 ].map((layer) => layer.split(' '));
 const partOf = (file) => file.split('/')[0];
 const depthOf = (file) => LAYERS.findIndex((layer) => layer.includes(partOf(file)));

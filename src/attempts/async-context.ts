@@ -1,7 +1,7 @@
-import type { AsyncContext, Task } from '../task/task.js';
+import type { AsyncContext } from '../task/task.js';
 import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import type { Timer } from '../time/timer.js';
-import { requestContext } from './request-context.js';
+import { type Pending, requestContext } from './request-context.js';
 
 interface Host {
   process?: {
@@ -18,7 +18,11 @@ const AsyncResource = (globalThis as Host).process?.getBuiltinModule?.('node:asy
 const DEFAULTS = {};
 
 /** Notes the present context as the task's, unless it has one, `keepContext` is off or the runtime has none. */
-export function keepAsyncContext(task: Task, keepContext: boolean, timer: Timer): void {
+export function keepAsyncContext(
+  task: Pending & { asyncContext: AsyncContext | undefined },
+  keepContext: boolean,
+  timer: Timer,
+): void {
   if (IS_REQUEST_BOUND) task.asyncContext ??= requestContext(task, timer);
   else if (AsyncResource && keepContext) task.asyncContext ??= new AsyncResource('paceline', DEFAULTS);
 }

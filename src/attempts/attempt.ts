@@ -23,6 +23,7 @@ export interface AttemptListener<Key extends Counts> {
  */
 export class Attempt<Key extends Counts = Counts> implements Run {
   readonly task: Task<Key>;
+  readonly ofKey: Key;
   readonly listener: AttemptListener<Key>;
   readonly number: number;
   /** Let go of once none has a step left. Only the function's context keeps them then, for `setCost`. */
@@ -39,6 +40,7 @@ export class Attempt<Key extends Counts = Counts> implements Run {
 
   constructor(task: Task<Key>, listener: AttemptListener<Key>, charges: Charge | undefined, at: number) {
     this.task = task;
+    this.ofKey = task.ofKey;
     this.listener = listener;
     this.number = task.failures + 1;
     this.charges = charges;

@@ -1,19 +1,24 @@
-import type { AsyncContext, Task } from '../task/task.js';
+import type { AsyncContext } from '../task/task.js';
 import { HEARTBEAT } from '../time/request-bound.js';
 import type { Timer } from '../time/timer.js';
 
+/** A task of a queue or a limiter. */
+export interface Pending {
+  readonly state: unknown;
+}
+
 /** The tasks of the present synchronous run, which are all from one request and so can share a heartbeat. */
-let burst: Map<Task, Timer> | undefined;
+let burst: Map<Pending, Timer> | undefined;
 
 /** Keeps the request from being ended as hung, and stands in for a queue's timer that died with another request. */
-function beat(tasks: Map<Task, Timer>): void {
+function beat(tasks: Map<Pending, Timer>): void {
   for (const task of tasks.keys()) if (task.state === 'settled') tasks.delete(task);
   for (const timer of new Set(tasks.values())) timer.fire();
   if (tasks.size > 0) setTimeout(beat, HEARTBEAT, tasks);
 }
 
 /** Runs a task's work as part of the request that pushed it, by way of a promise that was made there. */
-export function requestContext(task: Task, timer: Timer): AsyncContext {
+export function requestContext(task: Pending, timer: Timer): AsyncContext {
   if (!burst) {
     burst = new Map();
     setTimeout(beat, HEARTBEAT, burst);

@@ -1,6 +1,6 @@
 import { List } from '../collections/list.js';
 import { TimeoutError } from '../errors.js';
-import type { Charge } from '../task/charge.js';
+import { type Charge, departureOf } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import type { Settings } from '../task/settings.js';
 import { callersOf, labelOf, type Task } from '../task/task.js';
@@ -11,12 +11,6 @@ import { keepAsyncContext } from './async-context.js';
 import { Attempt, type AttemptListener, abortAttempt } from './attempt.js';
 import { contextOf } from './context.js';
 import { outlast, outlastAll } from './outlast.js';
-
-/**
- * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
- * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
- */
-const LONGEST_PAUSE = 25;
 
 // These are bound to their attempt: two closures and their scope would take twice the memory.
 function onResult(this: Attempt, result: unknown): unknown {
@@ -153,8 +147,8 @@ export class Runner<Key extends Counts> {
     if (attempt.charges !== undefined) this.#step(attempt, 'release');
     if (++this.#runs % 16 === 0 || this.#runs < 100) this.#time(attempt);
     this.#queue.stats.running--;
-    attempt.task.ofKey.stats.running--;
-    this.#listener.freed(attempt.task.ofKey);
+    attempt.ofKey.stats.running--;
+    this.#listener.freed(attempt.ofKey);
   }
 
   #time({ startedAt }: Attempt<Key>): void {
@@ -185,7 +179,7 @@ export class Runner<Key extends Counts> {
       // A `take` has no finish to bound its transit by, so an endless one would hold its charge for good.
       const transit = maxTransit === Infinity && task.spec.terms.kind === 'take' ? 0 : maxTransit;
       try {
-        if (step === 'depart') charge.depart(at - startedAt < LONGEST_PAUSE ? at : startedAt, transit, at);
+        if (step === 'depart') charge.depart(departureOf(startedAt, at), transit, at);
         else charge[step](at);
       } catch (error) {
         this.#listener.fault(error);

@@ -3,7 +3,7 @@ import { Heap, type HeapItem } from '../collections/heap.js';
 import { type Linked, List } from '../collections/list.js';
 import { type BuiltInPolicy, builtInOf, type Holder } from '../policies/built-in.js';
 import { amountIn, slack } from '../policies/cost.js';
-import type { Amounts, Policy, PolicyTask } from '../policies/policy.js';
+import type { Amounts, Outcome, Policy, PolicyTask } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
 import { wentBack } from '../time/clock.js';
 
@@ -160,6 +160,13 @@ export class Budget implements Holder {
     [old.holder, policy.holder] = [undefined, this];
     this.policy = this.builtIn = policy;
     this.#knownCapacity = this.capacity;
+  }
+
+  /** Tells a policy that learns how an attempt ended. */
+  observe(result: Outcome['result'], { cost, startedAt }: { cost: Amounts; startedAt: number }, now: number): void {
+    const { limiting } = this;
+    this.limiting = false;
+    this.policy.observe?.({ result, amount: this.amountOf(cost), startedAt, limiting }, now);
   }
 
   /** When it may be forgotten, or should be asked again. */

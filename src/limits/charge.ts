@@ -80,3 +80,27 @@ export class LocalCharge implements Charge {
     return this.state === 'held' || typeof this.state === 'object';
   }
 }
+
+/** Charges each budget, onto the chain of `earlier`. If a policy throws, none stays charged. */
+export function chargeAll(
+  budgets: readonly Budget[],
+  task: PolicyTask,
+  at: number,
+  earlier: Charge | undefined,
+  fault: (error: unknown) => void,
+): Charge | undefined {
+  let chain = earlier;
+  try {
+    for (let index = 0; index < budgets.length; index++) chain = new LocalCharge(budgets[index], task, at, chain);
+    return chain;
+  } catch (error) {
+    for (; chain; chain = chain.next) {
+      try {
+        chain.cancel(at);
+      } catch (other) {
+        fault(other);
+      }
+    }
+    throw error;
+  }
+}

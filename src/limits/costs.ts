@@ -14,6 +14,16 @@ export function tooCostly(budget: Budget, cost: Amounts): CostError {
   return new CostError(`A cost of ${amount} can never fit a limit that holds at most ${budget.capacity}`);
 }
 
+/** Once a limit names a unit, a cost in a unit that none counts is a likely typo, and would go unlimited. */
+export function checkUnits(budgets: readonly Budget[], cost: Amounts): void {
+  for (const unit in cost) {
+    if (unit === 'calls' || budgets.some((budget) => budget.unit === unit)) continue;
+    const known = [...new Set(['calls', ...budgets.map((budget) => budget.unit)])];
+    if (known.length > 1)
+      throw new CostError(`Unknown cost unit ${show(unit)}; the limits count ${known.map(show).join(', ')}`);
+  }
+}
+
 /** Whether one name is the other with a letter or two mistyped. */
 function looksLike(a: string, b: string): boolean {
   const strays = (text: string, other: string): number =>
@@ -42,17 +52,15 @@ export class SetUpCheck {
   ): void {
     const budgets = all.filter(({ policy }) => policy !== learned);
     const known = new Set(['calls', ...budgets.map(({ unit }) => unit)]);
-    const counted = (): string => [...known].map(show).join(', ');
     // A policy of the user's may read any part of the cost.
     const isPlain = budgets.length > 0 && budgets.every(({ builtIn }) => builtIn);
     for (const { unit, policy } of budgets) if (!policy.perTask) this.#seen.add(unit);
     const units = Object.keys(cost);
     for (const unit of units) {
       if (Object.hasOwn(bounds, unit)) continue;
-      const isOfOtherKeys = mayDiffer && (this.#seen.has(unit) || ![...known].some((name) => looksLike(name, unit)));
-      if (!known.has(unit) && known.size > 1 && !isOfOtherKeys) {
-        throw new CostError(`Unknown cost unit ${show(unit)}; the limits count ${counted()}`);
-      }
+      const isOfOtherKeys = (): boolean =>
+        mayDiffer && (this.#seen.has(unit) || ![...known].some((name) => looksLike(name, unit)));
+      if (!known.has(unit) && !isOfOtherKeys()) checkUnits(budgets, { [unit]: 0 });
       if (!isPlain || this.#seen.has(unit) || !cost[unit]) continue;
       // A server may report a quota in any unit.
       if (unit !== 'calls' && !learned) {

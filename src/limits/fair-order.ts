@@ -1,9 +1,9 @@
-import { Heap, HeapItem } from '../collections/heap.js';
+import { HeapItem } from '../collections/heap.js';
 import { Ranked } from '../collections/ranked.js';
 import { SteadyMap } from '../collections/steady-map.js';
-import { processWide } from '../process-wide.js';
 import { until } from '../time/clock.js';
 import type { Budget, Waiter } from './budget.js';
+import { drawTicket, isBehind, stand, stepOut } from './line.js';
 import type { Key } from './scope.js';
 
 /** One queue's place in the line for one budget, with those of its keys that wait for that budget. */
@@ -42,12 +42,11 @@ export class FairOrder {
 
   /** Whether others have the turn on this budget. `key` is given for a limit on a key. */
   isBehind(budget: Budget, key: Key | undefined, priority: number): boolean {
-    const first = budget.line?.first;
     const place = this.#places.get(budget);
     const rival = key && place?.keys.first !== key ? place?.keys.first?.inLine : undefined;
     // Seniority holds across budgets, or two keys that each need both of two would defer to each other for ever.
     if (rival && (rival.priority - priority || (key?.inLine?.ticket ?? Infinity) - rival.ticket) > 0) return true;
-    return first !== undefined && first !== place && first.sortKey < this.#ticket;
+    return isBehind(budget, place, this.#ticket);
   }
 
   /** Puts the key in line for its first task. True if it is first, and so speaks for the queue. */
@@ -161,16 +160,11 @@ export class FairOrder {
 
   #getInLine(place: Place): void {
     place.isWanted = true;
-    if (this.#ticket === Infinity) this.#ticket = ++processWide('tickets', () => ({ last: 0 })).last;
-    place.budget.line ??= new Heap();
-    if (place.heapIndex < 0) place.budget.line.set(place, this.#ticket);
+    if (this.#ticket === Infinity) this.#ticket = drawTicket();
+    stand(place.budget, place, this.#ticket);
   }
 
   #stepOut(place: Place | undefined): void {
-    const line = place?.budget.line;
-    if (!line) return;
-    const wasFirst = line.first === place;
-    line.remove(place);
-    if (wasFirst) place.budget.wake();
+    if (place) stepOut(place.budget, place);
   }
 }

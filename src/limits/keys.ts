@@ -13,6 +13,8 @@ export type Equip = (name: string) => (key: Key) => void;
 /** A queue's keys. An idle one is forgotten in passing, by later work, so that no timer outlives the work. */
 export class Keys {
   readonly keyless = new Key();
+  /** Those of the pools that have waiting calls. */
+  readonly lines = new Set<Key>();
   readonly #equip: Equip;
   readonly #fault: (error: unknown) => void;
   readonly #byName = new SteadyMap<string, Key>();
@@ -32,7 +34,7 @@ export class Keys {
   }
 
   all(): Key[] {
-    return [this.keyless, ...this.#byName.values()];
+    return [this.keyless, ...this.#byName.values(), ...this.lines];
   }
 
   /** The key, with its policies. Follow with `rest` in case no work is added. Throws if `perKey` does. */
@@ -60,7 +62,7 @@ export class Keys {
 
   /** Starts to forget the key, if it is idle. */
   rest(key: Key): void {
-    if (key.name === undefined || key.isForgotten || key.stats.size + key.stats.running > 0) return;
+    if (key.name === undefined || key.isForgotten || key.guests || key.stats.size + key.stats.running > 0) return;
     const at = now();
     this.#review(key, at);
     this.#forgetDue(at);

@@ -11,13 +11,13 @@ import type { Timer } from '../time/timer.js';
 import { handOver } from './balance.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
-import { LocalCharge } from './charge.js';
+import { chargeAll, LocalCharge } from './charge.js';
 import { SetUpCheck, tooCostly, tooSmall } from './costs.js';
 import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
-import { type Key, Scope, type Wait } from './scope.js';
+import { type Answer, type Key, Scope, type Wait } from './scope.js';
 import { Waiting } from './waiting.js';
 import { gapWait, holdWait, limitWait } from './waits.js';
 
@@ -36,12 +36,6 @@ export interface LimitsListener {
   fault(error: unknown): void;
 }
 
-/**
- * What `ask` says of the task whose turn it is. It may go: nothing, or its grant from outside. Its key is blocked: `pass`
- * to the next. It keeps its turn: `stop`. It is to wait out of line: until this time.
- */
-export type Answer = undefined | Charge | 'pass' | 'stop' | number;
-
 type Observed = { cost: Amounts; startedAt: number };
 
 /** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
@@ -51,18 +45,21 @@ export class Limits {
   readonly waiting: Waiting;
   remote: Remote | undefined = undefined;
   readonly #settings: Settings;
-  readonly #listener: LimitsListener;
+  readonly listener: LimitsListener;
   readonly #order: FairOrder;
   readonly #setUp = new SetUpCheck();
 
   constructor(settings: Settings, timer: Timer, listener: LimitsListener) {
     this.#settings = settings;
-    this.#listener = listener;
+    this.listener = listener;
     this.keys = new Keys((name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
     this.#order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
     this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
       if (!isBlocked) this.#order.reconsider(key);
+      // A key's own tasks and its pools take turns at being first.
+      if (!isBlocked && key.hadTurn) this.#wakeGuests(key);
       listener.blocked(key, isBlocked);
+      if (!isBlocked) this.#wakeGuests(key);
     });
   }
 
@@ -84,6 +81,7 @@ export class Limits {
 
   /** The error for a cost that can never fit. */
   misfit(key: Key, cost: Amounts): Error | undefined {
+    if (key.router !== undefined) return key.router.misfit(cost);
     if (!this.#settings.enabled) return undefined;
     const budget = tooSmall(this.queue.budgets, cost) ?? tooSmall(key.budgets, cost);
     return budget && tooCostly(budget, cost);
@@ -91,6 +89,7 @@ export class Limits {
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
   waitOf(task: Task<Key>, at: number): Wait | undefined {
+    if (task.ofKey.router !== undefined) return task.ofKey.router.waitOf(task, at);
     const ofKey = gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
     return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? 0) ? { ...ofKey, isOfKey: true } : ofQueue;
@@ -102,6 +101,7 @@ export class Limits {
     // Before any key is asked, so that a held queue stands in no line.
     const hold = this.#holdOf(this.queue, at);
     if (hold) return this.#stop(hold, at);
+    if (key.router !== undefined) return key.router.ask(task, at);
     const ofKey = gapWait(task, at) ?? this.#waitAt(key, task, at);
     if (ofKey) return this.#asideUntil(task, ofKey, at) ?? this.#block(task, ofKey, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
@@ -110,40 +110,27 @@ export class Limits {
     if (claim && 'by' in claim) {
       if (claim.isOfKey) this.waiting.block(key, claim, claim.ms, at);
       else this.waiting.stop(claim, claim.ms, at);
-      if (claim.by === 'hold') this.#listener.held(claim.isOfKey ? key : this.queue, at + claim.ms);
+      if (claim.by === 'hold') this.listener.held(claim.isOfKey ? key : this.queue, at + claim.ms);
       return claim.isOfKey ? 'pass' : 'stop';
     }
     this.#order.served(key);
+    key.hadTurn = true;
     return claim;
   }
 
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
   charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
     if (!this.#settings.enabled) return grant;
-    const chain = this.queue.local.length > 0 ? this.#chargeAll(this.queue.local, spec, at, grant) : grant;
-    return ofKey.local.length > 0 ? this.#chargeAll(ofKey.local, spec, at, chain) : chain;
-  }
-
-  #chargeAll(budgets: readonly Budget[], spec: Spec, at: number, earlier: Charge | undefined): Charge | undefined {
-    let chain = earlier;
-    try {
-      for (let index = 0; index < budgets.length; index++) chain = new LocalCharge(budgets[index], spec, at, chain);
-      return chain;
-    } catch (error) {
-      this.#cancel(chain, at);
-      throw error;
-    }
-  }
-
-  #cancel(chain: Charge | undefined, at: number): void {
-    for (let charge = chain; charge; charge = charge.next) this.#try(() => charge?.cancel(at));
+    const chain =
+      this.queue.local.length > 0 ? chargeAll(this.queue.local, spec, at, grant, this.listener.fault) : grant;
+    return ofKey.local.length > 0 ? chargeAll(ofKey.local, spec, at, chain, this.listener.fault) : chain;
   }
 
   /** Corrects an attempt's charges from one cost to another. Throws on an unknown unit among those `named`. */
-  correct(spec: Spec, charges: Charge | undefined, before: Amounts, named: Amounts): Amounts {
+  correct(spec: Spec, name: string | undefined, charges: Charge | undefined, before: Amounts, named: Amounts): Amounts {
     const at = now();
     // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
-    const key = this.keys.open(spec.key, at);
+    const key = this.keys.open(name, at);
     this.#checkCost(key, named, spec.terms.hooks);
     const cost = { ...before, ...named };
     const newer = new Set<Budget>(charges && key.local);
@@ -176,7 +163,7 @@ export class Limits {
       this.#withdraw(key);
       this.keys.rest(key);
     } else this.#order.standAside();
-    this.#listener.held(scope, scope.heldUntil);
+    this.listener.held(scope, scope.heldUntil);
   }
 
   /** Ends the scope's hold in this process. */
@@ -187,6 +174,7 @@ export class Limits {
 
   /** The end of the holds that are known to apply to the task. */
   heldUntil(task: Task<Key>, at: number): number {
+    if (task.ofKey.router) return task.ofKey.router.holdsEnd(task, at);
     const known = this.remote?.knownWait(task, at);
     const holds = [
       this.#holdOf(this.queue, at),
@@ -227,6 +215,7 @@ export class Limits {
   /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */
   tasksChanged(key: Key, leaving?: Task<Key>): void {
     this.waiting.unblock(key);
+    key.router?.tasksChanged();
     if (leaving && (key.ready === 0 || key.inLine?.task === leaving)) this.#order.leave(key);
     if (leaving && key.ready === 0) this.remote?.withdraw(key);
     key.watchIfWaiting(this.#onUpdate);
@@ -280,14 +269,14 @@ export class Limits {
     if (scope !== this.queue) this.waiting.unblock(scope as Key);
     this.waiting.forgetBinding();
     this.remote?.limitsChanged();
-    this.#listener.updated(shrunk ? scope : undefined);
+    this.listener.updated(shrunk ? scope : undefined);
   };
 
   #equip(name: string | undefined, policies: readonly Policy[] = []): (key: Key) => void {
     this.remote?.accept(policies, name);
     return (key) => {
       if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
-      key.added ??= this.#listener.policyFor?.([...this.queue.policies, ...policies]);
+      key.added ??= this.listener.policyFor?.([...this.queue.policies, ...policies]);
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
   }
@@ -306,6 +295,10 @@ export class Limits {
       this.keys.rest(key);
       throw error;
     }
+  }
+
+  #wakeGuests({ guests }: Key): void {
+    for (const line of guests ?? []) this.waiting.unblock(line);
   }
 
   #holdOf(scope: Scope, at: number): Wait | undefined {
@@ -350,10 +343,8 @@ export class Limits {
     }
   }
 
-  #tell(budget: Budget, { cost, startedAt }: Observed, result: Outcome['result']): void {
-    const { policy, limiting } = budget;
-    budget.limiting = false;
-    this.#try(() => policy.observe?.({ result, amount: budget.amountOf(cost), startedAt, limiting }, now()));
+  #tell(budget: Budget, attempt: Observed, result: Outcome['result']): void {
+    this.#try(() => budget.observe(result, attempt, now()));
   }
 
   /** A policy that throws does not keep the others from their step. */
@@ -361,7 +352,7 @@ export class Limits {
     try {
       step();
     } catch (error) {
-      this.#listener.fault(error);
+      this.listener.fault(error);
     }
   }
 }

@@ -1,7 +1,10 @@
 import { HeapItem } from '../collections/heap.js';
 import type { Linked } from '../collections/list.js';
-import type { Policy } from '../policies/policy.js';
+import type { Amounts, Policy } from '../policies/policy.js';
+import type { Charge } from '../task/charge.js';
 import { type Counts, noStats } from '../task/counts.js';
+import type { Spec } from '../task/spec.js';
+import type { Task } from '../task/task.js';
 import { type Budget, budgetOf, type Watcher } from './budget.js';
 
 const NONE: readonly never[] = [];
@@ -19,6 +22,30 @@ export interface Wait {
   throttles: boolean;
   /** It is the key's own, and does not stop the whole queue. */
   isOfKey?: boolean;
+}
+
+/**
+ * What is said of the task whose turn it is. It may go: nothing, or its grant from outside. Its key is blocked: `pass`
+ * to the next. It keeps its turn: `stop`. It is to wait out of line: until this time.
+ */
+export type Answer = undefined | Charge | 'pass' | 'stop' | number;
+
+/** Answers in place of `Limits` for the tasks of a pool, whose key is chosen for each attempt. */
+export interface Router {
+  open(spec: Spec, at: number): Key;
+  misfit(cost: Amounts): Error | undefined;
+  waitOf(task: Task<Key>, at: number): Wait;
+  holdsEnd(task: Task<Key>, at: number): number;
+  ask(task: Task<Key>, at: number): Answer;
+  /** The key for which `ask` has just said go. */
+  take(): Key;
+  /** The task as one of the key that the shared limits are to be asked about. */
+  standInFor(task: Task<Key>): Task<Key> | undefined;
+  /** The task's present key has refused it, and is not to get it again for so many ms. */
+  refused(task: Task<Key>, ms: number): void;
+  /** The same for good, and perhaps for all tasks for a while. True if another key is left to try. */
+  giveUp(task: Task<Key>, isForAll: boolean): boolean;
+  tasksChanged(): void;
 }
 
 /** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
@@ -42,6 +69,8 @@ export class Scope extends HeapItem implements Counts {
   heldFor = 0;
   /** What its first task waits for, as last asked. `sortKey` is then when to ask again. */
   wait: (Wait & { endsAt: number }) | undefined = undefined;
+  /** The lines of the pools that wait for it. */
+  guests: Set<Key> | undefined = undefined;
   #watchers: readonly Watcher[] | undefined;
 
   constructor(name?: string) {
@@ -70,7 +99,7 @@ export class Scope extends HeapItem implements Counts {
 
   /** Listens for updates only while tasks wait, or a long-lived policy would keep the queue in memory. */
   watchIfWaiting(onUpdate: OnUpdate): void {
-    if (this.stats.size === 0) this.#unwatch();
+    if (this.stats.size === 0 && this.guests === undefined) this.#unwatch();
     else if (this.budgets !== NONE) this.#watchers ??= this.#watch(onUpdate);
   }
 
@@ -100,4 +129,8 @@ export class Key extends Scope implements Linked<Key> {
   lastFinish: number | undefined = undefined;
   /** Whether its policies have been let go of. */
   isForgotten = false;
+  /** Whether the last task that it let start was its own, and not a pool's. */
+  hadTurn = false;
+  /** Set if it is no key, but the line of a pool. */
+  readonly router: Router | undefined = undefined;
 }

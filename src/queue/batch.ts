@@ -1,4 +1,5 @@
 import { callable, orFunction, wholeFrom } from '../checks.js';
+import type { Optional } from '../function-types.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { readOptions } from '../read-options.js';
 import { copyOf, PLAIN_CALL, setOption } from '../task/spec.js';
@@ -7,7 +8,7 @@ import { type Duration, duration } from '../time/duration.js';
 import { Batcher } from './batcher.js';
 import { coreOf } from './core.js';
 import { costBounds, taskChecks } from './options.js';
-import type { Optional, Queue, TaskOptions } from './types.js';
+import type { Queue, TaskOptions } from './types.js';
 
 /** The options of `batch`. `maxWait` and `deadline` count for each item, and the other task options for each batch. */
 export interface BatchOptions<Item>

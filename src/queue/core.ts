@@ -1,4 +1,5 @@
 import { invalid, isObject } from '../checks.js';
+import type { Limits } from '../limits/limits.js';
 import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
@@ -23,7 +24,7 @@ export interface Extension {
   copies?(result: unknown, count: number): unknown[];
 }
 
-/** What `dedupe`, `batch`, `stream` and `map` may know and ask of a queue. */
+/** What `dedupe`, `batch`, `pool`, `stream` and `map` may know and ask of a queue. */
 export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies'>> {
   readonly settings: Readonly<Settings>;
   isClosed(): boolean;
@@ -34,6 +35,8 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
     spec: Spec,
     sharing: Sharing,
   ): Shared;
+  /** A line for the calls of a pool. */
+  line<Line>(Kind: new (limits: Limits) => Line): Line;
   /** No task starts before the work is done. */
   together(work: () => void): void;
   /** Rejects callers, with no task starting in between. */
@@ -54,6 +57,7 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     copies: extension?.copies ?? ((result, count) => Array(count).fill(result)),
     isClosed: () => scheduler.closed !== false,
     share: (Kind, fn, spec, sharing) => new Kind(scheduler, fn, spec, sharing),
+    line: (Kind) => new Kind(limits),
     together: (work) => loop.change(work),
     leave: (leaving, reason) =>
       loop.change(() => {

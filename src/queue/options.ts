@@ -13,8 +13,10 @@ import {
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key } from '../limits/scope.js';
 import { namedAmounts, taskCost } from '../policies/cost.js';
+import { policies } from '../policies/list.js';
 import type { Amounts, Policy } from '../policies/policy.js';
 import { type Checks, readOptions } from '../read-options.js';
+import { abortSignal } from '../signals.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Options, Overflow } from '../task/settings.js';
 import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';
@@ -23,13 +25,6 @@ import type { Task } from '../task/task.js';
 import { duration, durationOrForever } from '../time/duration.js';
 
 const count = wholeFrom(0);
-const signal = withMethods<AbortSignal>('an AbortSignal', 'addEventListener', 'removeEventListener');
-const policy = withMethods<Policy>('a policy, such as slidingWindow({ limit, interval })', 'waitFor', 'charge');
-
-function policies(value: unknown, name: string): Policy[] {
-  if (!Array.isArray(value)) throw invalid(name, 'an array of policies', value);
-  return value.flatMap((each, index) => (each == null || each === false ? [] : [policy(each, `${name}[${index}]`)]));
-}
 
 function perKey(value: unknown, name: string): (key: string) => Policy[] {
   const make = callable<(key: string) => unknown>(value, name);
@@ -107,7 +102,7 @@ export const liveChecks: Checks<Omit<Options, 'signal'>> = {
 
 export const queueChecks: Checks<Options & { store: TaskStore<Task<Key>>; shared: RemoteSource }> = {
   ...liveChecks,
-  signal,
+  signal: abortSignal,
   store: withMethods('a TaskStore', 'add', 'remove', 'peek', 'block', 'unblock', 'list'),
   shared: withMethods('the result of sharedLimits()', 'connect'),
 };
@@ -118,7 +113,7 @@ const turnChecks = {
   key: nameOrNumber,
   id,
   data: (value: unknown): unknown => value,
-  signal,
+  signal: abortSignal,
   maxWait: durationOrForever,
   deadline: durationOrForever,
   delay: duration,

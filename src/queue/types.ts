@@ -1,15 +1,13 @@
+import type { ArgumentsOf, IfResultIsKnown, Optional, SomeFunction, Wrapped } from '../function-types.js';
 import type { SharedLimits } from '../limits/remote.js';
 import type { Cost } from '../policies/cost.js';
-import type { Policy } from '../policies/policy.js';
+import type { PolicyList } from '../policies/list.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { QueueStats } from '../task/counts.js';
 import type { Blocker, LimitSnapshot, QueueEvents, TaskInfo } from '../task/events.js';
 import type { Overflow } from '../task/settings.js';
 import type { TaskContext } from '../task/task.js';
 import type { Duration } from '../time/duration.js';
-
-/** An option set to `undefined` or `null` counts as not given. */
-export type Optional<T> = { [Name in keyof T]?: T[Name] | null | undefined };
 
 /** How failed attempts are tried again. A task's options go over its queue's, one by one. */
 export interface RetryOptions
@@ -32,11 +30,11 @@ export interface RetryOptions
 export interface LiveOptions
   extends Optional<{
     /** Policies on all tasks. A task that waits on one of these keeps its turn. */
-    limits: readonly Policy[];
+    limits: PolicyList;
     /** A cap on this queue's running tasks. Default `Infinity`. */
     concurrency: number;
     /** Makes the policies for a key. A key that waits on these holds up no other key. */
-    perKey: (key: string) => readonly Policy[];
+    perKey: (key: string) => PolicyList | null;
     /** The longest that a call may take to reach the server. A charge counts from then, or its finish. Default 0. */
     maxTransit: Duration;
     /** A count of retries with exponential backoff, or the details. Default none. */
@@ -175,42 +173,6 @@ export type Results<Entries> = {
 };
 
 type ResultOf<Entry> = Awaited<Entry extends (context: TaskContext) => infer Result ? Result : Entry>;
-
-// biome-ignore lint/complexity/noBannedTypes: any narrower type makes `(a, b = 1) => …` lose the type of `b`
-export type SomeFunction = Function;
-
-export type ArgumentsOf<Fn> = Fn extends (...args: infer Args) => unknown ? Args : never;
-
-type ReturnOf<Fn> = Fn extends (...args: never) => infer Result ? Result : never;
-
-/** Sends the other functions to the next overload. On `this`, it does not disturb the inference of `Fn`. */
-type IfResultIsKnown<Fn> = unknown extends ReturnOf<Fn> ? never : unknown;
-
-type Promised<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Promise<Awaited<Result>>;
-
-/** Its last four overloads, each with a plain promise. */
-type Plain<Fn, This = ThisParameterType<Fn>> = Fn extends {
-  (...args: infer A): infer RA;
-  (...args: infer B): infer RB;
-  (...args: infer C): infer RC;
-  (...args: infer D): infer RD;
-}
-  ? Promised<This, A, RA> & Promised<This, B, RB> & Promised<This, C, RC> & Promised<This, D, RD>
-  : never;
-
-type Extras<Fn> = keyof Fn | Exclude<keyof ReturnOf<Fn>, keyof Promise<unknown>>;
-
-/**
- * A function, made to return a plain promise. One that already does keeps its very type, generics included. One whose
- * promise has more, as an SDK's has `.withResponse()`, loses that, since the wrapper's promise does not have it.
- */
-export type Wrapped<Fn> = [ReturnOf<Fn>] extends [Promise<unknown>]
-  ? [ReturnOf<Fn>] extends [never]
-    ? Fn
-    : [Extras<Fn>] extends [never]
-      ? Fn
-      : Plain<Fn>
-  : Promised<ThisParameterType<Fn>, ArgumentsOf<Fn>, ReturnOf<Fn>>;
 
 /** A turn that holds its slot until it is released. */
 export interface Permit extends Disposable {

@@ -1,8 +1,9 @@
+import type { ArgumentsOf, SomeFunction, Wrapped } from '../function-types.js';
 import { plainOptions } from '../read-options.js';
 import type { TaskContext } from '../task/task.js';
 import { queueChecks, taskChecks } from './options.js';
 import { createQueue } from './queue.js';
-import type { ArgumentsOf, Queue, QueueOptions, SomeFunction, WrapOptions, Wrapped } from './types.js';
+import type { Queue, QueueOptions, WrapOptions } from './types.js';
 
 /** The options of a queue and of its wrapped calls, together. */
 export type StandaloneOptions<Args extends unknown[]> = Omit<QueueOptions, 'signal'> & WrapOptions<Args>;

@@ -10,7 +10,13 @@ import type { Emitter } from './emitter.js';
 /** The payload for an attempt, or for a task that is between attempts. */
 export function eventOf(caller: Caller, attempt?: Run): TaskEvent {
   const { failures, since } = caller.task;
-  return { ...caller.info(), attempt: attempt?.number ?? failures, waited: attempt?.waited ?? now() - since };
+  const info = caller.info();
+  return {
+    ...info,
+    key: attempt ? attempt.ofKey.name : info.key,
+    attempt: attempt?.number ?? failures,
+    waited: attempt?.waited ?? now() - since,
+  };
 }
 
 function finishEventOf(caller: Caller, attempt: Run | undefined): FinishEvent {
@@ -48,7 +54,7 @@ export class Outcomes {
 
   retrying(task: Task, attempt: Run, error: unknown, delay: number): void {
     this.#stats.retried++;
-    task.ofKey.stats.retried++;
+    attempt.ofKey.stats.retried++;
     if (this.#emitter.heard.retry) this.#emitter.emit('retry', { ...finishEventOf(task, attempt), error, delay });
   }
 

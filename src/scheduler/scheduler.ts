@@ -95,7 +95,13 @@ export class Scheduler {
         loop.change(this.#fail, this.#giveUp, { attempt, cause, hasEnded, error: cause }),
       corrected: (attempt, charges, cost) =>
         loop.change(() => {
-          attempt.cost = limits.correct(attempt.task.spec, charges, attempt.cost, namedAmounts(cost, 'cost'));
+          attempt.cost = limits.correct(
+            attempt.task.spec,
+            attempt.ofKey.name,
+            charges,
+            attempt.cost,
+            namedAmounts(cost, 'cost'),
+          );
         }),
       freed: (key) => limits.freed(key),
       fault,
@@ -118,7 +124,9 @@ export class Scheduler {
       timer,
       settings,
       upcoming: (most) =>
-        this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
+        this.backlog
+          .upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0)
+          .flatMap((task) => (task.ofKey.router ? (task.ofKey.router.standInFor(task) ?? []) : task)),
       askAgain: (key) => waiting.unblock(key),
       lift: (scope) => limits.lift(scope),
       isMapping: () => [...this.upcoming].some(({ count }) => Number.isNaN(count)),
@@ -148,7 +156,8 @@ export class Scheduler {
   /** Throws, leaving the queue as it was, if `perKey` does or a unit is unknown. */
   create(fn: QueueTask['fn'], spec: Spec): QueueTask {
     const at = now();
-    return new Task(fn, spec, this.limits.open(spec, at), at);
+    const line = spec.terms.line as Key | undefined;
+    return new Task(fn, spec, line?.router?.open(spec, at) ?? this.limits.open(spec, at), at);
   }
 
   /** The task is refused, starts at once, or waits. Any trouble rejects it. */
@@ -391,6 +400,7 @@ export class Scheduler {
       if (answer === 'pass' || task.state !== 'ready') return undefined;
       if (typeof answer !== 'number') {
         this.#dequeue(task, true);
+        if (task.ofKey.router !== undefined) task.ofKey = task.ofKey.router.take();
         return this.#begin(task, at, answer);
       }
       this.#stepAside(task, answer);
@@ -460,7 +470,7 @@ export class Scheduler {
 
   #conclude(attempt: Attempt<Key>, result: Outcome['result']): void {
     this.runner.conclude(attempt);
-    if (attempt.isCharged) this.limits.observe(attempt.task.ofKey, attempt, result);
+    if (attempt.isCharged) this.limits.observe(attempt.ofKey, attempt, result);
   }
 
   /** Ends a failed attempt, and puts its task back if it is to be retried. True if it is to be rejected. */
@@ -494,7 +504,7 @@ export class Scheduler {
   #holdAndAsk({ attempt, cause }: Failure, plan: RetryPlan, at: number): unknown {
     try {
       // A refusal is news about the server even if it comes after a timeout.
-      if (plan.holds) this.limits.hold(attempt.task.key, at, plan.delay);
+      if (plan.holds) this.limits.hold(attempt.ofKey.name, at, plan.delay);
       return isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
     } catch (fault) {
       this.emitter.faultSoon(fault);
@@ -505,12 +515,19 @@ export class Scheduler {
   /** Puts the task back in the backlog, or else notes why not. While it `isUndecided`, it waits as a delayed one. */
   #requeue(failure: Failure, plan: RetryPlan, at: number, isUndecided: boolean): void {
     const { task } = failure.attempt;
+    const line = task.spec.terms.line as Key | undefined;
+    if (line && plan.refusal) {
+      // Another of the pool's keys may take it at once.
+      if (!plan.holds && plan.delay > 0) line.router?.refused(task, plan.delay);
+      plan.delay = 0;
+    }
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
     task.extend().failures++;
     task.extend().waitsForServer = plan.refusal !== undefined && !isUndecided;
     task.since = at;
+    task.ofKey = line ?? task.ofKey;
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
     try {

@@ -340,7 +340,7 @@ export class SharedRemote implements Remote {
     for (const { grant, key, byQueue, ...verdict } of refusals) {
       if (grant.task && verdict.why === 'limit') verdict.askIn = this.#firstWaits.keep(grant.task, grant.cost, verdict);
       // Its tasks may have been cancelled meanwhile.
-      if ((byQueue ? this.#host.queue.stats.size : key.ready) === 0)
+      if (byQueue ? this.#host.queue.stats.size === 0 : key.ready === 0 && !key.guests)
         this.#outbox.leaving.add(byQueue ? undefined : key.name);
       else this.#refusals.add(byQueue ? undefined : key, grant.cost, verdict, now());
     }

@@ -17,3 +17,14 @@ export interface Charge {
   /** The attempt will not start after all. */
   cancel(now: number): void;
 }
+
+/**
+ * The process may be paused between the clock reading and a function's first line, so a charge is dated when the function
+ * returns control. One that keeps control for this many ms is doing its own work, and is dated at the call.
+ */
+const LONGEST_PAUSE = 25;
+
+/** When a call counts as having left, if its function was called and returned control at these times. */
+export function departureOf(calledAt: number, returnedAt: number): number {
+  return returnedAt - calledAt < LONGEST_PAUSE ? returnedAt : calledAt;
+}

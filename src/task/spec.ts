@@ -1,5 +1,6 @@
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
+import type { Counts } from './counts.js';
 
 /** The `retry` option after checking. */
 export interface RetryRule {
@@ -44,6 +45,8 @@ export interface Terms {
   readonly gap: number;
   readonly dedupe: string | undefined;
   readonly hooks: Hooks | undefined;
+  /** Where a pool's call waits, in place of a key. */
+  readonly line: Counts | undefined;
 }
 
 /** A task's options after checking. Tasks share one, so it is copied, never changed. */
@@ -80,6 +83,7 @@ export const NO_TERMS: Terms = {
   gap: 0,
   dedupe: undefined,
   hooks: undefined,
+  line: undefined,
 };
 
 export const PLAIN_CALL: Spec = { priority: 0, cost: ONE_CALL, key: undefined, data: undefined, terms: NO_TERMS };

@@ -30,6 +30,8 @@ export interface Run {
   readonly number: number;
   readonly waited: number;
   readonly startedAt: number;
+  /** The key that it is charged to. */
+  readonly ofKey: Counts;
 }
 
 /** What few tasks need, kept apart so that a plain waiting task stays small. */
@@ -89,7 +91,8 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   state: 'new' | 'delayed' | 'ready' | Run | 'settled' = 'new';
   readonly fn: (context: TaskContext) => unknown;
   spec: Spec;
-  readonly ofKey: Key;
+  /** A pool's call is of its line while it waits, and of a key while it runs. */
+  ofKey: Key;
   /** When it was pushed, or when its last attempt failed. */
   since: number;
   asyncContext: AsyncContext | undefined = undefined;
@@ -116,7 +119,7 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   }
 
   get key(): string | undefined {
-    return this.spec.key;
+    return this.ofKey.name;
   }
 
   get data(): unknown {
@@ -158,8 +161,8 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   }
 
   info(): TaskInfo {
-    const { key, data, priority, cost } = this.spec;
-    return { id: this.id, key, data, priority, cost };
+    const { data, priority, cost, terms } = this.spec;
+    return { id: this.id, key: this.ofKey === terms.line ? undefined : this.key, data, priority, cost };
   }
 }
 

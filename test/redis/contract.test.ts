@@ -2,6 +2,7 @@ import { afterAll, beforeAll, describe, onTestFinished } from 'vitest';
 import { createQueue } from '../../src/index.js';
 import { sharedLimits } from '../../src/redis/index.js';
 import { clock, installFakeClock } from '../support/fake-clock.js';
+import { poolContract } from '../support/pool-contract.js';
 import { isMissing, startRedis } from '../support/programs.js';
 import { EPOCH, quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
@@ -44,4 +45,5 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
 
   sharedContract(setUp);
   quotaContract(setUp);
+  poolContract(setUp);
 });

@@ -23,9 +23,9 @@ const faults = [
   [
     'All or none',
     'a failed charge is not undone',
-    'limits/limits.ts',
-    'charge?.cancel(at)',
-    '(charge?.land(at), charge?.release(at))',
+    'limits/charge.ts',
+    'chain.cancel(at)',
+    '(chain.land(at), chain.release(at))',
   ],
   [
     'Every promise settles once',

@@ -1,4 +1,5 @@
 import fc from 'fast-check';
+import * as paceline from '../../src/index.js';
 
 const { constantFrom: oneOf, record, array, nat, boolean } = fc;
 const maybe = (arbitrary, oneIn = 3) =>
@@ -14,7 +15,7 @@ const priority = fc.integer({ min: -1, max: 2 });
 const retry = record({ retries: nat(2), delay: oneOf(0, 10, 70), factor: fc.constant(1), jitter: fc.constant(false) });
 const overflow = oneOf('reject', 'drop-oldest', 'drop-lowest');
 
-const shortPolicy = record({
+export const shortPolicy = record({
   kind: oneOf('slidingWindow', 'weightedWindow', 'fixedWindow', 'tokenBucket', 'spacing', 'concurrency'),
   limit,
   interval: oneOf(30, 100, 240),
@@ -29,6 +30,12 @@ const daily = shortPolicy.map((rule) => ({
   interval: 86_400_000,
 }));
 const policy = fc.oneof({ arbitrary: shortPolicy, weight: 15 }, { arbitrary: daily, weight: 1 });
+
+/** The real policy for a generated rule. */
+export function makePolicy({ kind, limit, interval, burst, unit }) {
+  const own = { concurrency: {}, tokenBucket: { interval, burst }, calendarWindow: { per: 'day' } }[kind];
+  return { ...paceline }[kind]({ limit, unit, ...(own ?? { interval }) });
+}
 
 const queue = record({
   limits: array(policy, { maxLength: 2 }),

@@ -1,23 +1,11 @@
 import { getEventListeners } from 'node:events';
-import {
-  batch,
-  calendarWindow,
-  concurrency,
-  createQueue,
-  fixedWindow,
-  RetryAfterError,
-  slidingWindow,
-  spacing,
-  tokenBucket,
-  weightedWindow,
-} from '../../src/index.js';
+import { batch, createQueue, RetryAfterError } from '../../src/index.js';
 import { installClock, settle } from './clock.js';
 import { LimitOracle } from './limit-oracle.js';
 import { ensure, QueueOracle } from './queue-oracle.js';
-import { POISON } from './scenario.js';
+import { makePolicy, POISON } from './scenario.js';
 
 const given = (options) => Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
-const factories = { calendarWindow, concurrency, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow };
 const PLANNED = new Error('a planned fault');
 const SETTLES = 'Every promise settles once';
 const TIDY = 'Nothing left behind';
@@ -66,16 +54,7 @@ class Simulation {
   }
 
   makePolicy(rule, isShared = false) {
-    const { kind, limit, interval, burst, unit } = rule;
-    const options = {
-      concurrency: { limit, unit },
-      tokenBucket: { limit, interval, burst, unit },
-      calendarWindow: { limit, unit, per: 'day' },
-    }[kind];
-    const policy = {
-      real: factories[kind](options ?? { limit, interval, unit }),
-      oracle: new LimitOracle(rule, isShared),
-    };
+    const policy = { real: makePolicy(rule), oracle: new LimitOracle(rule, isShared) };
     this.policies.push(policy);
     return policy;
   }

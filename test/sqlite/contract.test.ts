@@ -1,6 +1,7 @@
 import { onTestFinished } from 'vitest';
 import { sharedLimits } from '../../src/sqlite/index.js';
 import { clock, installFakeClock } from '../support/fake-clock.js';
+import { poolContract } from '../support/pool-contract.js';
 import { quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
 
@@ -25,3 +26,4 @@ async function setUp() {
 
 sharedContract(setUp);
 quotaContract(setUp);
+poolContract(setUp);

@@ -36,7 +36,7 @@ interface Sequel {
   isSpared?: boolean;
 }
 
-function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
+export function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
   const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
   return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
 }

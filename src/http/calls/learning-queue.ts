@@ -1,9 +1,10 @@
 import { flag } from '../../checks.js';
+import type { Optional } from '../../function-types.js';
 import type { Policy } from '../../policies/policy.js';
 import type { Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
-import type { KeyFilter, Optional, Queue, QueueOptions } from '../../queue/types.js';
+import type { KeyFilter, Queue, QueueOptions } from '../../queue/types.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';

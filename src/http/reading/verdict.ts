@@ -20,6 +20,8 @@ export interface Verdict {
   refused: boolean;
   /** How long for, if the server says. */
   wait?: number | undefined;
+  /** It is a refusal that no wait will clear, so nothing is held or retried for it. */
+  isLasting?: true;
   /** `if idempotent` where the request may have been applied. */
   retry: boolean | 'if idempotent';
 }
@@ -78,7 +80,8 @@ export function judge(status: number, report: Report, body: string, runsFunction
   const { fields, retryAfterMs, otherWait } = report;
   const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
   const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
-  if ((status < 400 && !refusesInBody && !known) || PERMANENT.some((finds) => finds.test(body))) return ACCEPTED;
+  if (status < 400 && !refusesInBody && !known) return ACCEPTED;
+  if (PERMANENT.some((finds) => finds.test(body))) return status < 500 ? { ...ACCEPTED, isLasting: true } : ACCEPTED;
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);

@@ -1,8 +1,11 @@
+import { isCurrent } from '../../attempts/attempt.js';
+import { attemptOf } from '../../attempts/context.js';
 import { RetryAfterError, TimeoutError } from '../../errors.js';
+import type { Key } from '../../limits/scope.js';
 import type { TaskFn } from '../../queue/core.js';
-import type { TaskContext } from '../../task/task.js';
+import type { Task, TaskContext } from '../../task/task.js';
 import { now } from '../../time/clock.js';
-import type { Call } from '../calls/call.js';
+import { type Call, refusal } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import type { Flight } from '../learning/learner.js';
 import { Recording, type Traffic } from '../listening/recording.js';
@@ -38,7 +41,6 @@ export interface ClientSettings {
 /** What one task is made of. */
 export interface ClientTask {
   readonly fn: TaskFn;
-  readonly key: string | undefined;
   /** By default the function's arguments. */
   readonly data: unknown;
   readonly isIdempotent: boolean;
@@ -64,7 +66,8 @@ export class ClientCall {
   }
 
   readonly attempt = async (context: TaskContext): Promise<unknown> => {
-    const { guess, key, isIdempotent } = this.#task;
+    const { guess, isIdempotent } = this.#task;
+    const key = attemptOf(context).ofKey.name;
     const flight = this.#call.depart();
     const overheard = new Overheard(this.#call, flight, guess, (ms) => this.#settings.hold(ms, key));
     const { outcome, traffic } = await this.#run(context, overheard);
@@ -82,7 +85,12 @@ export class ClientCall {
     const report = readRateLimit(answer?.headers ?? (isReported ? request?.headers : undefined));
     let verdict = await usualVerdict(evidence, report, wasThrown);
     if (classify) verdict = await this.#askUser(outcome, evidence, report, verdict, context);
-    const error = this.#tellLearner(flight, overheard, evidence, report, verdict, outcome);
+    let error = this.#tellLearner(flight, overheard, evidence, report, verdict, outcome);
+    const isFinalRefusal = !error && (verdict.refused || verdict.isLasting === true);
+    if (isFinalRefusal && movesToOtherKey(context, verdict.refused && verdict.wait !== undefined)) {
+      error = otherKeyRefusal(value);
+      verdict = { refused: true, retry: verdict.isLasting ?? verdict.retry };
+    }
     if (context.signal.aborted && answer?.unread) discard(answer.unread);
     if (!error && !wasThrown) return value;
 
@@ -143,8 +151,10 @@ export class ClientCall {
   /** The task's own `RetryAfterError` is obeyed as it is, unless it asks for too long a wait. */
   #ownRefusal(own: RetryAfterError, context: TaskContext): Error {
     const mayRetry = (own.retryAfterMs ?? 0) <= this.#settings.maxRetryAfter;
-    const error = mayRetry ? own : new Error('The wait is longer than maxRetryAfter', { cause: own });
-    if (!context.signal.aborted) this.#last = { error, outcome: { error: own }, mayRetry };
+    const moves = !mayRetry && movesToOtherKey(context, true);
+    const tooLong = moves ? otherKeyRefusal(own) : new Error('The wait is longer than maxRetryAfter', { cause: own });
+    const error = mayRetry ? own : tooLong;
+    if (!context.signal.aborted) this.#last = { error, outcome: { error: own }, mayRetry: mayRetry || moves };
     return error;
   }
 
@@ -201,6 +211,17 @@ export class ClientCall {
     if (obstacle) this.#settings.warn(obstacle);
     return !obstacle;
   }
+}
+
+/** A refusal that is not worth waiting out ends a call, unless its pool has another key to try. */
+function movesToOtherKey(context: TaskContext, isForAll: boolean): boolean {
+  const attempt = attemptOf(context);
+  const router = (attempt.task.spec.terms.line as Key | undefined)?.router;
+  return router !== undefined && isCurrent(attempt) && router.giveUp(attempt.task as Task<Key>, isForAll);
+}
+
+function otherKeyRefusal(own: unknown): Error {
+  return refusal({ wait: 0, holds: false, isSpared: true }, asError(own));
 }
 
 function asError(cause: unknown): Error {

@@ -1,5 +1,5 @@
 import { callable, flag } from '../../checks.js';
-import type { Optional } from '../../queue/types.js';
+import type { Optional } from '../../function-types.js';
 import { readOptions } from '../../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
 import { Call } from '../calls/call.js';
@@ -63,7 +63,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       const guess = guesses.get(source) ?? new RouteGuess(guessCount++);
       guesses.set(source, guess);
       const trip = new Call(guess, settings, terms.retry !== undefined);
-      const task = { fn, key: spec.key, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
+      const task = { fn, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
       const call = new ClientCall(trip, task, ofClients);
       const when = (error: unknown, attempt: number): unknown => {
         if (!call.mayRetry(error)) return false;

@@ -1,0 +1,226 @@
+import type { Amounts } from '../policies/policy.js';
+import { processWide } from '../process-wide.js';
+import type { Spec } from '../task/spec.js';
+import { Task } from '../task/task.js';
+import { now, until } from '../time/clock.js';
+import type { Limits } from './limits.js';
+import { type Answer, Key, type Router, type Wait } from './scope.js';
+
+/** A key that has refused for too long to wait is passed over for this many ms, while another has not. */
+const SPENT_FOR = 60_000;
+const NO_ROOM: Wait = { by: 'limit', ms: Infinity, throttles: false };
+
+/**
+ * The line in which a pool's calls wait. To the store it is one more key. When its turn comes, each of the pool's keys
+ * is asked as if the call were its own, so that their limits, holds and wake-ups work as they do for any task.
+ */
+export class PoolLine extends Key implements Router {
+  override readonly router = this;
+  /** It has no policies to let go of. */
+  override isForgotten = true;
+  readonly #limits: Limits;
+  /** In order, each with the time until which it counts as spent. */
+  readonly #names = new Map<string, number>();
+  /** The keys that have been asked. They are kept, and wake this line, for as long as calls wait. */
+  readonly #asked = new Map<string, { key: Key; standIn: Task<Key> }>();
+  /** For each call, the keys that have refused it without being held, and until when. */
+  readonly #avoided = new WeakMap<Task, Map<string, number>>();
+  #first: Task<Key> | undefined;
+  #chosen: Key | undefined;
+
+  constructor(limits: Limits) {
+    // No user's key has this name.
+    super(`\0pool ${++processWide('pools', () => ({ last: 0 })).last}`);
+    this.#limits = limits;
+  }
+
+  override get isOpen(): boolean {
+    return false;
+  }
+
+  add(name: string): void {
+    if (!this.#names.has(name)) this.#names.set(name, 0);
+    this.#limits.waiting.unblock(this);
+    this.#limits.listener.updated(undefined);
+  }
+
+  remove(name: string): void {
+    if (!this.#names.delete(name)) return;
+    this.#letGo(name);
+    this.#limits.waiting.unblock(this);
+    this.#limits.listener.updated(this);
+  }
+
+  open(spec: Spec, at: number): Key {
+    const [name] = this.#names.keys();
+    // This finds a unit that is mistyped.
+    if (name !== undefined) this.#limits.keys.rest(this.#limits.open({ ...spec, key: name }, at));
+    return this;
+  }
+
+  misfit(cost: Amounts): Error | undefined {
+    let error = new Error('The pool has no key left');
+    for (const name of this.#names.keys()) {
+      const own = this.#withKey(name, (key) => this.#limits.misfit(key, cost));
+      if (!own) return undefined;
+      error = own;
+    }
+    return error;
+  }
+
+  /** Never nothing, since a call's key is chosen in a round. */
+  waitOf(task: Task<Key>, at: number): Wait {
+    const waits = this.#eachKey(
+      task,
+      (standIn) => this.#limits.waitOf(standIn, at) ?? this.#limits.remote?.knownWait(standIn, at),
+    );
+    const soonest = waits.reduce((a, b) => ((b?.ms ?? 0) < (a?.ms ?? 0) ? b : a), NO_ROOM);
+    return { ...(soonest ?? NO_ROOM), isOfKey: false };
+  }
+
+  holdsEnd(task: Task<Key>, at: number): number {
+    return Math.min(...this.#eachKey(task, (standIn) => this.#limits.heldUntil(standIn, at)));
+  }
+
+  ask(task: Task<Key>, at: number): Answer {
+    const limits = this.#limits;
+    // What the keys said of another call says nothing of this one.
+    if (task !== this.#first) for (const { key } of this.#asked.values()) limits.waiting.unblock(key);
+    this.#first = task;
+    const refused: Key[] = [];
+    let isStopped = false;
+    for (const name of this.#namesFor(task, at)) {
+      const key = this.#keep(name, task);
+      if (!key) continue;
+      const answer = key.wait ? 'pass' : limits.ask(this.#standIn(task, key), at);
+      if (typeof answer === 'number')
+        limits.waiting.block(key, { by: 'limit', ms: answer - at, throttles: true }, answer - at, at);
+      else if (answer !== 'pass' && answer !== 'stop') return this.#choose(key, answer);
+      // While the store is asked about one key, it may have granted another.
+      if (answer === 'stop' && !limits.remote) return answer;
+      isStopped ||= answer === 'stop';
+      refused.push(key);
+    }
+    return isStopped ? 'stop' : this.#wait(task, refused, at);
+  }
+
+  take(): Key {
+    const key = this.#chosen as Key;
+    this.#chosen = undefined;
+    return key;
+  }
+
+  standInFor(task: Task<Key>): Task<Key> | undefined {
+    for (const name of this.#namesFor(task, now())) {
+      const key = this.#keep(name, task);
+      if (key && !key.wait) return new Task(task.fn, task.spec, key, task.since);
+    }
+    return undefined;
+  }
+
+  refused(task: Task<Key>, ms: number): void {
+    const [name, at] = [task.key as string, now()];
+    this.#avoided.set(task, (this.#avoided.get(task) ?? new Map()).set(name, at + ms));
+  }
+
+  giveUp(task: Task<Key>, isForAll: boolean): boolean {
+    const name = task.key as string;
+    if (isForAll && this.#names.has(name)) this.#names.set(name, now() + SPENT_FOR);
+    this.refused(task, Infinity);
+    return this.#eachKey(task, () => true).length > 0;
+  }
+
+  tasksChanged(): void {
+    const { keys } = this.#limits;
+    if (this.stats.size > 0) keys.lines.add(this);
+    else keys.lines.delete(this);
+    if (this.ready > 0) return;
+    this.#first = undefined;
+    for (const name of this.#asked.keys()) this.#letGo(name);
+  }
+
+  /** The keys to try for the call now, in order. */
+  #namesFor(task: Task<Key>, at: number): string[] {
+    const avoided = this.#avoided.get(task);
+    const left = [...this.#names].filter(([name]) => avoided?.get(name) !== Infinity);
+    const unspent = left.filter(([, spentUntil]) => spentUntil <= at || spentUntil > at + SPENT_FOR);
+    const fits = unspent.length < left.length && unspent.some(([name]) => this.#keep(name, task));
+    const names = (fits ? unspent : left).map(([name]) => name);
+    return avoided ? names.filter((name) => until(avoided.get(name) ?? 0, at) === 0) : names;
+  }
+
+  /** No key can start the call. */
+  #wait(task: Task<Key>, refused: Key[], at: number): Answer {
+    const limits = this.#limits;
+    // Asking one key may have freed another.
+    if (refused.some((key) => !key.wait)) return 'pass';
+    const ends = refused.map((key) => key.wait?.endsAt as number);
+    const pauses = [...(this.#avoided.get(task)?.values() ?? [])].filter(
+      (time) => time < Infinity && until(time, at) > 0,
+    );
+    // The calls behind it may use the keys that it avoids, so it waits out of line.
+    if (pauses.length > 0) return Math.min(...pauses, ...ends.filter((time) => until(time, at) > 0));
+    if (refused.length === 0) throw this.misfit(task.spec.cost) ?? task.extras?.lastError;
+    limits.waiting.block(this, NO_ROOM, Infinity, at);
+    const isAllHeld = refused.length === this.#names.size && refused.every((key) => key.wait?.by === 'hold');
+    if (isAllHeld) limits.listener.held(this, Math.min(...ends));
+    return 'pass';
+  }
+
+  #choose(key: Key, answer: Answer): Answer {
+    this.#chosen = key;
+    // The key's own tasks, and other pools, are woken before this one next time.
+    key.hadTurn = false;
+    key.guests?.delete(this);
+    key.guests?.add(this);
+    return answer;
+  }
+
+  /** The key, kept from now on. Undefined if the call's cost could never fit it. */
+  #keep(name: string, task: Task<Key>): Key | undefined {
+    let key = this.#asked.get(name)?.key;
+    if (!key) {
+      key = this.#limits.keys.open(name, now());
+      key.guests = (key.guests ?? new Set()).add(this);
+      this.#asked.set(name, { key, standIn: task });
+      this.#limits.tasksChanged(key);
+    }
+    return this.#limits.misfit(key, task.spec.cost) ? undefined : key;
+  }
+
+  /** The call, as a task of the key. */
+  #standIn(task: Task<Key>, key: Key): Task<Key> {
+    const standIn = new Task(task.fn, task.spec, key, task.since);
+    this.#asked.set(key.name as string, { key, standIn });
+    return standIn;
+  }
+
+  #letGo(name: string): void {
+    const { key, standIn } = this.#asked.get(name) ?? {};
+    if (!key) return;
+    this.#asked.delete(name);
+    if (key.guests?.delete(this) && key.guests.size === 0) key.guests = undefined;
+    this.#limits.tasksChanged(key, standIn);
+    if (key !== this.#chosen) this.#limits.keys.rest(key);
+  }
+
+  /** Looks at each key that could ever run the call. */
+  #eachKey<Result>(task: Task<Key>, look: (standIn: Task<Key>) => Result): Result[] {
+    const avoided = this.#avoided.get(task);
+    const lookAt = (key: Key): Result[] =>
+      this.#limits.misfit(key, task.spec.cost) ? [] : [look(new Task(task.fn, task.spec, key, task.since))];
+    return [...this.#names.keys()].flatMap((name) =>
+      avoided?.get(name) === Infinity ? [] : this.#withKey(name, lookAt),
+    );
+  }
+
+  #withKey<Result>(name: string, look: (key: Key) => Result): Result {
+    const { keys } = this.#limits;
+    const key = keys.open(name, now());
+    try {
+      return look(key);
+    } finally {
+      keys.rest(key);
+    }
+  }
+}

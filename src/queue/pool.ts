@@ -1,0 +1,72 @@
+import { attemptOf } from '../attempts/context.js';
+import { callable, invalid, nameOrNumber } from '../checks.js';
+import { PoolLine } from '../limits/pool-line.js';
+import { plainOptions } from '../read-options.js';
+import { withTerms } from '../task/spec.js';
+import type { TaskContext } from '../task/task.js';
+import { coreOf } from './core.js';
+import { specFromArguments } from './derived-options.js';
+import type { Queue, WrapOptions } from './types.js';
+
+/** What the function of a pool gets before a call's arguments. */
+export interface PoolContext<Key = string> extends TaskContext {
+  /** The key that this attempt is charged to. */
+  readonly key: Key;
+}
+
+/** The options of `wrap`, but for `key`. */
+export type PoolOptions<Args extends unknown[]> = Omit<WrapOptions<Args>, 'key'>;
+
+type AnyOf<Key> = Key | (Key extends string ? string & {} : number & {});
+
+/** What `pool` returns. */
+export interface Pool<Key, Args extends unknown[], Result> {
+  (...args: Args): Promise<Result>;
+  /** Adds a key at the end of the list. Waiting calls may go to it at once. */
+  add(key: AnyOf<Key>): void;
+  /** No further attempt goes to the key. With no key left, calls reject. */
+  remove(key: AnyOf<Key>): void;
+}
+
+/**
+ * Spreads calls over several deployments, regions or accounts, each of which is a key with its own `perKey` limits.
+ * Every attempt goes to the first key in the list that can start it, so no call waits while some key has room.
+ */
+export function pool<Key extends string | number, Args extends unknown[], Result, More = unknown>(
+  queue: Queue<More>,
+  keys: readonly Key[],
+  fn: (context: PoolContext<Key>, ...args: Args) => Result,
+  options?: PoolOptions<NoInfer<Args>> & NoInfer<More>,
+): Pool<Key, Args, Awaited<Result>>;
+export function pool(queue: unknown, keys: unknown, fn: unknown, options?: unknown): Pool<unknown, unknown[], unknown> {
+  const core = coreOf(queue, 'pool queue');
+  if (!Array.isArray(keys)) throw invalid('pool keys', 'an array', keys);
+  if (keys.length === 0) throw new RangeError('pool keys must not be empty');
+  const work = callable(fn, 'pool fn');
+  const given = plainOptions(options, core.taskChecks);
+  if (given.key != null) throw new TypeError('pool takes no key option: it chooses the key of each call from its list');
+  const specFor = specFromArguments(given, core.taskChecks);
+  const line = core.line(PoolLine);
+  /** As they were given, so that a number stays one. */
+  const byName = new Map<string, unknown>();
+
+  function add(key: unknown): void {
+    const name = nameOrNumber(key, 'pool key');
+    byName.set(name, key);
+    line.add(name);
+  }
+  for (const key of keys) add(key);
+
+  function call(this: unknown, ...args: unknown[]): Promise<unknown> {
+    const run = (context: TaskContext): unknown => {
+      const key = byName.get(attemptOf(context).ofKey.name as string);
+      return work.call(this, Object.assign(context, { key }), ...args);
+    };
+    try {
+      return core.push(...core.prepare(run, withTerms(specFor(args, args), { line }), work)).promise;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+  return Object.assign(call, { add, remove: (key: unknown) => line.remove(nameOrNumber(key, 'pool key')) });
+}
