@@ -8,6 +8,14 @@ const paceline = (options) => async (workload) => {
 export const contenders = {
   paceline: paceline({}),
   'paceline, keepContext off': paceline({ keepContext: false }),
+  async createLimiter(workload) {
+    const library = await import('../dist/index.js');
+    return library.createLimiter({ concurrency: 10, ...workload.paceline?.(library) });
+  },
+  async 'p-limit'() {
+    const limit = (await import('p-limit')).default(10);
+    return (fn) => limit(fn);
+  },
   async fastq() {
     const queue = (await import('fastq')).default.promise((fn) => fn(), 10);
     return (fn) => queue.push(fn);

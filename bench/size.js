@@ -6,6 +6,7 @@ import { table } from './report.js';
 const row = table('Size, bundled for a browser', 'Import', 'Minified', 'Gzipped');
 const imports = {
   '`createQueue` and `slidingWindow`': "export { createQueue, slidingWindow } from '../dist/index.js'",
+  '`createLimiter` and `slidingWindow`': "export { createLimiter, slidingWindow } from '../dist/index.js'",
   'All of the core': "export * from '../dist/index.js'",
   '`limitFetch`': "export { limitFetch } from '../dist/http.js'",
   'p-queue': "export { default } from 'p-queue'",

@@ -9,6 +9,7 @@ export {
   WaitTimeoutError,
 } from './errors.js';
 export type { Wrapped } from './function-types.js';
+export { createLimiter, type Limiter, type LimiterOptions, type LimitOptions } from './limiter/create-limiter.js';
 export type { SharedLimits } from './limits/remote.js';
 export { type AdaptiveOptions, adaptive } from './policies/adaptive.js';
 export type { RateOptions } from './policies/built-in.js';
