@@ -1,22 +1,31 @@
-import { copyFile } from 'node:fs/promises';
+import { copyFile, readdir, rm } from 'node:fs/promises';
 import { defineConfig } from 'tsup';
+import { shortNames } from './build/short-names.js';
+
+const entry = {
+  index: 'src/index.ts',
+  http: 'src/http/index.ts',
+  redis: 'src/redis/index.ts',
+  sqlite: 'src/sqlite/index.ts',
+  bullmq: 'src/bullmq/index.ts',
+  otel: 'src/otel/index.ts',
+};
 
 export default defineConfig({
-  entry: {
-    index: 'src/index.ts',
-    http: 'src/http/index.ts',
-    redis: 'src/redis/index.ts',
-    sqlite: 'src/sqlite/index.ts',
-    bullmq: 'src/bullmq/index.ts',
-    otel: 'src/otel/index.ts',
-  },
+  // One more entry puts what the limiter needs in chunks of its own, so that a bundler can drop the queue's.
+  entry: { ...entry, limiter: 'src/limiter/create-limiter.ts' },
   format: ['esm', 'cjs'],
   target: 'es2022',
   platform: 'neutral',
   // `Queue` and `Permit` work with `using`, whose types a user's tsconfig may not include.
-  dts: { banner: '/// <reference lib="esnext.disposable" />' },
+  dts: { entry, banner: '/// <reference lib="esnext.disposable" />' },
   clean: true,
+  sourcemap: true,
+  esbuildOptions: (options) => void Object.assign(options, shortNames),
   // Built into paceline/http, so that it needs no second install and users of the core do not get it.
   noExternal: ['structured-headers'],
-  onSuccess: () => copyFile('node_modules/structured-headers/LICENSE', 'dist/structured-headers.LICENSE'),
+  async onSuccess() {
+    await copyFile('node_modules/structured-headers/LICENSE', 'dist/structured-headers.LICENSE');
+    for (const file of await readdir('dist')) if (file.startsWith('limiter.')) await rm(`dist/${file}`);
+  },
 });

@@ -23,54 +23,11 @@ export class PacelineError extends Error {
   }
 }
 
-/** The task was refused or pushed out because `maxQueued` or `maxQueuedCost` was reached. */
-export class QueueFullError extends PacelineError {
-  static readonly code: string = 'ERR_QUEUE_FULL';
-  constructor(message = 'The queue is full', options?: ErrorOptions) {
-    super('QueueFullError', 'ERR_QUEUE_FULL', message, options);
-  }
-}
-
-/** The task was pushed after `close()`. */
-export class QueueClosedError extends PacelineError {
-  static readonly code: string = 'ERR_QUEUE_CLOSED';
-  constructor(message = 'The queue is closed', options?: ErrorOptions) {
-    super('QueueClosedError', 'ERR_QUEUE_CLOSED', message, options);
-  }
-}
-
 /** The task was removed by `cancel`, `clear` or `close({ cancel: true })`, or its `map` loop ended. */
 export class CancelledError extends PacelineError {
   static readonly code: string = 'ERR_CANCELLED';
   constructor(message = 'The task was cancelled', options?: ErrorOptions) {
     super('CancelledError', 'ERR_CANCELLED', message, options);
-  }
-}
-
-/** An attempt ran longer than `timeout`. */
-export class TimeoutError extends PacelineError {
-  static readonly code: string = 'ERR_TIMEOUT';
-  constructor(message = 'The task timed out', options?: ErrorOptions) {
-    super('TimeoutError', 'ERR_TIMEOUT', message, options);
-  }
-}
-
-/** The task did not start within `maxWait`. */
-export class WaitTimeoutError extends PacelineError {
-  static readonly code: string = 'ERR_WAIT_TIMEOUT';
-  /** The least that its limits would have made it wait still, where they name a time. */
-  readonly retryAfterMs: number | undefined;
-  constructor(message = 'The task waited too long', options?: ErrorOptions & { retryAfterMs?: number | undefined }) {
-    super('WaitTimeoutError', 'ERR_WAIT_TIMEOUT', message, options);
-    this.retryAfterMs = options?.retryAfterMs;
-  }
-}
-
-/** The task did not end within its `deadline`. The `cause` is the last attempt's error, if one had failed. */
-export class DeadlineError extends PacelineError {
-  static readonly code: string = 'ERR_DEADLINE';
-  constructor(message = 'The task missed its deadline', options?: ErrorOptions) {
-    super('DeadlineError', 'ERR_DEADLINE', message, options);
   }
 }
 

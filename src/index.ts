@@ -1,13 +1,4 @@
-export {
-  CancelledError,
-  CostError,
-  DeadlineError,
-  QueueClosedError,
-  QueueFullError,
-  RetryAfterError,
-  TimeoutError,
-  WaitTimeoutError,
-} from './errors.js';
+export { CancelledError, CostError, RetryAfterError } from './errors.js';
 export type { Wrapped } from './function-types.js';
 export { createLimiter, type Limiter, type LimiterOptions, type LimitOptions } from './limiter/create-limiter.js';
 export type { SharedLimits } from './limits/remote.js';
@@ -45,6 +36,7 @@ export type {
 export { type StandaloneOptions, wrap } from './queue/wrap.js';
 export type { StoredTask, TaskStore } from './store/task-store.js';
 export type { QueueStats } from './task/counts.js';
+export { DeadlineError, QueueClosedError, QueueFullError, TimeoutError, WaitTimeoutError } from './task/errors.js';
 export type { Blocker, FinishEvent, LimitSnapshot, QueueEvents, TaskEvent, TaskInfo } from './task/events.js';
 export type { OverflowHandler } from './task/settings.js';
 export type { TaskContext } from './task/task.js';

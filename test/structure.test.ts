@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path/posix';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
+import { internalNames } from '../build/short-names.js';
 
 const files = readdirSync('src', { recursive: true })
   .map((file) => file.replaceAll('\\', '/'))
@@ -56,4 +57,19 @@ test('no class of the build has a made-up name', () => {
   const built = readdirSync('dist').filter((name) => /\.c?js$/.test(name));
   const names = built.flatMap((name) => readFileSync(`dist/${name}`, 'utf8').match(/\bclass _\w+/g) ?? []);
   expect([built.length > 0, names]).toEqual([true, []]);
+});
+
+test('the build shortens no name that users or a store know, and lists none that is gone', () => {
+  const read = (file) => readFileSync(file, 'utf8');
+  const declarations = readdirSync('dist').filter((name) => name.endsWith('.d.ts'));
+  const known = new Set();
+  function collect(node) {
+    if ((ts.isTypeElement(node) || ts.isClassElement(node)) && node.name) known.add(node.name.text);
+    ts.forEachChild(node, collect);
+  }
+  for (const file of [...declarations.map((name) => `dist/${name}`), 'src/shared/protocol.ts'])
+    collect(ts.createSourceFile(file, read(file), ts.ScriptTarget.Latest));
+  const used = new Set(files.flatMap((file) => read(`src/${file}`).match(/\w+/g)));
+  expect([known.has('maxTransit'), known.has('rateHold')]).toEqual([true, true]);
+  expect(internalNames.filter((name) => known.has(name) || !used.has(name))).toEqual([]);
 });

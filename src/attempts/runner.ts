@@ -1,7 +1,7 @@
 import { List } from '../collections/list.js';
-import { TimeoutError } from '../errors.js';
-import { type Charge, departureOf } from '../task/charge.js';
+import { type Charge, type Step, stepAll } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
+import { TimeoutError } from '../task/errors.js';
 import type { Settings } from '../task/settings.js';
 import { callersOf, labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
@@ -93,7 +93,7 @@ export class Runner<Key extends Counts> {
     const { timeout = settings.timeout, signal = settings.signal, isTurn } = attempt.task.spec.terms;
     // What can end before its function does needs a promise of its own.
     if (timeout < Infinity || signal !== undefined || isTurn) attempt.task.detach();
-    if (timeout < Infinity) this.setTimeout(attempt, attempt.startedAt);
+    if (timeout < Infinity) this.startTimeout(attempt, attempt.startedAt);
   }
 
   /** This is inside the task's own push. A retry or an abort will not be. */
@@ -157,7 +157,7 @@ export class Runner<Key extends Counts> {
   }
 
   /** Counts the attempt's timeout from `at`, or stops it. */
-  setTimeout(attempt: Attempt<Key>, at: number): void {
+  startTimeout(attempt: Attempt<Key>, at: number): void {
     const { task } = attempt;
     const timeout = task.spec.terms.timeout ?? this.#settings.timeout;
     attempt.alarm ??= new Alarm(() => {
@@ -167,25 +167,10 @@ export class Runner<Key extends Counts> {
     this.#timer.set(attempt.alarm, at + timeout);
   }
 
-  /** Takes each of the attempt's charges one step on. A policy that throws does not keep the others from it. */
-  #step(attempt: Attempt<Key>, step: 'depart' | 'land' | 'release'): void {
-    const { startedAt, task } = attempt;
-    let at: number | undefined;
-    let isOpen = false;
-    for (let charge = attempt.charges; charge !== undefined; charge = charge.next) {
-      if (!charge.isOpen) continue;
-      at ??= now();
-      const { maxTransit } = this.#settings;
-      // A `take` has no finish to bound its transit by, so an endless one would hold its charge for good.
-      const transit = maxTransit === Infinity && task.spec.terms.kind === 'take' ? 0 : maxTransit;
-      try {
-        if (step === 'depart') charge.depart(departureOf(startedAt, at), transit, at);
-        else charge[step](at);
-      } catch (error) {
-        this.#listener.fault(error);
-      }
-      isOpen ||= charge.isOpen;
-    }
-    if (!isOpen) attempt.charges = undefined;
+  #step(attempt: Attempt<Key>, step: Step): void {
+    const { maxTransit } = this.#settings;
+    // A `take` has no finish to bound its transit by, so an endless one would hold its charge for good.
+    const transit = maxTransit === Infinity && attempt.task.spec.terms.kind === 'take' ? 0 : maxTransit;
+    if (!stepAll(attempt.charges, step, attempt.startedAt, transit, this.#listener.fault)) attempt.charges = undefined;
   }
 }

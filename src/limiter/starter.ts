@@ -8,7 +8,7 @@ import { tooCostly, tooSmall } from '../limits/costs.js';
 import { drawTicket, isBehind, stand, stepOut } from '../limits/line.js';
 import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import { unwatch, watch } from '../signals.js';
-import { type Charge, departureOf } from '../task/charge.js';
+import { type Charge, type Step, stepAll } from '../task/charge.js';
 import { type AsyncContext, rejection } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, mustYield } from '../time/event-loop.js';
@@ -49,6 +49,8 @@ export class Starter {
   readonly budgets: Budget[];
   readonly #concurrency: number;
   readonly #maxTransit: number;
+  /** Whether a policy learns from how tasks end. */
+  readonly #isObserved: boolean;
   readonly #jobs = new List<Job>();
   readonly #timer = new Timer(() => this.#run());
   readonly #alarm = new Alarm();
@@ -65,6 +67,7 @@ export class Starter {
     this.budgets = [...new Set(policies.map(budgetOf))];
     this.#concurrency = concurrency;
     this.#maxTransit = maxTransit;
+    this.#isObserved = policies.some((policy) => policy.observe);
     // This may come in the middle of a queue's bookkeeping.
     const wake = (): unknown => Promise.resolve().then(this.#run);
     const changed = (shrunk: boolean): void =>
@@ -195,38 +198,39 @@ export class Starter {
       result = Promise.reject(error);
     }
     this.#nesting--;
-    if (job.charges)
-      this.#step(job, (charge, at) => charge.depart(departureOf(job.startedAt, at), this.#maxTransit, at));
-    const chained = Promise.resolve(result).then(
-      (value) => this.#end(job, value, 'success'),
-      (error) => this.#end(job, rejection(error), error instanceof RetryAfterError ? 'overload' : 'failure'),
-    );
-    job.promise ??= chained;
+    if (job.charges) this.#step(job, 'depart');
+    const outcome = Promise.resolve(result);
+    // With only its slot left to free, it is let go of now, which spares a burst most of its memory.
+    if (!job.resolve && !job.charges && !this.#isObserved) job.promise = outcome.then(this.#passValue, this.#passError);
+    else {
+      const chained = outcome.then(
+        (value) => this.#end(job, value, 'success'),
+        (error) => this.#end(job, rejection(error), error instanceof RetryAfterError ? 'overload' : 'failure'),
+      );
+      job.promise ??= chained;
+    }
   };
+
+  readonly #passValue = (value: unknown): unknown => {
+    this.running--;
+    if (this.size > 0) this.#run();
+    return value;
+  };
+
+  readonly #passError = (error: unknown): unknown => this.#passValue(rejection(error));
 
   /** The function has returned or thrown. Gives what a chained promise is to resolve to. */
   #end(job: Job, value: unknown, result: Outcome['result']): unknown {
-    if (job.charges) {
-      for (const budget of this.budgets)
-        if (budget.policy.observe && job.state === 'running') budget.observe(result, job, now());
-      this.#step(job, (charge, at) => charge.land(at));
-    }
+    if (this.#isObserved && job.state === 'running')
+      for (const budget of this.budgets) budget.observe(result, job, fault);
+    if (job.charges) this.#step(job, 'land');
     this.#settle(job, value);
     if (this.size > 0) this.#run();
     return job.resolve ? undefined : value;
   }
 
-  #step(job: Job, step: (charge: Charge, at: number) => void): void {
-    let at: number | undefined;
-    for (let charge = job.charges; charge; charge = charge.next) {
-      try {
-        if (!charge.isOpen) continue;
-        at ??= now();
-        step(charge, at);
-      } catch (error) {
-        fault(error);
-      }
-    }
+  #step(job: Job, step: Step): void {
+    if (!stepAll(job.charges, step, job.startedAt, this.#maxTransit, fault)) job.charges = undefined;
   }
 
   #leave(job: Job): void {
@@ -240,8 +244,8 @@ export class Starter {
     else if (job.state === 'running') {
       this.running--;
       // A function that was aborted and never returns must not hold a charge for good.
-      if (job.charges && this.#maxTransit === Infinity) this.#step(job, (charge, at) => charge.land(at));
-      if (job.charges) this.#step(job, (charge, at) => charge.release(at));
+      if (job.charges && this.#maxTransit === Infinity) this.#step(job, 'land');
+      if (job.charges) this.#step(job, 'release');
     }
     job.state = 'settled';
     if (job.signal) unwatch(job.signal, job);

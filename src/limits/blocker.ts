@@ -1,4 +1,4 @@
-import { WaitTimeoutError } from '../errors.js';
+import { WaitTimeoutError } from '../task/errors.js';
 import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';

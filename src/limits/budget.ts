@@ -5,7 +5,7 @@ import { type BuiltInPolicy, builtInOf, type Holder } from '../policies/built-in
 import { amountIn, slack } from '../policies/cost.js';
 import type { Amounts, Outcome, Policy, PolicyTask } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
-import { wentBack } from '../time/clock.js';
+import { now as clock, wentBack } from '../time/clock.js';
 
 /** A queue in line for a budget, sorted by how long it has gone without a start. */
 export interface Waiter extends HeapItem {
@@ -163,10 +163,18 @@ export class Budget implements Holder {
   }
 
   /** Tells a policy that learns how an attempt ended. */
-  observe(result: Outcome['result'], { cost, startedAt }: { cost: Amounts; startedAt: number }, now: number): void {
+  observe(
+    result: Outcome['result'],
+    { cost, startedAt }: { cost: Amounts; startedAt: number },
+    fault: (error: unknown) => void,
+  ): void {
     const { limiting } = this;
     this.limiting = false;
-    this.policy.observe?.({ result, amount: this.amountOf(cost), startedAt, limiting }, now);
+    try {
+      this.policy.observe?.({ result, amount: this.amountOf(cost), startedAt, limiting }, clock());
+    } catch (error) {
+      fault(error);
+    }
   }
 
   /** When it may be forgotten, or should be asked again. */

@@ -339,12 +339,8 @@ export class Limits {
 
   #observeAt(budgets: readonly Budget[], attempt: Observed, result: Outcome['result']): void {
     for (let index = 0; index < budgets.length; index++) {
-      if (budgets[index].policy.observe) this.#tell(budgets[index], attempt, result);
+      if (budgets[index].policy.observe) budgets[index].observe(result, attempt, this.listener.fault);
     }
-  }
-
-  #tell(budget: Budget, attempt: Observed, result: Outcome['result']): void {
-    this.#try(() => budget.observe(result, attempt, now()));
   }
 
   /** A policy that throws does not keep the others from their step. */

@@ -10,6 +10,13 @@ import { type Answer, Key, type Router, type Wait } from './scope.js';
 const SPENT_FOR = 60_000;
 const NO_ROOM: Wait = { by: 'limit', ms: Infinity, throttles: false };
 
+/** Whether a key's wait for one call is sure to keep another waiting too, so that it need not be asked again. */
+function holdsFor(wait: Wait | undefined, asked: Spec, other: Spec): boolean {
+  const budget = wait?.budget;
+  if (!budget?.builtIn || wait?.by !== 'limit') return false;
+  return asked.priority === other.priority && budget.amountOf(asked.cost) === budget.amountOf(other.cost);
+}
+
 /**
  * The line in which a pool's calls wait. To the store it is one more key. When its turn comes, each of the pool's keys
  * is asked as if the call were its own, so that their limits, holds and wake-ups work as they do for any task.
@@ -84,8 +91,10 @@ export class PoolLine extends Key implements Router {
 
   ask(task: Task<Key>, at: number): Answer {
     const limits = this.#limits;
-    // What the keys said of another call says nothing of this one.
-    if (task !== this.#first) for (const { key } of this.#asked.values()) limits.waiting.unblock(key);
+    if (task !== this.#first) {
+      for (const { key, standIn } of this.#asked.values())
+        if (!holdsFor(key.wait, standIn.spec, task.spec)) limits.waiting.unblock(key);
+    }
     this.#first = task;
     const refused: Key[] = [];
     let isStopped = false;
@@ -118,15 +127,16 @@ export class PoolLine extends Key implements Router {
     return undefined;
   }
 
-  refused(task: Task<Key>, ms: number): void {
-    const [name, at] = [task.key as string, now()];
-    this.#avoided.set(task, (this.#avoided.get(task) ?? new Map()).set(name, at + ms));
+  replan(task: Task<Key>, plan: { refusal: unknown; holds: boolean; delay: number }): void {
+    if (!plan.refusal) return;
+    if (!plan.holds && plan.delay > 0) this.#avoid(task, plan.delay);
+    plan.delay = 0;
   }
 
   giveUp(task: Task<Key>, isForAll: boolean): boolean {
     const name = task.key as string;
     if (isForAll && this.#names.has(name)) this.#names.set(name, now() + SPENT_FOR);
-    this.refused(task, Infinity);
+    this.#avoid(task, Infinity);
     return this.#eachKey(task, () => true).length > 0;
   }
 
@@ -137,6 +147,11 @@ export class PoolLine extends Key implements Router {
     if (this.ready > 0) return;
     this.#first = undefined;
     for (const name of this.#asked.keys()) this.#letGo(name);
+  }
+
+  /** The task's present key is not to get it again for so many ms. */
+  #avoid(task: Task<Key>, ms: number): void {
+    this.#avoided.set(task, (this.#avoided.get(task) ?? new Map()).set(task.key as string, now() + ms));
   }
 
   /** The keys to try for the call now, in order. */

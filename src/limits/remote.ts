@@ -1,5 +1,6 @@
 import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
+import type { Upcoming } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Timer } from '../time/timer.js';
 import type { Balance } from './balance.js';
@@ -38,14 +39,14 @@ export interface RemoteHost {
   readonly queue: Scope;
   readonly timer: Timer;
   readonly settings: { readonly maxTransit: number };
+  /** What the maps that are under way have yet to push. */
+  readonly maps: ReadonlySet<Upcoming>;
   /** Up to `most` of the tasks that could start next, in order. */
   upcoming(most: number): Task<Key>[];
   /** The key's first task is to be claimed for again. */
   askAgain(key: Key): void;
   /** Another process has lifted the scope's hold. */
   lift(scope: Scope): void;
-  /** Whether a `map` is reading a source of unknown length. */
-  isMapping(): boolean;
   /** An answer has come, or will not: starts what can start. */
   wake(): void;
   /** Rejects the tasks that are ready. */

@@ -41,9 +41,9 @@ export interface Router {
   take(): Key;
   /** The task as one of the key that the shared limits are to be asked about. */
   standInFor(task: Task<Key>): Task<Key> | undefined;
-  /** The task's present key has refused it, and is not to get it again for so many ms. */
-  refused(task: Task<Key>, ms: number): void;
-  /** The same for good, and perhaps for all tasks for a while. True if another key is left to try. */
+  /** After a refusal, the pause is for the task's present key alone: another may take it at once. */
+  replan(task: Task<Key>, plan: { refusal: unknown; holds: boolean; delay: number }): void;
+  /** The task's present key is not to get it again, nor perhaps any task for a while. True if another key is left to try. */
   giveUp(task: Task<Key>, isForAll: boolean): boolean;
   tasksChanged(): void;
 }

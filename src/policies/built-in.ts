@@ -126,10 +126,10 @@ export abstract class BuiltInPolicy implements Policy {
   abstract history: unknown[];
 
   /** Readies a new one to be kept outside the process, where the time is the wall clock's and is now `at`. */
-  prepareForStore(_at: number): void {}
+  prepareForStore?(at: number): void;
 
   /** The wall clock may have stepped back since its history was made. */
-  resumeAt(_at: number): void {}
+  resumeAt?(at: number): void;
 
   clone(): this {
     const copy = new (this.constructor as new (rule: Rule) => this)(this.rule);

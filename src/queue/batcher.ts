@@ -153,6 +153,7 @@ export class Batcher {
       divide: (result) => this.#divide(batch, result),
       ended: () => this.#leaveLine(batch),
       left: (entry) => this.#shrink(batch, entry as Entry),
+      release: () => batch.shared.release(),
       trim: (fits) => {
         let isDone = false;
         this.#queue.together(() => {

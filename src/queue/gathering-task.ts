@@ -1,7 +1,8 @@
 import type { Key } from '../limits/scope.js';
 import { amountIn } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
-import { excess } from '../store/overflow.js';
+import type { QueueTask } from '../scheduler/scheduler.js';
+import { enforceBounds, excess } from '../store/overflow.js';
 import type { Joiner } from '../task/joiner.js';
 import { Task } from '../task/task.js';
 import { now, TIME_NOISE } from '../time/clock.js';
@@ -17,12 +18,17 @@ export class GatheringTask<Member extends Joiner<Key>> extends SharedTask<Member
   /** As `begin`, but it waits out of line until `release`. */
   gather(first: Member): void {
     this.add(first);
-    this.scheduler.park(this.task, true);
+    this.#park(true);
   }
 
-  /** Ends its gathering or its delay. */
+  /** Ends its gathering or its delay. Only the end of its gathering is like a push. */
   release(): void {
-    this.scheduler.release(this.task);
+    const { scheduler, task } = this;
+    if (task.state !== 'delayed' || task.failures > 0) return;
+    const wasParked = task.extras?.due?.sortKey === Infinity;
+    scheduler.loop.step(() => scheduler.move(task));
+    if (wasParked) scheduler.giveChance(task);
+    else scheduler.loop.run();
   }
 
   /** Makes these its callers, which the queue has accepted for this task or another, and releases it. */
@@ -32,14 +38,15 @@ export class GatheringTask<Member extends Joiner<Key>> extends SharedTask<Member
     for (const caller of this.callers) scheduler.backlog.indexCaller(caller, 'remove');
     this.callers.clear();
     for (const caller of callers) this.add(caller);
-    if (task.state === 'new') scheduler.park(task, false);
+    if (task.state === 'new') this.#park(false);
     this.setCost(cost);
     this.release();
   }
 
   /** Settles one caller while the task goes on. */
   answer(caller: Member, value: unknown): void {
-    if (this.callers.delete(caller)) this.scheduler.answer(caller, value);
+    const { loop, outcomes } = this.scheduler;
+    if (this.callers.delete(caller)) loop.change(() => outcomes.settle(caller, value));
   }
 
   /** Only a waiting task's cost changes. It keeps its place. */
@@ -65,5 +72,19 @@ export class GatheringTask<Member extends Joiner<Key>> extends SharedTask<Member
     const at = now();
     const grown = new Task(task.fn, { ...task.spec, cost }, task.ofKey, task.since);
     return (limits.waitOf(grown, at)?.ms ?? 0) <= (limits.waitOf(task, at)?.ms ?? 0) + TIME_NOISE;
+  }
+
+  #park(isNewWork: boolean): void {
+    const { scheduler, task } = this;
+    const { backlog, limits, settings } = scheduler;
+    const wasFull = isNewWork && scheduler.isFull;
+    if (isNewWork) scheduler.status.room?.placeTaken();
+    if (!scheduler.accept(task, isNewWork)) return;
+    const drop = (victim: QueueTask, error: unknown): void => scheduler.abort([victim], error);
+    scheduler.loop.change(() => {
+      scheduler.enqueue(task, Infinity);
+      scheduler.runner.keepAsyncContext(task);
+      if (wasFull) enforceBounds(backlog, limits.queue, settings, task, drop);
+    });
   }
 }

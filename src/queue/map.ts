@@ -1,9 +1,10 @@
 import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
-import { CancelledError, QueueClosedError } from '../errors.js';
+import { CancelledError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
 import { plainOptions } from '../read-options.js';
 import { unwatch, watch } from '../signals.js';
+import { QueueClosedError } from '../task/errors.js';
 import type { Upcoming } from '../task/spec.js';
 import type { Caller, TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';

@@ -6,7 +6,7 @@ import { withTerms } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';
 import { coreOf } from './core.js';
 import { specFromArguments } from './derived-options.js';
-import type { Queue, WrapOptions } from './types.js';
+import type { Queue, TaskOptions, WrapOptions } from './types.js';
 
 /** What the function of a pool gets before a call's arguments. */
 export interface PoolContext<Key = string> extends TaskContext {
@@ -15,7 +15,10 @@ export interface PoolContext<Key = string> extends TaskContext {
 }
 
 /** The options of `wrap`, but for `key`. */
-export type PoolOptions<Args extends unknown[]> = Omit<WrapOptions<Args>, 'key'>;
+export type PoolOptions<Args extends unknown[]> = WrapOptions<Args> & { key?: never };
+
+/** The task options that a queue has beyond the usual, as `idempotent` is in paceline/http. */
+type FurtherOptions<Own extends Queue> = Omit<NonNullable<Parameters<Own['submit']>[1]>, keyof TaskOptions>;
 
 type AnyOf<Key> = Key | (Key extends string ? string & {} : number & {});
 
@@ -32,11 +35,11 @@ export interface Pool<Key, Args extends unknown[], Result> {
  * Spreads calls over several deployments, regions or accounts, each of which is a key with its own `perKey` limits.
  * Every attempt goes to the first key in the list that can start it, so no call waits while some key has room.
  */
-export function pool<Key extends string | number, Args extends unknown[], Result, More = unknown>(
-  queue: Queue<More>,
+export function pool<Key extends string | number, Args extends unknown[], Result, Own extends Queue = Queue>(
+  queue: Own,
   keys: readonly Key[],
   fn: (context: PoolContext<Key>, ...args: Args) => Result,
-  options?: PoolOptions<NoInfer<Args>> & NoInfer<More>,
+  options?: PoolOptions<NoInfer<Args>> & FurtherOptions<Own>,
 ): Pool<Key, Args, Awaited<Result>>;
 export function pool(queue: unknown, keys: unknown, fn: unknown, options?: unknown): Pool<unknown, unknown[], unknown> {
   const core = coreOf(queue, 'pool queue');

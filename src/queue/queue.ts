@@ -113,8 +113,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     loop.change(() => {
       configure({ paused: false });
       // Nothing more can join a batch.
-      if (limits.queue.ready < stats.size)
-        for (const task of backlog.tasks()) if (task.extras?.group?.trim) scheduler.release(task);
+      if (limits.queue.ready < stats.size) for (const task of backlog.tasks()) task.extras?.group?.release?.();
     });
     await whenDrained();
     onClosed?.();

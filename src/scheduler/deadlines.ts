@@ -1,5 +1,5 @@
-import { DeadlineError } from '../errors.js';
 import type { Key, Scope } from '../limits/scope.js';
+import { DeadlineError } from '../task/errors.js';
 import { type Caller, callersOf, labelOf, type Task } from '../task/task.js';
 import { Alarm, type Timer } from '../time/timer.js';
 

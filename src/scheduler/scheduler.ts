@@ -2,7 +2,6 @@ import { type Attempt, isCurrent } from '../attempts/attempt.js';
 import { planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
-import { QueueClosedError } from '../errors.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key, Scope } from '../limits/scope.js';
@@ -13,6 +12,7 @@ import { enforceBounds, excess } from '../store/overflow.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
+import { QueueClosedError } from '../task/errors.js';
 import { Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import { type Caller, callersOf, type Run, Task } from '../task/task.js';
@@ -57,7 +57,7 @@ export class Scheduler {
   readonly upcoming = new Set<Upcoming>();
   /** Once `cancelled`, running tasks are not retried either. */
   closed: false | 'gently' | 'cancelled' = false;
-  readonly #outcomes: Outcomes;
+  readonly outcomes: Outcomes;
   readonly callers: Callers = new Callers(this.settings, this.timer, {
     abort: (task, reason) => this.#abortOne(task, reason),
     part: (caller, reason) => this.loop.change(() => this.#part(caller, reason)),
@@ -106,7 +106,7 @@ export class Scheduler {
       freed: (key) => limits.freed(key),
       fault,
     });
-    this.#outcomes = new Outcomes(emitter, stats, timer, (work, error) => loop.step(work, error));
+    this.outcomes = new Outcomes(emitter, stats, timer, (work, error) => loop.step(work, error));
     this.status = new Status(
       {
         stats,
@@ -124,12 +124,10 @@ export class Scheduler {
       timer,
       settings,
       upcoming: (most) =>
-        this.backlog
-          .upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0)
-          .flatMap((task) => (task.ofKey.router ? (task.ofKey.router.standInFor(task) ?? []) : task)),
+        this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       askAgain: (key) => waiting.unblock(key),
       lift: (scope) => limits.lift(scope),
-      isMapping: () => [...this.upcoming].some(({ count }) => Number.isNaN(count)),
+      maps: this.upcoming,
       wake: () => loop.change(() => this.callers.maxWait.answered()),
       reject: (error) =>
         this.abort(
@@ -166,44 +164,23 @@ export class Scheduler {
     const isPlain = this.settings.isPlain(spec);
     this.status.room?.placeTaken();
     const isSure = isPlain && this.closed === false && this.limits.misfit(ofKey, spec.cost) === undefined;
-    if (!isSure && !this.#accept(task, true)) return task.promise;
+    if (!isSure && !this.accept(task, true)) return task.promise;
     try {
       if (this.hasFreeSlot && this.startAtOnce(task)) return task.promise;
       task.detach();
-      this.#enqueue(task, spec.terms.delay > 0 ? since + spec.terms.delay : undefined);
+      this.enqueue(task, spec.terms.delay > 0 ? since + spec.terms.delay : undefined);
     } catch (error) {
       this.#abortOne(task, error);
       return task.promise;
     }
     // With no slot, one more waiting task changes nothing that a round would act on or announce.
-    if (this.hasFreeSlot || this.stats.size === 1 || this.#needsRound(task)) this.#giveChance(task);
+    if (this.hasFreeSlot || this.stats.size === 1 || this.#needsRound(task)) this.giveChance(task);
     else this.#keep(task);
     return task.promise;
   }
 
-  /** Admits a task that gathers callers. It waits out of line, and only its `release` is like a push. */
-  park(task: QueueTask, isNewWork: boolean): void {
-    const wasFull = isNewWork && this.isFull;
-    if (isNewWork) this.status.room?.placeTaken();
-    if (!this.#accept(task, isNewWork)) return;
-    this.loop.change(() => {
-      this.#enqueue(task, Infinity);
-      this.runner.keepAsyncContext(task);
-      if (wasFull) enforceBounds(this.backlog, this.limits.queue, this.settings, task, this.#abortOne);
-    });
-  }
-
-  /** Puts a task in line that is parked, or whose delay has yet to end. */
-  release(task: QueueTask): void {
-    if (task.state !== 'delayed' || task.failures > 0) return;
-    const wasParked = task.extras?.due?.sortKey === Infinity;
-    this.loop.step(() => this.move(task));
-    if (wasParked) this.#giveChance(task);
-    else this.loop.run();
-  }
-
   /** Begins to watch its callers' deadlines and signals. False if it is refused. A closed queue refuses only new work. */
-  #accept(task: QueueTask, isNewWork: boolean): boolean {
+  accept(task: QueueTask, isNewWork: boolean): boolean {
     this.callers.accept(task);
     if (task.extras?.group) for (const caller of callersOf(task)) this.callers.accept(caller);
     return !this.#dropIfRefused(task, isNewWork);
@@ -237,7 +214,8 @@ export class Scheduler {
     return true;
   }
 
-  #giveChance(task: QueueTask): void {
+  /** Runs a round in which a task that has just joined the line may start. */
+  giveChance(task: QueueTask): void {
     this.#newcomer = task;
     this.loop.run();
     // Inside a change or a round, no round has come for it.
@@ -277,7 +255,8 @@ export class Scheduler {
     }
   }
 
-  #enqueue(task: QueueTask, readyAt: number | undefined): void {
+  /** Adds a task to the backlog. Throws if a user's store does. */
+  enqueue(task: QueueTask, readyAt: number | undefined): void {
     this.backlog.add(task, readyAt);
     if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey);
   }
@@ -324,17 +303,12 @@ export class Scheduler {
     else if (task.failures === 0 && dueAt < Infinity) this.callers.limitWait(caller);
   }
 
-  /** Settles one caller of a running task, which has let go of it. */
-  answer(caller: Caller<Key>, value: unknown): void {
-    this.loop.change(() => this.#outcomes.settle(caller, value));
-  }
-
   #part(caller: Caller<Key>, reason: unknown): void {
     const group = caller.task.extras?.group;
     group?.callers.delete(caller);
     this.backlog.indexCaller(caller, 'remove');
     group?.left?.(caller);
-    this.#outcomes.left(caller, reason);
+    this.outcomes.left(caller, reason);
   }
 
   // 3. Starting
@@ -450,7 +424,7 @@ export class Scheduler {
   restartTimeout(run: Run, runs: boolean): void {
     const attempt = run as Attempt<Key>;
     if (!attempt.alarm || !isCurrent(attempt)) return;
-    this.loop.change(() => this.runner.setTimeout(attempt, runs ? now() : Infinity));
+    this.loop.change(() => this.runner.startTimeout(attempt, runs ? now() : Infinity));
   }
 
   // 4. Ending
@@ -466,7 +440,7 @@ export class Scheduler {
   };
 
   readonly #succeed = (attempt: Attempt<Key>, result: unknown): void =>
-    this.#outcomes.succeeded(attempt.task, attempt, result);
+    this.outcomes.succeeded(attempt.task, attempt, result);
 
   #conclude(attempt: Attempt<Key>, result: Outcome['result']): void {
     this.runner.conclude(attempt);
@@ -492,13 +466,13 @@ export class Scheduler {
     const isRetrying = task.isWaiting;
     if (hasEnded) this.runner.end(attempt, true);
     if (isRetrying && isThenable(wanted)) void this.#retryIf(wanted, failure, plan, at);
-    else if (isRetrying) this.#outcomes.retrying(task, attempt, cause, plan.delay);
+    else if (isRetrying) this.outcomes.retrying(task, attempt, cause, plan.delay);
     if (!hasEnded) this.runner.abandon(attempt, cause);
     if (isRetrying) this.#dropIfRefused(task, false);
     return !isRetrying;
   };
 
-  readonly #giveUp = ({ attempt, error }: Failure): void => this.#outcomes.rejected(attempt.task, error, attempt);
+  readonly #giveUp = ({ attempt, error }: Failure): void => this.outcomes.rejected(attempt.task, error, attempt);
 
   /** Obeys a refusal, and gives the answer of `when`, which may be a promise. */
   #holdAndAsk({ attempt, cause }: Failure, plan: RetryPlan, at: number): unknown {
@@ -516,11 +490,7 @@ export class Scheduler {
   #requeue(failure: Failure, plan: RetryPlan, at: number, isUndecided: boolean): void {
     const { task } = failure.attempt;
     const line = task.spec.terms.line as Key | undefined;
-    if (line && plan.refusal) {
-      // Another of the pool's keys may take it at once.
-      if (!plan.holds && plan.delay > 0) line.router?.refused(task, plan.delay);
-      plan.delay = 0;
-    }
+    line?.router?.replan(task, plan);
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
@@ -531,7 +501,7 @@ export class Scheduler {
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
     try {
-      this.#enqueue(task, isUndecided ? Infinity : readyAtOf(plan, at));
+      this.enqueue(task, isUndecided ? Infinity : readyAtOf(plan, at));
     } catch (fault) {
       failure.error = fault;
     }
@@ -552,7 +522,7 @@ export class Scheduler {
       if (missed || !isWanted) this.#abortOne(task, missed ?? cause, attempt);
       if (!task.isWaiting) return;
       this.move(task, readyAtOf(plan, at));
-      this.#outcomes.retrying(task, attempt, cause, plan.delay);
+      this.outcomes.retrying(task, attempt, cause, plan.delay);
     });
   }
 
@@ -569,7 +539,7 @@ export class Scheduler {
           if (task.isWaiting) this.#dequeue(task, false);
           this.limits.keys.rest(task.ofKey);
         }
-        this.#outcomes.rejected(task, reason, attempt ?? last);
+        this.outcomes.rejected(task, reason, attempt ?? last);
       }
     });
   }

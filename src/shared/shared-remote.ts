@@ -41,6 +41,11 @@ const LONGEST_PAUSE = 1000;
 /** One late answer or failure may be a stall. So many in a row are not. */
 const IN_A_ROW = 3;
 
+/** A pool's call is asked about as a task of the key that is to be tried next, if there is one. */
+function withKey(task: Task<Key>): Task<Key> | [] {
+  return task.ofKey.router ? (task.ofKey.router.standInFor(task) ?? []) : task;
+}
+
 /**
  * One queue's side of the shared limits. It has one round trip under way at a time, which carries all that has come up
  * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the backlog and start in its order.
@@ -290,7 +295,7 @@ export class SharedRemote implements Remote {
   }
 
   #addAsks(trip: RoundTrip): void {
-    for (const task of this.#host.upcoming(this.#askSize)) {
+    for (const task of this.#host.upcoming(this.#askSize).flatMap(withKey)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
       if (task.extras?.group?.trim) grant.task = task;
       trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pausesOf);
@@ -360,7 +365,7 @@ export class SharedRemote implements Remote {
     const { name, whenDown, backend } = this.#settings;
     this.#openQueries = backend.isOfOpenQuery?.(cause) ? this.#openQueries + 1 : 0;
     // The map would wait for the store, and the store for the map to finish its query.
-    const isDeadlock = this.#openQueries >= IN_A_ROW && this.#host.isMapping();
+    const isDeadlock = this.#openQueries >= IN_A_ROW && [...this.#host.maps].some(({ count }) => Number.isNaN(count));
     const isHopeless = isDeadlock || backend.isHopeless(cause, this.#quickest < Infinity);
     const error = failureOf(name, cause);
     const isNews = !this.#outage;

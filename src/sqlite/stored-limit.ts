@@ -53,9 +53,9 @@ export class StoredLimit {
     this.#saved = { history: [], held: 0, heldCount: 0, heldUntil: 0, freedAt: 0, ...saved, rule };
     this.#behind = rule.align ? ahead : 0;
     this.#policy = kind === 'concurrency' ? undefined : make(kind, saved?.rule ?? rule);
-    this.#policy?.prepareForStore(now);
+    this.#policy?.prepareForStore?.(now);
     if (saved && this.#policy) this.#policy.history = saved.history;
-    this.#policy?.resumeAt(now - this.#behind);
+    this.#policy?.resumeAt?.(now - this.#behind);
     if (saved?.heldCount) this.#dateAllDue(now);
     const isChanged = saved && JSON.stringify(saved.rule) !== JSON.stringify(rule);
     if (isChanged) this.#policy?.adopt(make(kind, rule).rule, now - this.#behind);

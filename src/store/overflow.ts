@@ -1,7 +1,7 @@
 import { isThenable } from '../checks.js';
-import { QueueFullError } from '../errors.js';
 import { amountIn, slack } from '../policies/cost.js';
 import type { Counts } from '../task/counts.js';
+import { QueueFullError } from '../task/errors.js';
 import type { Settings } from '../task/settings.js';
 import { labelOf, type Task } from '../task/task.js';
 import type { Backlog } from './backlog.js';
@@ -51,7 +51,8 @@ export function enforceBounds<Key extends Counts>(
       const isTooLarge = Object.entries(maxQueuedCost).some(
         ([unit, bound]) => amountIn(newcomer.spec.cost, unit) > bound + slack(bound),
       );
-      return overflow === 'reject' || isTooLarge ? [] : [candidates()[isByPriority ? 'lastOfTop' : 'first']?.task];
+      if (overflow === 'reject' || isTooLarge) return [];
+      return [(isByPriority ? candidates().lastOfTop : candidates().first)?.task];
     }
     const others = candidates()
       .toArray()

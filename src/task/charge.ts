@@ -1,4 +1,5 @@
 import type { Amounts } from '../policies/policy.js';
+import { now } from '../time/clock.js';
 
 /** What one attempt owes a limit, wherever that limit's state lives. */
 export interface Charge {
@@ -24,7 +25,31 @@ export interface Charge {
  */
 const LONGEST_PAUSE = 25;
 
-/** When a call counts as having left, if its function was called and returned control at these times. */
-export function departureOf(calledAt: number, returnedAt: number): number {
-  return returnedAt - calledAt < LONGEST_PAUSE ? returnedAt : calledAt;
+export type Step = 'depart' | 'land' | 'release';
+
+/**
+ * Takes each charge of a call that was made at `calledAt` one step on, and tells whether any has a step left. A policy
+ * that throws does not keep the others from theirs.
+ */
+export function stepAll(
+  first: Charge | undefined,
+  step: Step,
+  calledAt: number,
+  maxTransit: number,
+  fault: (error: unknown) => void,
+): boolean {
+  let at: number | undefined;
+  let isOpen = false;
+  for (let charge = first; charge !== undefined; charge = charge.next) {
+    if (!charge.isOpen) continue;
+    at ??= now();
+    try {
+      if (step === 'depart') charge.depart(at - calledAt < LONGEST_PAUSE ? at : calledAt, maxTransit, at);
+      else charge[step](at);
+    } catch (error) {
+      fault(error);
+    }
+    isOpen ||= charge.isOpen;
+  }
+  return isOpen;
 }

@@ -76,6 +76,8 @@ export interface Group {
   ended(): void;
   /** One has left, and others remain. */
   left?(caller: Caller): void;
+  /** For a task that gathers callers: no more will come. */
+  release?(): void;
   /** For a task that gathers callers: sheds some until its cost `fits`. False if it cannot. */
   trim?(fits: (cost: Amounts) => boolean): boolean;
 }

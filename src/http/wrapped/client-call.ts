@@ -1,8 +1,9 @@
 import { isCurrent } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
-import { RetryAfterError, TimeoutError } from '../../errors.js';
+import { RetryAfterError } from '../../errors.js';
 import type { Key } from '../../limits/scope.js';
 import type { TaskFn } from '../../queue/core.js';
+import { TimeoutError } from '../../task/errors.js';
 import type { Task, TaskContext } from '../../task/task.js';
 import { now } from '../../time/clock.js';
 import { type Call, refusal } from '../calls/call.js';
