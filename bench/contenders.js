@@ -2,6 +2,7 @@
 const paceline = (options) => async (workload) => {
   const library = await import('../dist/index.js');
   const queue = library.createQueue({ concurrency: 10, ...options, ...workload.paceline?.(library) });
+  if (workload.poolKeys) return library.pool(queue, workload.poolKeys, (_, fn) => fn());
   return (fn, taskOptions) => queue.push(fn, taskOptions);
 };
 

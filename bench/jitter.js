@@ -11,6 +11,10 @@ const paceline = (options) => async (send) => {
 const limiters = {
   paceline: paceline({ maxTransit: '1s' }),
   'paceline without maxTransit': paceline({}),
+  async "paceline's createLimiter"(send) {
+    const { createLimiter, slidingWindow } = await import('../dist/index.js');
+    return createLimiter({ limits: [slidingWindow({ limit, interval })], maxTransit: '1s' }).wrap(send);
+  },
   async 'p-queue, strict'(send) {
     const queue = new (await import('p-queue')).default({ intervalCap: limit, interval, strict: true });
     return (url) => queue.add(() => send(url));

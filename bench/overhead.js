@@ -15,6 +15,12 @@ const of = (contender, workload, count = 100_000, passes = count > 100_000 ? 3 :
   passes,
 ];
 const peers = (title, peer, ...workload) => [title, of('paceline', ...workload), peer, of(peer, ...workload)];
+const limiter = (title, peer, ...workload) => [
+  `\`createLimiter\`: ${title}`,
+  of('createLimiter', ...workload),
+  peer,
+  of(peer, ...workload),
+];
 const scaling = (title, large, small) => [
   title,
   of('paceline', ...large),
@@ -38,9 +44,17 @@ const comparisons = [
   peers('Abort 10,000, oldest first', 'p-queue', 'abort oldest first', 10_000),
   peers('Abort 10,000, newest first', 'p-queue', 'abort newest first', 10_000),
   peers('Heap per waiting task', 'fastq', 'heap', 100_000, 1),
+  limiter('100,000 at once', 'fastq', 'plain'),
+  limiter('100,000 at once', 'p-limit', 'plain'),
+  limiter('steady, 100 callers', 'fastq', 'steady', 1e6),
+  limiter('a window that never binds, at once', 'p-throttle', 'window'),
+  limiter('the same, steady', 'p-throttle', 'steady window', 1e6),
   scaling('1,000,000 tasks against 100,000', ['plain', 1e6], ['plain']),
   scaling('1,000 priorities against 100', ['1,000 priorities'], ['100 priorities']),
   scaling('1,000 keys against 100', ['1,000 keys'], ['100 keys']),
+  scaling('A pool of 20 keys against 2', ['a pool of 20', 5000], ['a pool of 2', 5000]),
+  scaling('A pool of 200 keys against 20', ['a pool of 200', 5000], ['a pool of 20', 5000]),
+  scaling('A pool of 20 keys, 50,000 calls against 5,000', ['a pool of 20', 50_000, 1], ['a pool of 20', 5000]),
   scaling('100,000 blocked keys against 10', ['100,000 blocked keys'], ['10 blocked keys']),
 ];
 
@@ -52,7 +66,7 @@ const row = table(
   'Its overhead',
   'Ratio',
 );
-for (const [title, ours, against, theirs] of comparisons.slice(0, Number(process.env.ROWS ?? Infinity))) {
+for (const [title, ours, against, theirs] of comparisons.filter(([title]) => title.match(process.env.ROWS ?? ''))) {
   // In turns, so that a noisy moment hits both.
   const rounds = Array.from({ length: ROUNDS }, () => [measure(ours), measure(theirs)]);
   const [own, other] = [0, 1].map((side) => median(rounds.map((round) => round[side])));

@@ -13,6 +13,7 @@ const jitterRow = table(
 );
 for (const name of [
   'paceline',
+  "paceline's createLimiter",
   'paceline without maxTransit',
   'p-queue, strict',
   'p-throttle, strict',

@@ -50,6 +50,13 @@ const besideBlockedKeys = (blocked) => ({
   run: pushAtOnce(() => ({ key: 'free' })),
 });
 
+/** The worst case: each call must get past all the other keys, which are spent. */
+const inPool = (count) => ({
+  ...besideBlockedKeys(0),
+  poolKeys: [...Array.from({ length: count - 1 }, (_, n) => `blocked ${n}`), 'free'],
+  run: pushAtOnce(),
+});
+
 const abortEach = (inOrder) => ({
   prepare: fillSlots,
   async run(push, count) {
@@ -73,6 +80,9 @@ export const workloads = {
   '1,000 keys': overKeys(1000),
   '10 blocked keys': besideBlockedKeys(10),
   '100,000 blocked keys': besideBlockedKeys(100_000),
+  'a pool of 2': inPool(2),
+  'a pool of 20': inPool(20),
+  'a pool of 200': inPool(200),
   'abort oldest first': abortEach((controllers) => controllers),
   'abort newest first': abortEach((controllers) => controllers.toReversed()),
   heap: {

@@ -1,12 +1,13 @@
 import { execFile } from 'node:child_process';
-import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { Server, ServerCredentials, status } from '@grpc/grpc-js';
 import { transform } from 'esbuild';
 import express from 'express';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { serve } from '../support/http-servers.js';
+import { deadLinksIn } from '../support/links.js';
 
 const snippetsOf = (page) => [...readFileSync(page, 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(([, code]) => code);
 
@@ -87,24 +88,5 @@ test("the manual's test for node:test passes", async () => {
 });
 
 test('every link of the manual leads somewhere', () => {
-  const pages = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)].filter((name) =>
-    name.endsWith('.md'),
-  );
-  const anchorsOf = (page) =>
-    [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    );
-  const links = pages.flatMap((page) =>
-    [...readFileSync(page, 'utf8').matchAll(/\]\(([^)#:]*)#?([^):]*)\)/g)].map(([, path, anchor]) => [
-      path ? join(dirname(page), path) : page,
-      anchor,
-    ]),
-  );
-  expect(links.length).toBeGreaterThan(50);
-  expect(links.filter(([path, anchor]) => !existsSync(path) || (anchor && !anchorsOf(path).includes(anchor)))).toEqual(
-    [],
-  );
+  expect(deadLinksIn('.')).toEqual([]);
 });

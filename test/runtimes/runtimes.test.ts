@@ -12,6 +12,7 @@ import express from 'express';
 import { rateLimit } from 'express-rate-limit';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { serve, startExpress } from '../support/http-servers.js';
+import { deadLinksIn } from '../support/links.js';
 import { findProgram, isMissing, startServer } from '../support/programs.js';
 
 const here = fileURLToPath(new URL('.', import.meta.url));
@@ -22,6 +23,7 @@ const env = { ...process.env, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' };
 const run = async (program, args, cwd = folder) => (await promisify(execFile)(program, args, { cwd, env })).stdout;
 const ALL_OK = Array(200).fill(200);
 const LIMIT = { windowMs: 500, limit: 20, legacyHeaders: false };
+const WAYS = ['queue', 'limiter'];
 let tarball;
 
 beforeAll(async () => {
@@ -58,6 +60,14 @@ test('the tarball installs eventemitter3 alone, and passes publint and the check
   ]);
   expect(await run(tool('publint'), ['--strict', tarball])).toContain('All good');
   expect(await run(tool('attw'), [tarball])).toContain('No problems found');
+});
+
+test('the installed package has no dead link, and its stack traces name the source', async () => {
+  expect(deadLinksIn(join(folder, 'node_modules/paceline'))).toEqual([]);
+  for (const load of ["require('paceline')", "(await import('paceline'))"]) {
+    const script = `(async () => ${load}.createQueue({ concurrency: 0 }))().catch((error) => console.log(error.stack))`;
+    expect(await run(process.execPath, ['--enable-source-maps', '-e', script])).toMatch(/src.queue.queue\.ts:\d+/);
+  }
 });
 
 test('the last commit installs from a git URL', { timeout: 300_000 }, async () => {
@@ -129,18 +139,24 @@ async function startWorker() {
   return (query) => fetch(`http://127.0.0.1:${worker.port}/?url=${url}&${query}`).then((response) => response.text());
 }
 
-test('the main job in workerd, by two requests of which the first ends while the second waits', async () => {
-  const request = await startWorker();
-  const replies = await Promise.all([request('calls=50'), sleep(100).then(() => request('calls=150'))]);
-  expect(replies.join('').replace('][', ',')).toBe(JSON.stringify(ALL_OK));
-});
+test.each(WAYS)(
+  'the main job in workerd on a %s, by two requests of which the first ends while the second waits',
+  async (by) => {
+    const request = await startWorker();
+    const replies = await Promise.all([
+      request(`by=${by}&calls=50`),
+      sleep(100).then(() => request(`by=${by}&calls=150`)),
+    ]);
+    expect(replies.join('').replace('][', ',')).toBe(JSON.stringify(ALL_OK));
+  },
+);
 
 test('in workerd, a task that waits for another request runs, times out and is retried as part of its own', async () => {
   const request = await startWorker();
   expect(await Promise.all([0, 50, 100].map((ms) => sleep(ms).then(request)))).toEqual(['ok', 'ok', 'ok']);
 });
 
-test.skipIf(isMissing('chromium'))('the main job in Chromium, bundled with no polyfill', async () => {
+test.skipIf(isMissing('chromium')).each(WAYS)('the main job in Chromium on a %s, with no polyfill', async (by) => {
   const script = await bundle('page.js');
   const app = express()
     .get('/', (_request, response) => response.send('<script type="module" src="/page.js"></script>'))
@@ -157,7 +173,7 @@ test.skipIf(isMissing('chromium'))('the main job in Chromium, bundled with no po
   const loopbackOnly = '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1';
   const browser = spawn(
     findProgram('chromium'),
-    [...flags, loopbackOnly, `--user-data-dir=${join(folder, 'profile')}`, url],
+    [...flags, loopbackOnly, `--user-data-dir=${join(folder, by)}`, `${url}#${by}`],
     { stdio: 'ignore' },
   );
   onTestFinished(async () => {

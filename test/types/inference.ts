@@ -135,3 +135,32 @@ new Worker<{ tenant: string }, string>('jobs', processor);
   for await (const each of queue.map(['a'], (item, { index }) => item.length + index, { settled: true }))
     if (each.status === 'fulfilled') [each.item, each.value] satisfies [string, number];
 }
+
+{
+  const { createLimiter, pool } = await import('paceline');
+  const { createHttpQueue } = await import('paceline/http');
+  const isLive = Math.random() > 0.5;
+  const limits = [isLive && slidingWindow({ limit: 1, interval: 1 }), null, undefined];
+  createQueue({ limits, perKey: () => limits }).configure({ limits });
+  createHttpQueue({ limits, perKey: (key) => (key === 'free' ? null : limits) });
+  limitFetch({ limits, perKey: () => limits });
+  wrap(() => 1, { limits });
+
+  const limit = createLimiter({ limits, maxTransit: '1s' });
+  expectTypeOf(limit(async () => 1, { cost: { tokens: 2 } })).toEqualTypeOf<Promise<number>>();
+  limit.wrap((text: string) => text.length, { cost: (text) => text.length })('a') satisfies Promise<number>;
+  // @ts-expect-error: only a queue has priorities
+  limit(() => 1, { priority: 1 });
+
+  const clients = { east: 1, west: 2 };
+  const ask = pool(createHttpQueue(), ['east', 'west'], async ({ key }, text: string) => clients[key] + text.length, {
+    cost: (text) => text.length,
+    idempotent: true,
+  });
+  expectTypeOf(ask('a')).toEqualTypeOf<Promise<number>>();
+  ask.remove('east');
+  // @ts-expect-error: only an HTTP queue knows the option
+  pool(queue, ['east'], () => 1, { idempotent: true });
+  // @ts-expect-error: a pool chooses the key
+  pool(queue, ['east'], () => 1, { key: 'east' });
+}
