@@ -12,13 +12,20 @@ const endings = {
   'embeddings.js': '4995 embedded, 5 failed alone, 0 refusals',
   'fleet.js': '120 calls from 3 processes, 0 refusals',
   'llm-batch.js': '80 answers, 0 refusals',
+  'llm-pool.js': /Pool: 150 answers, 0 over a limit.*\nRound-robin: 150 answers/,
   'main.js': 'Calls made: 200\nRefusals:   0',
 };
 
-for (const name of readdirSync('examples')) {
-  test.skipIf(name === 'fleet.js' && isMissing('redis-server'))(`examples/${name} runs`, async () => {
-    const { stdout, stderr } = await promisify(execFile)(process.execPath, [`examples/${name}`]);
-    expect(stdout).toContain(endings[name]);
+const run = (name) => promisify(execFile)(process.execPath, [`examples/${name}`]);
+// It is idle for a minute, so it runs beside the others.
+const slow = { 'llm-pool.js': run('llm-pool.js') };
+const names = readdirSync('examples').sort((a, b) => Number(a in slow) - Number(b in slow));
+
+for (const name of names) {
+  const skip = name === 'fleet.js' && isMissing('redis-server');
+  test(`examples/${name} runs`, { skip, timeout: 120_000 }, async () => {
+    const { stdout, stderr } = await (slow[name] ?? run(name));
+    expect(stdout).toMatch(endings[name] ?? 'an ending in this file');
     expect(stderr).toBe('');
   });
 }
