@@ -64,12 +64,43 @@ test('the build shortens no name that users or a store know, and lists none that
   const declarations = readdirSync('dist').filter((name) => name.endsWith('.d.ts'));
   const known = new Set();
   function collect(node) {
-    if ((ts.isTypeElement(node) || ts.isClassElement(node)) && node.name) known.add(node.name.text);
+    const isMember = ts.isTypeElement(node) || (ts.isClassElement(node) && node.flags & ts.NodeFlags.Ambient);
+    if (isMember && node.name) known.add(node.name.text);
     ts.forEachChild(node, collect);
   }
-  for (const file of [...declarations.map((name) => `dist/${name}`), 'src/shared/protocol.ts'])
+  // What is sent or stored has its type in these.
+  const formats = files.filter((file) => /^(sqlite|redis|shared\/protocol|policies\/(built-in|calendar))/.test(file));
+  for (const file of [...declarations.map((name) => `dist/${name}`), ...formats.map((name) => `src/${name}`)])
     collect(ts.createSourceFile(file, read(file), ts.ScriptTarget.Latest));
   const used = new Set(files.flatMap((file) => read(`src/${file}`).match(/\w+/g)));
-  expect([known.has('maxTransit'), known.has('rateHold')]).toEqual([true, true]);
+  expect([...known]).toEqual(expect.arrayContaining(['maxTransit', 'retryAfterMs', 'rateHold', 'heldCount']));
   expect(internalNames.filter((name) => known.has(name) || !used.has(name))).toEqual([]);
+});
+
+test("the build shortens no property of a runtime's or a library's object", () => {
+  const { options, fileNames } = ts.parseJsonConfigFileContent(
+    ts.readConfigFile('tsconfig.json', ts.sys.readFile).config,
+    ts.sys,
+    '.',
+  );
+  const program = ts.createProgram(fileNames, options);
+  const checker = program.getTypeChecker();
+  const uses = [];
+  function collect(node) {
+    const name = node.propertyName ?? node.name;
+    const typeOfOwner = ts.isPropertyAccessExpression(node)
+      ? () => checker.getTypeAtLocation(node.expression)
+      : ts.isBindingElement(node) && ts.isObjectBindingPattern(node.parent) && !node.dotDotDotToken
+        ? () => checker.getTypeAtLocation(node.parent)
+        : undefined;
+    if (typeOfOwner && internalNames.includes(name.text)) {
+      const home = checker.getApparentType(typeOfOwner().getNonNullableType()).getProperty(name.text)?.declarations[0];
+      const isOurs = home && !home.getSourceFile().fileName.includes('node_modules');
+      uses.push({ isOurs, where: `${name.text} in ${node.getSourceFile().fileName}` });
+    }
+    ts.forEachChild(node, collect);
+  }
+  for (const file of fileNames) collect(program.getSourceFile(file));
+  expect(uses.length).toBeGreaterThan(1000);
+  expect(uses.filter(({ isOurs }) => !isOurs).map(({ where }) => where)).toEqual([]);
 });
