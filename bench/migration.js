@@ -9,6 +9,7 @@ import pThrottle from 'p-throttle';
 import {
   batch,
   concurrency,
+  createLimiter,
   createQueue,
   fixedWindow,
   slidingWindow,
@@ -23,6 +24,7 @@ const times = (count, make) => Array.from({ length: count }, (_, index) => make(
 const rate = { limit: 2, interval: 1000 };
 const ours = (options) => createQueue(options);
 const limited = (...limits) => ours({ limits });
+const small = (options) => ({ push: createLimiter(options) });
 
 /** Plays one side on a fake clock. `job(id, ms)` notes `id@time`, to the nearest 100 ms, and `note` anything else. */
 async function play(scenario) {
@@ -136,18 +138,18 @@ const rows = [
       queue.clear();
     },
   ],
-  ['p-throttle', true, viaThrottle(rate, 5), viaOurs(() => limited(fixedWindow(rate)), 5)],
+  ['p-throttle', true, viaThrottle(rate, 5), viaOurs(() => small({ limits: [fixedWindow(rate)] }), 5)],
   [
     'p-throttle `strict`',
     false,
     viaThrottle({ ...rate, strict: true }, 5),
-    viaOurs(() => limited(slidingWindow(rate)), 5),
+    viaOurs(() => small({ limits: [slidingWindow(rate)] }), 5),
   ],
   [
     'p-throttle `weight`',
     true,
     viaThrottle({ ...rate, weight: () => 2 }, 3),
-    viaOurs(() => limited(fixedWindow(rate)), 3, 0, costing(2)),
+    viaOurs(() => small({ limits: [fixedWindow(rate)] }), 3, 0, costing(2)),
   ],
   [
     'p-throttle `isEnabled = false`, with a backlog',
@@ -172,17 +174,13 @@ const rows = [
       controller.abort();
       return settled([call()]);
     },
-    ({ job }) => settled([wrap(job('late'), { signal: AbortSignal.abort() })()]),
+    ({ job }) => settled([createLimiter().wrap(job('late'), { signal: AbortSignal.abort() })()]),
   ],
   [
     'p-limit `map`, with its index',
     true,
     ({ job }) => pLimit(2).map(['a', 'b', 'c'], (item, index) => job(item + index, 500)()),
-    async ({ job }) => {
-      for await (const _ of ours({ concurrency: 2 }).map(['a', 'b', 'c'], (item, { index }) =>
-        job(item + index, 500)(),
-      ));
-    },
+    ({ job }) => ['a', 'b', 'c'].map(createLimiter({ concurrency: 2 }).wrap((item, index) => job(item + index, 500)())),
   ],
   [
     'Bottleneck `minTime`',
@@ -224,6 +222,26 @@ const rows = [
     true,
     viaBottleneck({ reservoir: 2, reservoirRefreshAmount: 2, reservoirRefreshInterval: 1000 }, 5),
     viaOurs(() => limited(fixedWindow(rate)), 5),
+  ],
+  [
+    'Bottleneck `currentReservoir` and `incrementReservoir`',
+    true,
+    async ({ job, note }) => {
+      const limiter = new Bottleneck({ reservoir: 3 });
+      for (const n of [0, 1]) await limiter.schedule(job(n));
+      note(await limiter.currentReservoir());
+      await limiter.incrementReservoir(1);
+      times(3, (n) => limiter.schedule(job(n)));
+    },
+    async ({ job, note }) => {
+      const queue = limited(fixedWindow({ limit: 3, interval: '1h' }));
+      for (const n of [0, 1]) await queue.push(job(n));
+      const [{ remaining }] = await queue.usage();
+      note(remaining);
+      await queue.setRemaining(remaining + 1);
+      times(3, (n) => queue.push(job(n)));
+      queue.clear();
+    },
   ],
   [
     'Bottleneck `Batcher`',

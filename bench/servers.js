@@ -69,6 +69,26 @@ const toldRow = table('Simulated servers, with the limit given', 'Policy', 'Refu
 for (const policy of [weightedWindow, slidingWindow])
   toldRow(`\`${policy.name}\``, ...(await measure(told(policy), 'nothing')));
 
+const lengthRow = table(
+  'Jobs at 100 a minute, to an exact sliding window',
+  'Calls',
+  '`weightedWindow`',
+  '`slidingWindow`',
+);
+for (const calls of [100, 200, 600, 3000]) {
+  const rate = { limit: 100, interval: 60_000 };
+  const seconds = [];
+  for (const policy of [weightedWindow, slidingWindow]) {
+    const { ms } = await playServer(
+      (fetch) => told(policy)(fetch, rate),
+      { ...rate, counts: 'log', says: 'nothing' },
+      { calls },
+    );
+    seconds.push(`${Math.round(ms / 1000)} s`);
+  }
+  lengthRow(calls, ...seconds);
+}
+
 const row = table(
   'Simulated servers, with no limit given',
   'The server says',

@@ -33,9 +33,12 @@ function delayedError(): Error {
 
 /**
  * Makes a BullMQ processor run under a queue's limits. A job with a short wait stays in the worker. One with a long
- * wait, or that could not start for any reason but its own, or whose processor throws `RetryAfterError`,
- * goes back to BullMQ as delayed, without using an attempt. Retries
- * are BullMQ's: the queue's `retry` does not apply. The processor gets the task's context as a fourth argument.
+ * wait, or that could not start for any reason but its own, or whose processor throws `RetryAfterError`, goes back to
+ * BullMQ as delayed, without using an attempt. Retries are BullMQ's: the queue's `retry` does not apply. The processor
+ * gets the task's context as a fourth argument.
+ *
+ * @example
+ * new Worker('mail', limitProcessor(queue, send, { key: (job) => job.data.tenant }), { connection });
  */
 export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Job>(
   queue: Queue,

@@ -21,7 +21,12 @@ const SECONDS = {
   advice: { explicitBucketBoundaries: [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 3600] },
 };
 
-/** Reports a queue's metrics to OpenTelemetry, labelled with its `name`. Returns a function that stops it. */
+/**
+ * Reports a queue's metrics to OpenTelemetry, labelled with its `name`. Returns a function that stops it.
+ *
+ * @example
+ * const stop = instrument(createQueue({ name: 'github' }));
+ */
 export function instrument(queue: Queue, options?: InstrumentOptions): () => void {
   withMethods('a paceline queue', 'on', 'off', 'stats')(queue, 'instrument queue');
   const checks = {

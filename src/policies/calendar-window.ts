@@ -108,6 +108,9 @@ class CalendarWindow extends FixedWindow {
 /**
  * At most `limit` in each calendar day, week or month of a time zone, for quotas that reset at midnight there. It goes by
  * the wall clock, and is right on days of 23 or 25 hours.
+ *
+ * @example
+ * calendarWindow({ limit: 10_000, per: 'day', timeZone: 'America/Los_Angeles' });
  */
 export function calendarWindow(options: CalendarWindowOptions): AdjustablePolicy<CalendarWindowOptions> {
   return new CalendarWindow(readCalendarRule(options));

@@ -64,6 +64,9 @@ class Concurrency extends BuiltInPolicy {
 /**
  * A cap on running tasks or, with `unit`, on their summed cost. Unlike the queue's `concurrency` option, it can be
  * given to each key or shared between queues.
+ *
+ * @example
+ * createQueue({ perKey: () => [concurrency(2)] });
  */
 export function concurrency(options: number | ConcurrencyOptions): AdjustablePolicy<ConcurrencyOptions> {
   const given: Record<string, unknown> = isObject(options) ? options : { limit: options };

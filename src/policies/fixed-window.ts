@@ -193,6 +193,9 @@ export class FixedWindow extends BuiltInPolicy {
  * At most `limit` in each window. A window opens with the first charge after the last one ended, or on UTC boundaries
  * with `align: 'clock'`. A fractional limit carries its fraction to the next window. Across the edge of two windows,
  * twice the limit can start almost at once.
+ *
+ * @example
+ * fixedWindow({ limit: 5000, interval: '1h', align: 'clock' });
  */
 export function fixedWindow(options: FixedWindowOptions): AdjustablePolicy<FixedWindowOptions> {
   return new FixedWindow(readRule('fixedWindow', options, { ...rateChecks, align }));

@@ -120,6 +120,9 @@ class SlidingWindow extends BuiltInPolicy {
 /**
  * At most `limit` in any span of `interval`: a charge at `t` counts during `[t, t + interval)`. Exact, and safe whether
  * the server's own windows are fixed or sliding. Its memory grows with the number of charges in one interval.
+ *
+ * @example
+ * slidingWindow({ limit: 90_000, interval: '1m', unit: 'tokens' });
  */
 export function slidingWindow(options: RateOptions): AdjustablePolicy<RateOptions> {
   return new SlidingWindow(readRule('slidingWindow', options, rateChecks));

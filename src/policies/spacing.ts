@@ -73,6 +73,9 @@ class Spacing extends BuiltInPolicy {
 /**
  * Evenly spread, with no burst: each charge of 1 is followed by a pause of `interval / limit`. Every pause ends with a
  * timer, about 1 ms late, so above some 50 a second prefer a `tokenBucket` with a small `burst`.
+ *
+ * @example
+ * spacing({ interval: '2s' });
  */
 export function spacing(options: SpacingOptions): AdjustablePolicy<SpacingOptions> {
   return new Spacing(readRule('spacing', options, rateChecks, { limit: 1 }));

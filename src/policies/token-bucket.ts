@@ -124,6 +124,9 @@ class TokenBucket extends BuiltInPolicy {
 /**
  * Gains `limit` per `interval`, continuously, and holds up to `burst`. Any span of `interval` can hold
  * `burst + limit`, so use it where the server is a bucket too.
+ *
+ * @example
+ * tokenBucket({ limit: 2, interval: '1s', burst: 40 });
  */
 export function tokenBucket(options: TokenBucketOptions): AdjustablePolicy<TokenBucketOptions> {
   const bucket = new TokenBucket(readRule('tokenBucket', options, checks()));

@@ -131,9 +131,12 @@ class WeightedWindow extends BuiltInPolicy {
 }
 
 /**
- * At most `limit` in an `interval`, however the server counts: by fixed windows, an exact sliding window, a bucket, or
- * this window plus a share of the last, as @upstash/ratelimit does. From idle it allows a burst, and then it spreads
- * calls out. Use it when all that you know is "100 a minute".
+ * At most `limit` in an `interval`, whether the server counts by fixed windows, an exact sliding window, a full-size
+ * bucket, or this window plus a share of the last, as @upstash/ratelimit does. From idle it allows a burst, and then it
+ * spreads calls out. Use it when all that you know is "100 a minute".
+ *
+ * @example
+ * weightedWindow({ limit: 100, interval: '1m' });
  */
 export function weightedWindow(options: RateOptions): AdjustablePolicy<RateOptions> {
   return new WeightedWindow(readRule('weightedWindow', options, rateChecks));

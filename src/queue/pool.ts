@@ -34,6 +34,10 @@ export interface Pool<Key, Args extends unknown[], Result> {
 /**
  * Spreads calls over several deployments, regions or accounts, each of which is a key with its own `perKey` limits.
  * Every attempt goes to the first key in the list that can start it, so no call waits while some key has room.
+ *
+ * @example
+ * const ask = pool(queue, ['east', 'west'], ({ key }, prompt: string) => clients[key].ask(prompt));
+ * const reply = await ask('Hello');
  */
 export function pool<Key extends string | number, Args extends unknown[], Result, Own extends Queue = Queue>(
   queue: Own,

@@ -223,7 +223,13 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   return queue as unknown as Queue;
 }
 
-/** Makes a queue. Throws a `TypeError` or `RangeError` that names a bad option. */
+/**
+ * Makes a queue. Throws a `TypeError` or `RangeError` that names a bad option.
+ *
+ * @example
+ * const queue = createQueue({ limits: [slidingWindow({ limit: 20, interval: '1s' })], concurrency: 8, retry: 3 });
+ * const result = await queue.push(({ signal }) => work(signal));
+ */
 export function createQueue(options?: QueueOptions): Queue {
   return makeQueue(options);
 }

@@ -13,7 +13,13 @@ export function wrap<This, Args extends unknown[], Result>(
   fn: (this: This, context: TaskContext, ...args: Args) => Result,
   options: StandaloneOptions<NoInfer<Args>> & { context: true },
 ): ((this: This, ...args: Args) => Promise<Awaited<Result>>) & { readonly queue: Queue };
-/** Limits one function with a queue of its own, which is at `.queue`. Keeps `this`, arguments and generics. */
+/**
+ * Limits one function with a queue of its own, which is at `.queue`. Keeps `this`, arguments and generics.
+ *
+ * @example
+ * const send = wrap(sendMail, { limits: [spacing({ interval: '1s' })] });
+ * await send(message);
+ */
 export function wrap<Fn extends SomeFunction>(
   fn: Fn,
   options?: StandaloneOptions<ArgumentsOf<Fn>> & { context?: false },

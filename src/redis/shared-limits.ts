@@ -11,6 +11,9 @@ export interface SharedLimitsOptions extends SharingOptions {
 /**
  * Keeps a queue's limits in Redis or Valkey, so that they hold across processes. Give the result as the queue's
  * `shared` option. Tasks stay in the process, and so does the `concurrency` option.
+ *
+ * @example
+ * const queue = createQueue({ limits, shared: sharedLimits({ client: new Redis(), name: 'github' }) });
  */
 export function sharedLimits(options: SharedLimitsOptions): SharedLimits {
   return sharedOn(options, 'client', redisBackend);

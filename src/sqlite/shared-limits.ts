@@ -27,6 +27,9 @@ function sqliteBackend(value: unknown, name: string): Backend {
 /**
  * Keeps a queue's limits in a SQLite database, so that they outlive the process and hold across the processes of one
  * machine. Give the result as the queue's `shared` option.
+ *
+ * @example
+ * const queue = createQueue({ limits, shared: sharedLimits({ db: new DatabaseSync('limits.db'), name: 'weather' }) });
  */
 export function sharedLimits(options: SharedLimitsOptions): SharedLimits {
   return sharedOn(options, 'db', sqliteBackend);

@@ -55,6 +55,9 @@ async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOption
 /**
  * A drop-in `fetch` that keeps to the server's limits: those that you give, and those that it learns from responses.
  * A refusal holds the request's key and is retried. When it gives up, the caller gets the last `Response`, unread.
+ *
+ * @example
+ * const openai = new OpenAI({ fetch: limitFetch({ concurrency: 10 }), maxRetries: 0 });
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');

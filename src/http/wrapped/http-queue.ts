@@ -34,8 +34,12 @@ const WARNINGS = {
 
 /**
  * A queue for functions that call an HTTP API through any client. It waits out refusals and retries them, learns the
- * server's limits as `limitFetch` does, and never runs a function again that may have written. When it gives
- * up, the caller gets the client's own last result or error.
+ * server's limits as `limitFetch` does, and never runs a function again that may have written. When it gives up, the
+ * caller gets the client's own last result or error.
+ *
+ * @example
+ * const api = createHttpQueue({ limits: [weightedWindow({ limit: 100, interval: '1m' })] });
+ * const getUser = api.wrap((id: number) => axios.get(`/users/${id}`));
  */
 export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
   const checks = { ...learningChecks, idempotent: flag, classify: callable<ClientSettings['classify']> };
