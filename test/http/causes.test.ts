@@ -31,6 +31,46 @@ describe('a refusal is put down to its cause', () => {
     expectMet(playServer(learning, { ...FREE, locked: 60, says }, { every: 80 }), 20, 0.6),
   );
 
+  test.each([1, 2, 3])(
+    'many locked items beside much chance do not pass for a closed server, seed %d',
+    async (seed) => {
+      const server = {
+        counts: 'bucket',
+        limit: 300,
+        interval: 10_000,
+        burst: 15,
+        chance: 0.3,
+        locked: 20,
+        says: 'nothing',
+      };
+      const { lost, ms } = await playServer(learning, server, { seed });
+      expect([lost, ms < 120_000]).toEqual([0, true]);
+    },
+  );
+
+  test.each([1, 3])('a bucket of %d that refills within each wait that it states', (burst) => {
+    const server = { counts: 'bucket', limit: 50, interval: 60_000, burst, says: 'retry-after' };
+    return expectMet(playServer(learning, server), 15, 0.8);
+  });
+
+  test.each([
+    [1, 'nothing'],
+    [1, 'retry-after'],
+    [3, 'nothing'],
+    [3, 'retry-after'],
+  ])('a cap of %d that says %s loses no call before the first slow answer', async (atOnce, says) => {
+    const { lost, pace } = await playServer(learning, { ...FREE, atOnce, says }, { calls: 10, work: 200_000 });
+    expect([lost, pace > 0.6]).toEqual([0, true]);
+  });
+
+  test('a sliding window that writes its headers as a bucket would', () =>
+    expectMet(playServer(learning, { counts: 'log', limit: 50, interval: 30_000, says: 'openai' }), 10, 0.6));
+
+  test('a window that counts refusals, so that its stated waits are too short', () => {
+    const server = { counts: 'log', limit: 10, interval: 60_000, strict: true, says: 'retry-after' };
+    return expectMet(playServer(learning, server, { calls: 300 }), 25, 0.4);
+  });
+
   test('a window that only silence opens', () =>
     expectMet(playServer(learning, { counts: 'elastic', limit: 20, interval: 1000, says: 'retry-after' }), 20, 0.35));
 });

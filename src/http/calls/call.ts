@@ -1,7 +1,6 @@
 import { type Refusal, RetryAfterError } from '../../errors.js';
 import { now, until } from '../../time/clock.js';
 import type { Cause, Flight, Learner, Trip } from '../learning/learner.js';
-import type { Pace } from '../learning/pace.js';
 import type { Route } from '../learning/routes.js';
 import { Suspicion } from '../learning/suspicion.js';
 import type { Reading } from '../reading/reading.js';
@@ -109,7 +108,7 @@ export class Call implements Trip {
     if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
     // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
     const holds = blamed !== 'quota' || (isShared && flight.learner.isUndivided);
-    return refusal({ holds, ...this.#afterLimit(flight.learner.pace, wait, blamed === 'quota', at) }, cause);
+    return refusal({ holds, ...this.#afterLimit(flight.learner, wait, blamed === 'quota', at) }, cause);
   }
 
   get #hasDefaultRetry(): boolean {
@@ -117,21 +116,25 @@ export class Call implements Trip {
   }
 
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
-  #afterChance({ learner: { pace }, sentAt, isSuspect }: Flight, wait: number | undefined, at: number): Sequel {
+  #afterChance({ learner, sentAt, isSuspect }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = wait !== undefined && !isSuspect;
     suspicion.refused(sentAt);
     if (!this.#hasDefaultRetry) return { wait, holds };
-    if (suspicion.isHopeless(pace)) this.retry = false;
+    if (suspicion.isHopeless(learner.pace)) this.retry = false;
     const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
-    const isSpared = ++this.#spared <= MOST_SPARED && (suspicion.strikes > 0 || at - pace.acceptedAt < HOPE);
+    const hasHope = suspicion.strikes > 0 || learner.isServing(at) || at - learner.pace.acceptedAt < HOPE;
+    const isSpared = ++this.#spared <= MOST_SPARED && hasHope;
     return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isSpared };
   }
 
   /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
-  #afterLimit(pace: Pace, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
+  #afterLimit(learner: Learner, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
     if (!this.#hasDefaultRetry) return { wait };
+    const { pace } = learner;
     const { acceptedAt, closedAt = at, nextAt } = pace;
+    if (!isOfQuota && learner.isServing(at) && at - closedAt < this.#settings.maxRetryAfter)
+      return { wait: wait ?? until(nextAt, at), isSpared: true };
     const hasAccepted = acceptedAt > -Infinity;
     if (at - closedAt > (hasAccepted ? this.#settings.maxRetryAfter : HOPE) && wait === undefined) {
       // The requests before it have had its retries, so a backlog ends at one request a second.

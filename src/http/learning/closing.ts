@@ -6,6 +6,8 @@ const BACKOFF = 0.4;
 const FIRST_PAUSE = 200;
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
+/** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
+const MOST_FAILED_WAITS = 4;
 
 /** A time in which the server takes nothing, and the pauses between the probes that try it. */
 export class Closing {
@@ -15,7 +17,6 @@ export class Closing {
   last: Trial;
   /** Whether chance could not have produced the refusals that it began with. */
   readonly isSure: boolean;
-  hasRefusedProbe = false;
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
@@ -24,6 +25,7 @@ export class Closing {
   readonly #silence: number;
   readonly #wasPaced: boolean;
   #pause = 0;
+  #refusedProbes = 0;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -34,18 +36,23 @@ export class Closing {
     this.#wasPaced = rate.isPaced;
   }
 
+  get hasRefusedProbe(): boolean {
+    return this.#refusedProbes > 0;
+  }
+
   /** Gives the ms until the next probe. `busyNow` is the time by the rate's clock. */
   refused(trial: Trial, wait: number | undefined, now: number, busyNow: number): number {
     const isProbe = trial.sentAt >= this.at;
     // The rest of the burst that it began with is no news.
     if (!isProbe && wait === undefined && this.#pause > 0) return 0;
     const backoff = BACKOFF * (now - this.at);
-    this.hasRefusedProbe ||= isProbe;
+    if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
-    this.#pause = wait === undefined ? Math.max(backoff, this.#guess(busyNow)) : Math.max(wait, giveWay);
+    const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
+    this.#pause = wait === undefined ? Math.max(backoff, this.#guess(busyNow)) : Math.max(wait, least);
     return this.#pause;
   }
 

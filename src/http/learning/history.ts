@@ -4,7 +4,7 @@ const MOST_OLDER = 1000;
 /** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
-const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8 };
+const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8, waits: 5 };
 
 /** What is noted of one attempt. Refusals come fast, so it counts as accepted until it is refused. */
 export interface Trial {
@@ -14,6 +14,8 @@ export interface Trial {
   isRefused: boolean;
   /** A cap explains its refusal, which is then evidence for a cap and for nothing else. */
   isOverCap: boolean;
+  /** It was the first to leave after a stated wait. */
+  readonly isAfterWait: boolean;
 }
 
 interface Tally {
@@ -114,6 +116,19 @@ export class History {
       trials[index].isRefused && trials[index].sentAt >= since && (isExpected || refused > 1);
     const index = findSplit(trials, this.#older, isExpected ? ODDS.expectedSurge : ODDS.surge, mayBegin);
     return index === undefined ? undefined : trials[index];
+  }
+
+  /** Whether the first attempt after a stated wait gets through too often for refusals to be chance. */
+  get isHelpedByWaits(): boolean {
+    const firsts = this.#trials.filter(({ isAfterWait }) => isAfterWait);
+    const inARow = firsts.length - 1 - firsts.findLastIndex(({ isRefused }) => isRefused);
+    return -inARow * Math.log(1 - this.chance) > ODDS.waits;
+  }
+
+  /** What was put down to chance has turned out to follow from the pace. */
+  forgetChance(): void {
+    this.#older = { ...AT_FIRST };
+    this.#trials = this.#trials.slice(-1);
   }
 
   /** The number in flight from which on most attempts were refused, if there is one. */

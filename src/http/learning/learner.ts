@@ -73,6 +73,12 @@ export class Learner implements LearningPolicy {
     return this.#quotas.routes.isUndivided;
   }
 
+  /** Whether a request has run for longer than a refusal would, so that the server is at work and may be at its cap. */
+  isServing(now: number): boolean {
+    const [oldest] = this.#flights;
+    return oldest !== undefined && now - oldest.sentAt > this.pace.start.patience;
+  }
+
   lessons(): LimitSnapshot[] {
     return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
   }

@@ -20,10 +20,10 @@ const MUCH_CHANCE = 0.33;
  *
  * A refusal may come from a rate, a cap on calls at once, one bad request, or chance. It counts as chance until the
  * history of attempts shows otherwise: that request is retried, and nothing slows down. If refusals come with many calls
- * in flight while others pass, there is a cap. If they surge, the server has closed: one probe at a time tries it, and
- * the calls accepted from one opening to the next give its rate. A request that is refused again and again while
- * others pass is its own trouble. A cap or rate is tested for more room, less often the longer it has held and the more
- * a refusal costs, so one that does not explain the refusals is soon outgrown.
+ * in flight while others pass, there is a cap. If they surge, or a stated wait always ends them, the server has closed:
+ * one probe at a time tries it, and the calls accepted from one opening to the next give its rate. A request that is
+ * refused again and again while others pass is its own trouble. A cap or rate is tested for more room, less often the
+ * longer it has held and the more a refusal costs, so one that does not explain the refusals is soon outgrown.
  */
 export class Pace {
   /** When a request last got through, and when the latest such request left. */
@@ -84,14 +84,15 @@ export class Pace {
 
   /** `inFlight` is without this one. The attempt of a suspect request is no evidence. */
   sent(inFlight: number, now: number, isEvidence: boolean): Trial {
-    const idle = now - Math.max(this.#activeAt, this.nextAt);
+    const idle = now - Math.max(this.#activeAt, this.nextAt, this.#held.until);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
     if (this.#closing?.probe) this.#open(this.#closing, this.#closing.probe, now);
     else if (!this.#closing && inFlight >= this.start.window(this.#rate)) this.start.confirm();
     if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
 
-    const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false };
+    const isAfterWait = this.#sentAt < this.#held.until && now >= this.#held.until - 1;
+    const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
     if (isEvidence) this.history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
     this.#rate.add(now - this.#idle);
@@ -164,6 +165,12 @@ export class Pace {
     const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
     const surge = history.findSurge(this.#openedAt, false) ?? (isPlain ? trial : undefined);
     if (surge) return closing(surge, true);
+    if (wait !== undefined && history.isHelpedByWaits) {
+      history.forgetChance();
+      this.#held.ms = 0;
+      rate.paceAfterThisCycle();
+      return closing(trial, true);
+    }
     const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, true) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
     // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.

@@ -10,6 +10,9 @@ const LONGEST_GUESS = 60_000;
 /** The most clients that a quota is taken to be split between. */
 const MOST_SHARERS = 16;
 
+/** The part of a halving that each accepted request undoes. */
+const RECOVERY = 0.05;
+
 /** What a quota's model needs to know of a request. */
 export interface Sent {
   readonly cost: Amounts;
@@ -28,6 +31,8 @@ export class QuotaModel {
   #level = 0;
   /** What it gains in a ms. */
   #rate = 0;
+  /** How often the refill rate is halved: some servers write as if they refilled, and count in windows. */
+  #halvings = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
   #readAt = -Infinity;
   #readSentAt = -Infinity;
@@ -74,6 +79,8 @@ export class QuotaModel {
     const acceptedBefore = this.#acceptedAt;
     if (isRefused) this.#wasWrong(sentAt);
     else this.#acceptedAt = now;
+    const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
+    if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
@@ -92,7 +99,9 @@ export class QuotaModel {
     const resetMs = reading.isCoarse && !isRefused ? this.#shortened(stated, wasFull) : stated;
     // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
     if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
-    if (refills) this.#rate = reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs : 0;
+    if (refills)
+      this.#rate =
+        reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#halvings : 0;
     else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fadingRate(reading, amount);
     if (isOver) this.#window = { left: remaining, at: sentAt };
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
@@ -136,11 +145,7 @@ export class QuotaModel {
     if (shortfall <= 1e-9) return 0;
     const untilReset = until(this.resetAt, now) || Infinity;
     if (this.#rate === 0 || needed > limit) return untilReset;
-    return refills
-      ? shortfall / this.#rate
-      : now < this.resetAt
-        ? Math.min(shortfall / this.#rate, untilReset)
-        : Infinity;
+    return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
   }
 
   /** What could be spent now. */

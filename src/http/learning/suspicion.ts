@@ -15,10 +15,11 @@ export class Suspicion {
   }
 
   /** The request is sent again. True if another refusal would say nothing of the server. */
-  review({ passedAt, history }: Pace): boolean {
+  review({ passedAt, closedAt, history }: Pace): boolean {
     if (passedAt > this.#refusedAt) this.strikes++;
     this.#refusedAt = Infinity;
-    return this.strikes >= 2 && history.refusedShare ** this.strikes < UNLIKELY;
+    // As a probe, it would keep an open server looking closed, so less evidence will do then.
+    return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
   }
 
   isHopeless({ history }: Pace): boolean {
