@@ -71,6 +71,12 @@ describe('a refusal is put down to its cause', () => {
     return expectMet(playServer(learning, server, { calls: 300 }), 25, 0.4);
   });
 
+  test('a run of locked items, while a quota holds the others back, delays them by minutes and not by hours', async () => {
+    const server = { counts: 'aligned', limit: 60, interval: 60_000, locked: 20, says: 'remaining' };
+    const { lost, ms } = await playServer(learning, server, { calls: 300 });
+    expect([lost, ms < 1_800_000]).toEqual([0, true]);
+  });
+
   test('a window that only silence opens', () =>
     expectMet(playServer(learning, { counts: 'elastic', limit: 20, interval: 1000, says: 'retry-after' }), 20, 0.35));
 });

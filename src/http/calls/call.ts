@@ -133,7 +133,8 @@ export class Call implements Trip {
     if (!this.#hasDefaultRetry) return { wait };
     const { pace } = learner;
     const { acceptedAt, closedAt = at, nextAt } = pace;
-    if (!isOfQuota && learner.isServing(at) && at - closedAt < this.#settings.maxRetryAfter)
+    const costsNoRetry = pace.isMidRound || learner.isServing(at);
+    if (costsNoRetry && !isOfQuota && at - closedAt < this.#settings.maxRetryAfter)
       return { wait: wait ?? until(nextAt, at), isSpared: true };
     const hasAccepted = acceptedAt > -Infinity;
     if (at - closedAt > (hasAccepted ? this.#settings.maxRetryAfter : HOPE) && wait === undefined) {

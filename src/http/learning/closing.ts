@@ -8,6 +8,11 @@ const FIRST_PAUSE = 200;
 const LONGEST_TURN = 4000;
 /** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
 const MOST_FAILED_WAITS = 4;
+/**
+ * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
+ * a long pause is followed by a round of further probes: one for each so many ms of it, up to a number.
+ */
+const ROUND = { oneFor: 15_000, most: 9 };
 
 /** A time in which the server takes nothing, and the pauses between the probes that try it. */
 export class Closing {
@@ -20,12 +25,15 @@ export class Closing {
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
+  /** Whether the last refusal is followed by another probe of the same round. */
+  isMidRound = false;
   readonly #rate: Rate;
   /** The pause after which the server last opened to an unpaced client. An elastic window opens only after silence. */
   readonly #silence: number;
   readonly #wasPaced: boolean;
   #pause = 0;
   #refusedProbes = 0;
+  #leftInRound = 0;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -49,10 +57,13 @@ export class Closing {
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
+    this.isMidRound = isProbe && this.#leftInRound-- > 0;
+    if (this.isMidRound) return wait ?? FIRST_PAUSE;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
     const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
     this.#pause = wait === undefined ? Math.max(backoff, this.#guess(busyNow)) : Math.max(wait, least);
+    this.#leftInRound = Math.min(ROUND.most, Math.floor((this.#pause - (wait ?? 0)) / ROUND.oneFor));
     return this.#pause;
   }
 

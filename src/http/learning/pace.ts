@@ -56,6 +56,10 @@ export class Pace {
     return this.#closing?.at;
   }
 
+  get isMidRound(): boolean {
+    return this.#closing?.isMidRound ?? false;
+  }
+
   /** When what it has learned stops mattering. */
   get staleAt(): number {
     return Math.max(this.nextAt, this.#activeAt + this.#rate.length);
