@@ -10,7 +10,8 @@ const LONGEST_TURN = 4000;
 const MOST_FAILED_WAITS = 4;
 /**
  * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
- * a long pause is followed by a round of further probes: one for each so many ms of it, up to a number.
+ * a long pause is followed by a round of further probes: one for each so many ms of it, up to a number. A server
+ * that has never accepted a request gets none.
  */
 const ROUND = { oneFor: 15_000, most: 9 };
 
@@ -57,7 +58,7 @@ export class Closing {
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
-    this.isMidRound = isProbe && this.#leftInRound-- > 0;
+    this.isMidRound = isProbe && this.#rate.total > 0 && this.#leftInRound-- > 0;
     if (this.isMidRound) return wait ?? FIRST_PAUSE;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
