@@ -27,7 +27,8 @@ const server = express()
 await once(server, 'listening');
 const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
-const api = createHttpQueue({ limits: [weightedWindow(RATE)] });
+// The server shares this process, whose pauses a narrower allowance might not cover.
+const api = createHttpQueue({ limits: [weightedWindow(RATE)], maxTransit: '1s' });
 
 const embed = batch(
   api,
