@@ -8,3 +8,5 @@ if (unknown) throw new Error(`There is no benchmark "${unknown}"; the parts are 
 
 console.log(`Node ${process.version}, ${cpus().length} cores of ${cpus()[0].model}`);
 for (const part of chosen) await import(`./${part}.js`);
+// Calls that a simulated server always refuses may still wait, and would keep the process alive.
+process.exit();

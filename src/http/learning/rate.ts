@@ -17,11 +17,6 @@ const HURRY = 0.8;
 const OUTGROWN = 8;
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
-/**
- * Pacing is given up below this share of the unpaced rate. Where the closings are no chance it may fall further, since
- * an unpaced client only takes from others who share the limit.
- */
-const WORTH_PACING = { inDoubt: 0.6, ifSure: 0.15 };
 
 /** How a cycle ended, in busy ms. */
 export interface Reopening {
@@ -111,7 +106,7 @@ export class Rate {
     // Stated waits are rounded up to seconds, and are often longer than need be.
     const slack = Math.min(stated, 1000) + (isPaced ? 0.7 * Math.max(0, stated - 1000) : held / 2);
     const cycle = this.#cycles.end(closedAt, openedAt, slack, isPaced ? this.#burst : Infinity);
-    const helps = !cycle || this.#learn(cycle, sent, isSure);
+    const helps = !cycle || this.#learn(cycle, sent);
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
@@ -131,7 +126,7 @@ export class Rate {
     return CAUTION * Math.exp((sent / calls) ** 2 + hurry);
   }
 
-  #learn({ count, length, isNested }: Cycle, sent: number, isSure: boolean): boolean {
+  #learn({ count, length, isNested }: Cycle, sent: number): boolean {
     const rate = count / length;
     const change = rate / (this.count / this.length);
     const wasPaced = this.isPaced;
@@ -143,8 +138,7 @@ export class Rate {
       return true;
     }
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
-    const least = isSure ? WORTH_PACING.ifSure : WORTH_PACING.inDoubt;
-    const helps = isFresh || rate >= least * this.#unpaced.rate || count > 1.2 * this.#unpaced.count;
+    const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || count > 1.2 * this.#unpaced.count;
     if (!helps) this.#unpacedCycles = 4 ** this.#failures++;
     if (isFresh) {
       this.#unpaced = { count, rate };
