@@ -77,6 +77,11 @@ describe('a refusal is put down to its cause', () => {
     expect([lost, ms < 1_800_000]).toEqual([0, true]);
   });
 
+  test.each([1, 5, 19, 24])('a fast bucket on an uneven link settles, seed %d', (seed) => {
+    const server = { counts: 'bucket', limit: 20, interval: 1000, burst: 11, says: 'nothing' };
+    return expectMet(playServer(learning, server, { calls: 200, work: 1, transit: [0, 30], seed }), 20, 0.85);
+  });
+
   test('a window that only silence opens', () =>
     expectMet(playServer(learning, { counts: 'elastic', limit: 20, interval: 1000, says: 'retry-after' }), 20, 0.35));
 });

@@ -4,7 +4,9 @@ const MOST_OLDER = 1000;
 /** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
-const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8, waits: 5 };
+const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
+/** So many must pass in a row to make a calm, even one that is expected. */
+const LEAST_CALM = 12;
 
 /** What is noted of one attempt. Refusals come fast, so it counts as accepted until it is refused. */
 export interface Trial {
@@ -94,14 +96,15 @@ export class History {
     }
   }
 
-  markRefused(trial: Trial): void {
+  /** Less of a calm before it will do if that `expectsCalm`, as when a sure closing has led to a slower pace. */
+  markRefused(trial: Trial, expectsCalm: boolean): void {
     const trials = this.#trials;
     const index = trials.indexOf(trial);
     trial.isRefused = true;
     if (index < 0) return;
     // The server has not taken it, so it was no load on those that followed.
     for (const later of trials.slice(index + 1)) later.load--;
-    this.#forgetIfCalmed(index);
+    this.#forgetIfCalmed(index, expectsCalm ? ODDS.expectedCalm : ODDS.calm);
   }
 
   remove(trial: Trial): void {
@@ -170,13 +173,12 @@ export class History {
   }
 
   /** If very many passed in a row before this index, whatever caused the refusals before them has ended. */
-  #forgetIfCalmed(end: number): void {
+  #forgetIfCalmed(end: number, odds: number): void {
     const { chance } = this;
     const trials = this.#trials;
     const start = trials.findLastIndex(({ isRefused }, index) => isRefused && index < end) + 1;
-    const isOneBurst = trials[start].sentAt === trials[end].sentAt;
-    if (isOneBurst || chance < AT_FIRST.refused / AT_FIRST.count || (start - end) * Math.log(1 - chance) < ODDS.calm)
-      return;
+    const isBrief = trials[start].sentAt === trials[end].sentAt || (odds < ODDS.calm && end - start < LEAST_CALM);
+    if (isBrief || chance < AT_FIRST.refused / AT_FIRST.count || (start - end) * Math.log(1 - chance) < odds) return;
     this.#trials = trials.slice(start);
     this.#older = { ...AT_FIRST };
   }

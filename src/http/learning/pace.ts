@@ -125,7 +125,7 @@ export class Pace {
   refused(trial: Trial, wait: number | undefined, now: number): boolean {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
-    this.history.markRefused(trial);
+    this.history.markRefused(trial, this.#rate.binds && this.#lastClosing?.isSure === true);
     if (this.#isExplained(trial, wait, now)) {
       this.#noteHold(wait, now);
       return true;

@@ -2,6 +2,8 @@ import { type Cycle, Cycles } from './cycles.js';
 
 /** The share of the measured rate to begin a cycle with. */
 const CAUTION = 0.95;
+/** A brief closing leaves a bucket empty. At a fast pace, uneven arrivals are then refused unless it may refill. */
+const DRAINED = { closedFor: 300, gap: 80, caution: 0.85 };
 /** The weight of the earlier cycles beside the latest. Where clients compete, one cycle is mostly luck. */
 const MEMORY = 1 / 3;
 /** The pace grows e-fold in no fewer calls or ms than these, and however long a rate has held, in this time. */
@@ -45,6 +47,7 @@ export class Rate {
   /** The calls since the measured rate last changed. */
   #age = 0;
   #closedFor = 0;
+  #caution = CAUTION;
   /** The speed-up from which on a closing is expected. */
   #expectedAt = CAUTION;
 
@@ -110,6 +113,8 @@ export class Rate {
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
+    const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.length / this.count < DRAINED.gap;
+    this.#caution = isPaced && isDrained ? DRAINED.caution : CAUTION;
     return helps;
   }
 
@@ -123,7 +128,7 @@ export class Rate {
     const calls = Math.max(least, SPEED_UP_CLOSINGS * this.#closedFor * perMs, settled);
     // A window shows that it is full up to a burst late, so the pace must not run away within one.
     const hurry = Math.max(0, sent - HURRY * calls) / Math.max(15, this.#burst / 2);
-    return CAUTION * Math.exp((sent / calls) ** 2 + hurry);
+    return this.#caution * Math.exp((sent / calls) ** 2 + hurry);
   }
 
   #learn({ count, length, isNested }: Cycle, sent: number): boolean {
