@@ -53,6 +53,13 @@ test('only the facade imports the scheduler', () => {
   expect(new Set(importers)).toEqual(new Set(['queue', 'scheduler']));
 });
 
+test('the helpers get operations, and not the scheduler', () => {
+  const holders = edges.filter(([from, to]) => to === 'scheduler/scheduler.ts' && partOf(from) === 'queue');
+  expect(holders.map(([from]) => from).sort()).toEqual(
+    ['core', 'inspect', 'queue', 'quotas', 'turns'].map((name) => `queue/${name}.ts`),
+  );
+});
+
 test('no class of the build has a made-up name', () => {
   const built = readdirSync('dist').filter((name) => /\.c?js$/.test(name));
   const names = built.flatMap((name) => readFileSync(`dist/${name}`, 'utf8').match(/\bclass _\w+/g) ?? []);

@@ -6,6 +6,7 @@ import { CostError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
+import { GatheringTask } from '../scheduler/gathering-task.js';
 import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
 import { rejection, type TaskContext } from '../task/task.js';
@@ -13,7 +14,6 @@ import { now } from '../time/clock.js';
 import { atEndOfTick } from '../time/end-of-tick.js';
 import { ignoreRejections, isPending, outcomeOf, SentItems } from './batch-results.js';
 import type { Operations, TaskFn } from './core.js';
-import { GatheringTask } from './gathering-task.js';
 
 type BatchFn = (items: unknown[], context: TaskContext) => unknown;
 

@@ -3,11 +3,11 @@ import type { Limits } from '../limits/limits.js';
 import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import type { SharedTask, Sharing } from '../scheduler/shared-task.js';
 import type { Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import type { Caller, Run } from '../task/task.js';
 import { now } from '../time/clock.js';
-import type { SharedTask, Sharing } from './shared-task.js';
 
 export type TaskFn = QueueTask['fn'];
 

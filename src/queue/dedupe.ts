@@ -1,9 +1,9 @@
 import { SteadyMap } from '../collections/steady-map.js';
 import type { Key } from '../limits/scope.js';
+import { SharedTask } from '../scheduler/shared-task.js';
 import type { Joiner } from '../task/joiner.js';
 import { withTerms } from '../task/spec.js';
 import type { Operations, TaskFn } from './core.js';
-import { SharedTask } from './shared-task.js';
 
 interface Work {
   readonly shared: SharedTask;

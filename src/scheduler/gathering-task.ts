@@ -1,11 +1,11 @@
 import type { Key } from '../limits/scope.js';
 import { amountIn } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
-import type { QueueTask } from '../scheduler/scheduler.js';
 import { enforceBounds, excess } from '../store/overflow.js';
 import type { Joiner } from '../task/joiner.js';
 import { Task } from '../task/task.js';
 import { now, TIME_NOISE } from '../time/clock.js';
+import type { QueueTask } from './scheduler.js';
 import { SharedTask } from './shared-task.js';
 
 /** A shared task to which each caller brings a part of the work, so that its cost changes while it waits. */

@@ -1,8 +1,8 @@
 import type { Key } from '../limits/scope.js';
-import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
 import type { Group } from '../task/task.js';
+import type { QueueTask, Scheduler } from './scheduler.js';
 
 /** How the owner of a shared task deals with its callers. */
 export type Sharing = Omit<Group, 'callers'>;
