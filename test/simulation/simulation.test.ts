@@ -5,6 +5,7 @@ import { simulate } from './simulate.js';
 
 const numRuns = Number(process.env.SCENARIOS ?? 1500);
 const seed = Number(process.env.SEED ?? 1);
+const timeout = 60_000 + 100 * numRuns;
 
 // Generated set-ups often have a cost or a `perKey` that limits nothing.
 beforeEach(() => {
@@ -12,7 +13,7 @@ beforeEach(() => {
   return () => warn.mockRestore();
 });
 
-test(`${numRuns} generated scenarios keep all six guarantees`, { timeout: 3_600_000 }, async () => {
+test(`${numRuns} generated scenarios keep all six guarantees`, { timeout }, async () => {
   let attempts = 0;
   const keepsGuarantees = fc.asyncProperty(scenarios, async (scenario) => {
     attempts += (await simulate(scenario)).attempts;
@@ -27,7 +28,7 @@ test(`${numRuns} generated scenarios keep all six guarantees`, { timeout: 3_600_
   expect(attempts).toBeGreaterThan(5 * numRuns);
 });
 
-test('a caller who joins nobody sees exactly what a plain task would', { timeout: 3_600_000 }, async () => {
+test('a caller who joins nobody sees exactly what a plain task would', { timeout }, async () => {
   const isAlike = fc.asyncProperty(scenarios, async (scenario) => {
     expect(await simulate(scenario, 'dedupe')).toEqual(await simulate(scenario, 'push'));
   });
