@@ -48,7 +48,7 @@ export function wholeFrom(least: number): Check<number> {
   return numberCheck(`a whole number of ${least} or more, or Infinity`, (n) => n >= least && Math.floor(n) === n);
 }
 
-export const finite = /* @__PURE__ */ numberCheck('a finite number', Number.isFinite);
+export const finite = /* @__PURE__ */ numberCheck('a finite number', (n) => Number.isFinite(n));
 export const positive = /* @__PURE__ */ numberCheck('a finite number above 0', (n) => n > 0 && n < Infinity);
 export const notNegative = /* @__PURE__ */ numberCheck('a finite number of 0 or more', (n) => n >= 0 && n < Infinity);
 

@@ -1,4 +1,4 @@
-import { callable, orFunction, wholeFrom } from '../checks.js';
+import { type Check, callable, orFunction, wholeFrom } from '../checks.js';
 import type { ArgumentsOf, Optional, SomeFunction, Wrapped } from '../function-types.js';
 import { checkUnits } from '../limits/costs.js';
 import { type Cost, ONE_CALL, taskCost } from '../policies/cost.js';
@@ -55,6 +55,13 @@ function read<Options>(options: unknown, checks: Checks<Options>): Partial<Optio
   }
 }
 
+/** An option of `wrap`, for one call. A fixed one has been checked already. */
+function optionFor<Value>(option: unknown, args: unknown[], check: Check<Value>, name: string): Value | undefined {
+  if (typeof option !== 'function') return option as Value | undefined;
+  const value = option(...args);
+  return value == null ? undefined : check(value, name);
+}
+
 /**
  * A small, fast limiter: first come, first served, on the same policies as a queue. For priorities, keys, retries or
  * events, use `createQueue`.
@@ -82,14 +89,13 @@ export function createLimiter(options?: LimiterOptions): Limiter {
 
   function wrap(fn: unknown, wrapOptions?: unknown): unknown {
     const work = callable(fn, 'fn');
-    const given = Object.entries(read(wrapOptions, { cost: orFunction(taskCost), signal: orFunction(abortSignal) }));
+    const given = read(wrapOptions, { cost: orFunction(taskCost), signal: orFunction(abortSignal) });
     return function (this: unknown, ...args: unknown[]) {
       try {
-        const own = given.map(([name, value]) => [
-          name,
-          typeof value === 'function' ? value(...(args as [never])) : value,
-        ]);
-        return limit(() => work.apply(this, args), own.length > 0 ? Object.fromEntries(own) : undefined);
+        const cost = optionFor(given.cost, args, taskCost, 'cost') ?? ONE_CALL;
+        const signal = optionFor(given.signal, args, abortSignal, 'signal');
+        checkUnits(starter.budgets, cost);
+        return starter.push(() => work.apply(this, args), cost, signal);
       } catch (error) {
         return Promise.reject(error);
       }

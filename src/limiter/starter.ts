@@ -4,19 +4,17 @@ import { type Linked, List } from '../collections/list.js';
 import { CancelledError, RetryAfterError } from '../errors.js';
 import { type Budget, budgetOf, type Waiter, type Watcher } from '../limits/budget.js';
 import { chargeAll } from '../limits/charge.js';
-import { tooCostly, tooSmall } from '../limits/costs.js';
+import { misfitOf } from '../limits/costs.js';
 import { drawTicket, isBehind, stand, stepOut } from '../limits/line.js';
 import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import { unwatch, watch } from '../signals.js';
 import { type Charge, type Step, stepAll } from '../task/charge.js';
 import { type AsyncContext, rejection } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { afterTurn, mustYield } from '../time/event-loop.js';
+import { afterTurn, MAX_NESTING, mustYield } from '../time/event-loop.js';
 import { keepAlive } from '../time/keep-alive.js';
 import { Alarm, Timer } from '../time/timer.js';
 
-/** How deep tasks may start one another from inside their calls. Deeper ones are left to the loop, which spares the stack. */
-const MAX_NESTING = 64;
 /** The clock is read for the event loop's sake at every so many starts. */
 const STARTS_PER_LOOK = 8;
 
@@ -71,7 +69,7 @@ export class Starter {
     // This may come in the middle of a queue's bookkeeping.
     const wake = (): unknown => Promise.resolve().then(this.#run);
     const changed = (shrunk: boolean): void =>
-      this.#drop(shrunk ? this.#jobs.toArray() : [], (job) => this.#misfit(job));
+      this.#drop(shrunk ? this.#jobs.toArray() : [], ({ cost }) => misfitOf(this.budgets, cost));
     this.#places = this.budgets.map((budget) => {
       budget.owner = undefined;
       budget.users++;
@@ -81,9 +79,10 @@ export class Starter {
 
   /** Throws if the task is refused, or a policy does. */
   push(fn: () => unknown, cost: Amounts, signal: AbortSignal | undefined): Promise<unknown> {
+    if (signal?.aborted) throw signal.reason;
+    const misfit = misfitOf(this.budgets, cost);
+    if (misfit) throw misfit;
     const job = new Job(fn, cost, signal);
-    const misfit = this.#misfit(job);
-    if (signal?.aborted || misfit) throw signal?.aborted ? signal.reason : misfit;
     const starts =
       this.size === 0 && this.running < this.#concurrency && this.#nesting < MAX_NESTING && this.#charge(job);
     if (!starts || signal) {
@@ -106,11 +105,6 @@ export class Starter {
     const error = new CancelledError();
     for (const job of this.#jobs.toArray()) job.promise?.catch(() => {});
     this.#drop(this.#jobs.toArray(), () => error);
-  }
-
-  #misfit({ cost }: Job): Error | undefined {
-    const budget = tooSmall(this.budgets, cost);
-    return budget && tooCostly(budget, cost);
   }
 
   readonly #run = (): void => {
@@ -150,13 +144,16 @@ export class Starter {
   #charge(job: Job): boolean {
     const { budgets } = this;
     const at = budgets.length > 0 ? now() : 0;
-    let [longest, binding] = [0, -1];
+    let longest = 0;
+    let binding = -1;
     for (let index = 0; index < budgets.length; index++) {
       const budget = budgets[index];
       const amount = budget.amountOf(job.cost);
       const wait = amount && budget.waitFor(amount, at, job);
-      if (wait > longest || (binding < 0 && amount > 0 && isBehind(budget, this.#places[index], this.#ticket)))
-        [longest, binding] = [wait, index];
+      if (wait > longest || (binding < 0 && amount > 0 && isBehind(budget, this.#places[index], this.#ticket))) {
+        longest = wait;
+        binding = index;
+      }
     }
     if (binding >= 0) {
       if (job.state === 'waiting') this.#wait(binding, longest || Infinity, at);

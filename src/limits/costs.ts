@@ -3,13 +3,15 @@ import { CostError } from '../errors.js';
 import type { Amounts, Policy } from '../policies/policy.js';
 import type { Budget } from './budget.js';
 
-/** The first of the limits that can never fit the cost. */
-export function tooSmall(budgets: readonly Budget[], cost: Amounts): Budget | undefined {
-  for (let index = 0; index < budgets.length; index++) if (!budgets[index].canEverFit(cost)) return budgets[index];
+/** The error for a cost that one of the limits can never fit. */
+export function misfitOf(budgets: readonly Budget[], cost: Amounts): CostError | undefined {
+  for (let index = 0; index < budgets.length; index++) {
+    if (!budgets[index].canEverFit(cost)) return tooCostly(budgets[index], cost);
+  }
   return undefined;
 }
 
-export function tooCostly(budget: Budget, cost: Amounts): CostError {
+function tooCostly(budget: Budget, cost: Amounts): CostError {
   const amount = `${budget.amountOf(cost)} ${budget.unit}`;
   return new CostError(`A cost of ${amount} can never fit a limit that holds at most ${budget.capacity}`);
 }

@@ -12,7 +12,7 @@ import { handOver } from './balance.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
 import { chargeAll, LocalCharge } from './charge.js';
-import { SetUpCheck, tooCostly, tooSmall } from './costs.js';
+import { misfitOf, SetUpCheck } from './costs.js';
 import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { LearningPolicy } from './learning-policy.js';
@@ -83,8 +83,7 @@ export class Limits {
   misfit(key: Key, cost: Amounts): Error | undefined {
     if (key.router !== undefined) return key.router.misfit(cost);
     if (!this.#settings.enabled) return undefined;
-    const budget = tooSmall(this.queue.budgets, cost) ?? tooSmall(key.budgets, cost);
-    return budget && tooCostly(budget, cost);
+    return misfitOf(this.queue.budgets, cost) ?? misfitOf(key.budgets, cost);
   }
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */

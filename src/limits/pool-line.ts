@@ -17,6 +17,11 @@ function holdsFor(wait: Wait | undefined, asked: Spec, other: Spec): boolean {
   return asked.priority === other.priority && budget.amountOf(asked.cost) === budget.amountOf(other.cost);
 }
 
+/** A stand-in for a pool's call, to ask one key about. */
+function asTaskOf(key: Key, call: Task<Key>): Task<Key> {
+  return new Task(call.fn, call.spec, key, call.since);
+}
+
 /**
  * The line in which a pool's calls wait. To the store it is one more key. When its turn comes, each of the pool's keys
  * is asked as if the call were its own, so that their limits, holds and wake-ups work as they do for any task.
@@ -122,7 +127,7 @@ export class PoolLine extends Key implements Router {
   standInFor(task: Task<Key>): Task<Key> | undefined {
     for (const name of this.#namesFor(task, now())) {
       const key = this.#keep(name, task);
-      if (key && !key.wait) return new Task(task.fn, task.spec, key, task.since);
+      if (key && !key.wait) return asTaskOf(key, task);
     }
     return undefined;
   }
@@ -203,9 +208,9 @@ export class PoolLine extends Key implements Router {
     return this.#limits.misfit(key, task.spec.cost) ? undefined : key;
   }
 
-  /** The call, as a task of the key. */
+  /** The call as a task of the key, which is remembered as the one that the key was last asked about. */
   #standIn(task: Task<Key>, key: Key): Task<Key> {
-    const standIn = new Task(task.fn, task.spec, key, task.since);
+    const standIn = asTaskOf(key, task);
     this.#asked.set(key.name as string, { key, standIn });
     return standIn;
   }
@@ -223,7 +228,7 @@ export class PoolLine extends Key implements Router {
   #eachKey<Result>(task: Task<Key>, look: (standIn: Task<Key>) => Result): Result[] {
     const avoided = this.#avoided.get(task);
     const lookAt = (key: Key): Result[] =>
-      this.#limits.misfit(key, task.spec.cost) ? [] : [look(new Task(task.fn, task.spec, key, task.since))];
+      this.#limits.misfit(key, task.spec.cost) ? [] : [look(asTaskOf(key, task))];
     return [...this.#names.keys()].flatMap((name) =>
       avoided?.get(name) === Infinity ? [] : this.#withKey(name, lookAt),
     );

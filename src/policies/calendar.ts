@@ -1,12 +1,12 @@
 // Where the days, weeks and months of a time zone begin.
 
 export const DAY = 86_400_000;
-/** The mean length of each period. */
-export const LENGTHS = { day: DAY, week: 7 * DAY, month: 30.436875 * DAY };
+/** The mean length of each period: 1, 7 and 30.436875 days. A bundler would keep a product that nothing uses. */
+export const LENGTHS = { day: 86_400_000, week: 604_800_000, month: 2_629_746_000 };
 /** `Intl` cannot say much of later times, and nobody waits for them. */
 const LAST_TIME = 2e14;
-/** No zone is further from UTC. */
-const WIDEST_OFFSET = 16 * 3_600_000;
+/** No zone is further from UTC than 16 hours. */
+const WIDEST_OFFSET = 57_600_000;
 
 /** The options of a calendar, after checking. */
 export interface CalendarRule {

@@ -17,16 +17,13 @@ import { Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import { type Caller, callersOf, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { afterTurn, mustYield } from '../time/event-loop.js';
+import { afterTurn, MAX_NESTING, mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
 import { Callers, type Refusal } from './callers.js';
 import { Emitter } from './emitter.js';
 import { Loop } from './loop.js';
 import { eventOf, Outcomes } from './outcomes.js';
 import { Status } from './status.js';
-
-/** How deep tasks may start one another from inside `push`. Deeper ones are left to the loop, which spares the stack. */
-const MAX_NESTING = 64;
 
 export type QueueTask = Task<Key>;
 

@@ -1,6 +1,9 @@
 /** After this many ms of starting tasks, the event loop is asked for a sign of life; after as many again, waited for. */
 const SLICE = 5;
 
+/** How deep tasks may start one another from inside their pushes. Deeper ones wait for the stack to unwind. */
+export const MAX_NESTING = 64;
+
 const atImport = [setTimeout, performance.now];
 
 /** A test on a fake clock counts on all starts being made when its tick returns. */
