@@ -42,6 +42,8 @@ function quotasOf(texts: (string | undefined)[], now: number): Reading[] {
 
 function read(dialect: Dialect, fields: Fields, now: number): Reading[] {
   const { limit, remaining, used = [], reset = [], scopes = [], label = '' } = dialect;
+  const isSent = (header: string): boolean => fields.has(header);
+  if (!limit.some(isSent) && !remaining.some(isSent)) return [];
   const texts = [limit, remaining, used, reset].map((names) => names.map((name) => fields.get(name)).find(Boolean));
   const scope = scopes.find(({ header }) => fields.get(header));
   const name = fields.get(scope?.header ?? label) || undefined;
