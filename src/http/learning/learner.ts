@@ -102,10 +102,8 @@ export class Learner implements LearningPolicy {
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
-      const wait = this.#waitOn(quota, task.cost, isSure, now);
-      // One request goes to find out, and another if that one takes long.
-      const untilProbe = trip && quota.latest ? until(quota.latest.sentAt + this.pace.start.patience, now) : 0;
-      if ((wait ?? untilProbe) > longest) [longest, this.#binding] = [wait ?? untilProbe, quota];
+      const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
+      if (wait > longest) [longest, this.#binding] = [wait, quota];
     }
     return longest;
   }
@@ -216,6 +214,14 @@ export class Learner implements LearningPolicy {
   #waitOn(quota: KnownQuota, cost: Amounts, isSure: boolean, now: number): number | undefined {
     const wait = Math.max(quota.waitFor(cost, now), until(quota.asideUntil, now));
     return wait === Infinity || wait > (isSure ? this.#longestWait : LONG_WAIT) ? undefined : wait;
+  }
+
+  /** One request goes to find out, and more if that one takes long. */
+  #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
+    if (!quota.latest) return 0;
+    const isPastReset = quota.waitFor(cost, now) === Infinity;
+    const gap = Math.min(this.pace.start.patience, isPastReset ? quota.evenGap(cost) : Infinity);
+    return until(quota.latest.sentAt + gap, now);
   }
 
   /** Counts the flight against the quotas that its route is now taken to draw on. */

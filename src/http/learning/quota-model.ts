@@ -10,6 +10,8 @@ const LONGEST_GUESS = 60_000;
 /** The most clients that a quota is taken to be split between. */
 const MOST_SHARERS = 16;
 
+/** How much slower than a quota's mean rate requests go while no reading can guide them. */
+const MARGIN = 1.25;
 /** The part of a halving that each accepted request undoes. */
 const RECOVERY = 0.05;
 
@@ -50,6 +52,8 @@ export class QuotaModel {
   #slides = false;
   /** When this window was first read, and what would be left of it if nothing had come back since. */
   #window = { left: 0, at: 0 };
+  /** The longest reset and the most use that it has shown. */
+  #most = { resetMs: 0, used: 0 };
   /** What we and others have lately spent. */
   #spent = { own: 0, others: 0 };
 
@@ -82,6 +86,10 @@ export class QuotaModel {
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
+    // A server that rounds down says 0 before it is time.
+    const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
+    this.#most.resetMs = Math.max(this.#most.resetMs, stated);
+    this.#most.used = Math.max(this.#most.used, (reading.limit ?? 0) - remaining);
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
       this.#noteSpending(amount, -amount);
@@ -93,8 +101,6 @@ export class QuotaModel {
 
     if (!refills && !isOver && sentAt >= this.#readAt) this.#checkFading(remaining, now);
 
-    // A server that rounds down says 0 before it is time.
-    const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
     const resetMs = reading.isCoarse && !isRefused ? this.#shortened(stated, wasFull) : stated;
     // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
@@ -126,8 +132,10 @@ export class QuotaModel {
     const lostRace = this.#closedAt > this.#acceptedAt && this.resetAt > time;
     if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
     this.#closedAt = this.#readAt;
-    if (this.reading.resetMs === undefined && this.#sharers < 1.5)
-      this.#emptyFor = Math.min(time - this.#acceptedAt, LONGEST_GUESS);
+    if (this.reading.resetMs !== undefined || this.#sharers >= 1.5) return;
+    // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
+    const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;
+    this.#emptyFor = Math.min(time - (wasWatched ? this.#acceptedAt : this.#readAt), LONGEST_GUESS);
   }
 
   /** The ms until `cost` fits beside what is in flight. Past the reset it is `Infinity`: only a reading can tell. */
@@ -146,6 +154,12 @@ export class QuotaModel {
     const untilReset = until(this.resetAt, now) || Infinity;
     if (this.#rate === 0 || needed > limit) return untilReset;
     return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
+  }
+
+  /** The ms between requests that keep within the quota without a reading, as calls must that outlast its window. */
+  evenGap(cost: Amounts): number {
+    const { resetMs, used } = this.#most;
+    return (MARGIN * this.#sharers * this.amountOf(cost) * resetMs) / used || Infinity;
   }
 
   /** What could be spent now. */
