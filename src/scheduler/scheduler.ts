@@ -255,7 +255,9 @@ export class Scheduler {
   /** Adds a task to the backlog. Throws if a user's store does. */
   enqueue(task: QueueTask, readyAt: number | undefined): void {
     this.backlog.add(task, readyAt);
-    if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey);
+    // A hold stops every task of its key alike, so the key need not be asked again.
+    const isHeld = task.ofKey.wait?.by === 'hold' && task.ofKey.router === undefined;
+    if (!isHeld && !this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey);
   }
 
   #dequeue(task: QueueTask, tookTurn: boolean): void {

@@ -142,6 +142,20 @@ describe('throttled', () => {
     expect(log).toEqual([key ? 'throttled@5' : 'throttled@10', 'unthrottled@405']);
   });
 
+  test.each([{}, { dedupe: 'x' }, { maxWait: 5000 }])('goes on through a push of %j to a held key', async (options) => {
+    const queue = createQueue({ concurrency: 1 });
+    const log = eventLog(queue, 'throttled', 'unthrottled');
+    queue.holdFor(100, { key: 'a' });
+    const tasks = [
+      queue.push(() => {}, { key: 'a' }),
+      ...recorder()
+        .tasks(1, 50)
+        .map((task) => queue.push(task)),
+    ];
+    await finish(Promise.all([...tasks, queue.push(() => {}, { key: 'a', ...options })]));
+    expect(log).toEqual(['throttled@0', 'unthrottled@100']);
+  });
+
   test('ends when only the cap has bound for a whole interval', async () => {
     const queue = createQueue({ concurrency: 1, limits: [window()] });
     const log = eventLog(queue, 'throttled', 'unthrottled');
