@@ -42,8 +42,8 @@ export async function playThrice(makeClient, server, job) {
 }
 
 /** What a client must reach, from what the loop does on the same server. */
-export async function boundsOf(server, job) {
-  const loop = await playThrice(retryLoop, server, job);
+export async function boundsOf(server, job, makeLoop = retryLoop) {
+  const loop = await playThrice(makeLoop, server, job);
   // A loop that loses calls has had less to do.
   const msForAll = (loop.ms * job.calls) / (job.calls - loop.lost);
   return { refusals: Math.max(20, 1.2 * loop.refusals), ms: msForAll / (loop.lost > 0 ? 0.5 : 0.7) };

@@ -32,6 +32,17 @@ export function retryLoop(fetch) {
   };
 }
 
+/** The same loop, but a stated wait stops all ten. */
+export function obedientLoop(fetch) {
+  let heldUntil = 0;
+  return retryLoop(async (url) => {
+    while (Date.now() < heldUntil) await sleep(heldUntil - Date.now());
+    const response = await fetch(url);
+    heldUntil = Math.max(heldUntil, Date.now() + 1000 * Number(response.headers.get('retry-after')));
+    return response;
+  });
+}
+
 /**
  * Makes the calls, all at once or one `every` so many ms, over `clients` clients from `makeClient(fetch)`. Each way takes
  * `transit` ms, and an accepted call `work` ms more, which may be a range. Gives the refusals for each 100 calls, the
