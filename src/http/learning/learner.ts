@@ -127,9 +127,11 @@ export class Learner implements LearningPolicy {
   charge(_amount: number, at: number, task?: PolicyTask): void {
     const trip = task && this.#tripOf(task);
     if (!trip) return;
-    const isSuspect = trip.suspicion.review(this.pace);
+    const { quotas, isSure } = this.#quotas.routes.find(trip.route);
+    const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
+    const isSuspect = trip.suspicion.review(this.pace, goesAlone);
     const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
-    const flight = {
+    const flight: Flight = {
       learner: this,
       trip,
       route: trip.route,
@@ -143,6 +145,7 @@ export class Learner implements LearningPolicy {
     trip.flights.push(flight);
     this.#flights.add(flight);
     this.#count(flight);
+    for (const quota of flight.quotas) quota.sent(task.cost, at, this.pace.start.patience);
   }
 
   release(_amount: number, now: number, task: PolicyTask): void {
@@ -220,8 +223,8 @@ export class Learner implements LearningPolicy {
   #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
     if (!quota.latest) return 0;
     const isPastReset = quota.waitFor(cost, now) === Infinity;
-    const gap = Math.min(this.pace.start.patience, isPastReset ? quota.evenGap(cost) : Infinity);
-    return until(quota.latest.sentAt + gap, now);
+    const lateAt = quota.latest.sentAt + this.pace.start.patience;
+    return until(isPastReset && quota.evenAt > quota.latest.sentAt ? Math.min(quota.evenAt, lateAt) : lateAt, now);
   }
 
   /** Counts the flight against the quotas that its route is now taken to draw on. */

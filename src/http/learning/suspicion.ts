@@ -6,18 +6,23 @@ const UNBELIEVABLE = 1e-8;
 
 /** The evidence that a server refuses one request for a reason of its own, as it may a locked item. */
 export class Suspicion {
-  /** How often it was refused for no known cause, and a later request then passed. */
+  /** How often it was refused for no known cause, while a request that left no earlier passed. */
   strikes = 0;
   #refusedAt = Infinity;
+  #attempts = 0;
 
   refused(sentAt: number): void {
     this.#refusedAt = sentAt;
   }
 
-  /** The request is sent again. True if another refusal would say nothing of the server. */
-  review({ passedAt, closedAt, history }: Pace): boolean {
-    if (passedAt > this.#refusedAt) this.strikes++;
+  /**
+   * The request is sent. True if another refusal would say nothing of the server. While it `goesAlone`, because an empty
+   * quota holds the others back, none of them can pass to show that the server is open.
+   */
+  review({ passedAt, closedAt, history }: Pace, goesAlone: boolean): boolean {
+    if (passedAt >= this.#refusedAt) this.strikes++;
     this.#refusedAt = Infinity;
+    if (this.#attempts++ > 0 && goesAlone) return true;
     // As a probe, it would keep an open server looking closed, so less evidence will do then.
     return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
   }
