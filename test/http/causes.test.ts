@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
 import { weightedWindow } from '../../src/index.js';
+import { playThrice } from '../support/random-servers.js';
 import { playServer } from '../support/simulated-servers.js';
 
 const learning = (fetch) => limitFetch({ fetch });
@@ -71,10 +72,27 @@ describe('a refusal is put down to its cause', () => {
     return expectMet(playServer(learning, server, { calls: 300 }), 25, 0.4);
   });
 
-  test('a run of locked items, while a quota holds the others back, delays them by minutes and not by hours', async () => {
+  test('a run of locked items, while a quota holds the others back, costs them no window', () => {
     const server = { counts: 'aligned', limit: 60, interval: 60_000, locked: 20, says: 'remaining' };
-    const { lost, ms } = await playServer(learning, server, { calls: 300 });
-    expect([lost, ms < 1_800_000]).toEqual([0, true]);
+    return expectMet(playServer(learning, server, { calls: 300 }), 80, 0.9);
+  });
+
+  test('a locked item is found out although the others pass in the same ms', () => {
+    const server = { ...FREE, locked: 50, says: 'retry-after' };
+    return expectMet(playServer(learning, server, { every: 500 }), 20, 0.95);
+  });
+
+  test.each([1, 2, 3])('a cap on calls so fast that they overtake each other, seed %d', async (seed) => {
+    const server = { ...FREE, atOnce: 2, says: 'retry-after' };
+    const { lost, ms } = await playServer(learning, server, { calls: 400, work: 60, seed });
+    expect([lost, ms < 32_000]).toEqual([0, true]);
+  });
+
+  test('a little chance beside a given limit costs little pace', () => {
+    const rate = { limit: 600, interval: 60_000 };
+    const client = (fetch) => limitFetch({ fetch, limits: [weightedWindow(rate)] });
+    const server = { ...rate, counts: 'log', chance: 0.05, says: 'nothing' };
+    return expectMet(playThrice(client, server, { calls: 3000, work: [500, 3000] }), 7, 0.7);
   });
 
   test.each([1, 5, 19, 24])('a fast bucket on an uneven link settles, seed %d', (seed) => {
@@ -84,6 +102,21 @@ describe('a refusal is put down to its cause', () => {
 
   test('a window that only silence opens', () =>
     expectMet(playServer(learning, { counts: 'elastic', limit: 20, interval: 1000, says: 'retry-after' }), 20, 0.35));
+});
+
+describe('a reported quota is used', () => {
+  test.each([
+    ['log', 'openai'],
+    ['fixed', 'ietf'],
+  ])('by calls that outlast its window: %s, %s', (counts, says) => {
+    const server = { counts, limit: 8, interval: 1000, says };
+    return expectMet(playServer(learning, server, { calls: 400, work: [2000, 9000] }), 1, 0.25);
+  });
+
+  test('if it names no reset, and refuses before its first answer', () => {
+    const server = { counts: 'bucket', limit: 2, interval: 1000, burst: 1, says: 'remaining' };
+    return expectMet(playServer(learning, server, { calls: 100, work: 4000 }), 2, 0.35);
+  });
 });
 
 describe('a long run settles', () => {

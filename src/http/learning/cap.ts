@@ -6,6 +6,8 @@ const FIRST_PAUSE = 500;
 const LONGEST_PAUSE = 600_000;
 /** A refusal with a stated wait holds up all calls, so tests are this many such waits apart. */
 const WAITS_APART = 10;
+/** For so many round trips, a rise is taken back at the first refusal. */
+const ON_TRIAL = 10;
 
 /** A limit on the calls in flight. Now and then one call goes over it, to test whether it still holds. */
 export class Cap {
@@ -14,6 +16,7 @@ export class Cap {
   #foundAt: number;
   #passes = 0;
   #step = 1;
+  #lastRise = { from: Infinity, at: -Infinity };
 
   constructor(limit: number, now: number, before: Cap | undefined) {
     this.limit = limit;
@@ -31,10 +34,17 @@ export class Cap {
     this.#testAt = now + patience;
     // Fewer passes must do where chance alone would seldom allow so many.
     if (passed === 0 || (passed < PASSES && (1 - chance) ** (passed + 1) > 1 / 3)) return;
+    this.#lastRise = { from: this.limit, at: now };
     this.limit += this.#step;
     this.#step *= 2;
     this.#passes = 1;
     this.#foundAt += (now - this.#foundAt) / 2;
+  }
+
+  /** A call was refused at this load. Tests may have passed only because other calls were on their way back. */
+  reviewRise(load: number, now: number, roundTrip: number): void {
+    const { from, at } = this.#lastRise;
+    if (load >= from && now < at + ON_TRIAL * roundTrip) this.limit = from;
   }
 
   /** A call over the cap was refused, with this stated wait. */

@@ -4,14 +4,16 @@ import type { Rate } from './rate.js';
 /** A closed server is tried again after this share of the time for which it has been closed, and no sooner than this. */
 const BACKOFF = 0.4;
 const FIRST_PAUSE = 200;
+/** The pauses grow by this share instead, up to that part of the time for which the last closing lasted. */
+const LIKE_LAST = { backoff: 2, part: 0.7 };
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
 /** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
 const MOST_FAILED_WAITS = 4;
 /**
  * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
- * a long pause is followed by a round of further probes: one for each so many ms of it, up to a number. A server
- * that has never accepted a request gets none.
+ * once it outlasts the last closing, a long pause is followed by a round of further probes: one for each so many ms of
+ * it, up to a number. A server that has never accepted a request gets none.
  */
 const ROUND = { oneFor: 15_000, most: 9 };
 
@@ -26,12 +28,15 @@ export class Closing {
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
+  /** For how many ms it was closed, once it has opened. */
+  lasted = 0;
   /** Whether the last refusal is followed by another probe of the same round. */
   isMidRound = false;
   readonly #rate: Rate;
   /** The pause after which the server last opened to an unpaced client. An elastic window opens only after silence. */
   readonly #silence: number;
   readonly #wasPaced: boolean;
+  readonly #lastLasted: number;
   #pause = 0;
   #refusedProbes = 0;
   #leftInRound = 0;
@@ -43,6 +48,7 @@ export class Closing {
     this.#rate = rate;
     this.#silence = !before ? 0 : before.#wasPaced ? before.#silence : before.#pause;
     this.#wasPaced = rate.isPaced;
+    this.#lastLasted = before?.lasted ?? 0;
   }
 
   get hasRefusedProbe(): boolean {
@@ -54,7 +60,8 @@ export class Closing {
     const isProbe = trial.sentAt >= this.at;
     // The rest of the burst that it began with is no news.
     if (!isProbe && wait === undefined && this.#pause > 0) return 0;
-    const backoff = BACKOFF * (now - this.at);
+    const closedFor = now - this.at;
+    const backoff = BACKOFF * closedFor;
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
@@ -63,18 +70,20 @@ export class Closing {
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
     const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
-    this.#pause = wait === undefined ? Math.max(backoff, this.#guess(busyNow)) : Math.max(wait, least);
-    this.#leftInRound = Math.min(ROUND.most, Math.floor((this.#pause - (wait ?? 0)) / ROUND.oneFor));
+    this.#pause = wait === undefined ? Math.max(backoff, this.#guess(closedFor, busyNow)) : Math.max(wait, least);
+    const guessed = closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0;
+    this.#leftInRound = Math.min(ROUND.most, Math.floor(guessed / ROUND.oneFor));
     return this.#pause;
   }
 
-  #guess(busyNow: number): number {
+  #guess(closedFor: number, busyNow: number): number {
     const { count, length, sent, began, isPaced } = this.#rate;
     if (count === 0) return FIRST_PAUSE;
     // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
     const untilExpected = began + length * Math.min(1, sent / count) - busyNow;
     // A little less silence than last time is tried first.
     const silence = isPaced ? 0 : this.#silence * (this.hasRefusedProbe ? 1 : 0.8);
-    return Math.max(Math.min(length / count, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence);
+    const likeLast = Math.min(LIKE_LAST.backoff * closedFor, LIKE_LAST.part * this.#lastLasted - closedFor);
+    return Math.max(Math.min(length / count, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence, likeLast);
   }
 }

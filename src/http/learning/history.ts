@@ -4,9 +4,11 @@ const MOST_OLDER = 1000;
 /** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
-const ODDS = { surge: 7, expectedSurge: 2.5, cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
+const ODDS = { surge: 7, expectedSurge: 2.5, expectedAmidChance: 5, cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
 /** So many must pass in a row to make a calm, even one that is expected. */
 const LEAST_CALM = 12;
+/** Attempts that leave within so many ms may arrive in any order. */
+const TOGETHER = 2;
 
 /** What is noted of one attempt. Refusals come fast, so it counts as accepted until it is refused. */
 export interface Trial {
@@ -111,13 +113,13 @@ export class History {
     this.#trials = this.#trials.filter((each) => each !== trial);
   }
 
-  /** The refusal with which they became more frequent than chance can account for. Less will do if that `isExpected`. */
-  findSurge(since: number, isExpected: boolean): Trial | undefined {
+  /** The refusal with which they became more frequent than chance can account for. Less will do if that is expected. */
+  findSurge(since: number, kind: 'surge' | 'expectedSurge' | 'expectedAmidChance'): Trial | undefined {
     const all = this.#trials.filter(({ isOverCap }) => !isOverCap);
     const trials = all.slice(0, all.findLastIndex(({ isRefused }) => isRefused) + 1);
     const mayBegin = (index: number, refused: number): boolean =>
-      trials[index].isRefused && trials[index].sentAt >= since && (isExpected || refused > 1);
-    const index = findSplit(trials, this.#older, isExpected ? ODDS.expectedSurge : ODDS.surge, mayBegin);
+      trials[index].isRefused && trials[index].sentAt >= since && (kind !== 'surge' || refused > 1);
+    const index = findSplit(trials, this.#older, ODDS[kind], mayBegin);
     return index === undefined ? undefined : trials[index];
   }
 
@@ -134,9 +136,21 @@ export class History {
     this.#trials = this.#trials.slice(-1);
   }
 
-  /** The number in flight from which on most attempts were refused, if there is one. */
-  findCap(): number | undefined {
-    const trials = this.#trials.toSorted((a, b) => a.load - b.load);
+  /** The load that a refused attempt met if the accepted ones that left together with it all overtook it. */
+  worstLoad(trial: Trial): number {
+    const index = trial.isRefused ? this.#latest.indexOf(trial) : -1;
+    const later = index < 0 ? [] : this.#latest.slice(index + 1);
+    return trial.load + later.filter(({ isRefused, sentAt }) => !isRefused && sentAt <= trial.sentAt + TOGETHER).length;
+  }
+
+  /**
+   * The number in flight from which on most attempts were refused, if there is one. Worst loads make chance look like a
+   * cap too, so they count only once it is known that some limit `isAtWork`.
+   */
+  findCap(isAtWork: boolean): number | undefined {
+    const trials = this.#trials
+      .map((trial) => (isAtWork && trial.isRefused ? { ...trial, load: this.worstLoad(trial) } : trial))
+      .sort((a, b) => a.load - b.load);
     // The loads of older attempts are not known, so they weigh little.
     const older = { count: 4, refused: (4 * this.#older.refused) / this.#older.count };
     const isNewLoad = (index: number, refused: number): boolean =>

@@ -11,9 +11,13 @@ const CATCH_UP = 5;
 const LONG_WAIT = 2000;
 /** After this many ms with nothing to send, the time says nothing about the server. */
 const IDLE = 1000;
-/** Above the first share of refusals, chance is an established cause. Above the second, a slower pace is worth a try. */
+/** Above these shares of refusals, chance is likely, is an established cause, and is worth trying a slower pace for. */
+const LITTLE_CHANCE = 0.06;
 const SOME_CHANCE = 0.12;
 const MUCH_CHANCE = 0.33;
+/** A limit alone leaves fewer refusals than this unexplained. With more, one refusal is no sign of a closing. */
+const FEW_STRAYS = 3;
+const MOST_STRAYS = 64;
 
 /**
  * The pace for a server that does not report its limits.
@@ -46,6 +50,8 @@ export class Pace {
   #held = { ms: 0, until: -Infinity };
   /** How many calls must have been accepted before a slower pace is tried again without a closing. */
   #nextTry = 0;
+  /** The latest refusals that were put down to chance and began no closing. Each opening forgets half. */
+  #strays: Trial[] = [];
 
   /** Without `startsSlowly`, it holds nothing back until the server closes. */
   constructor(startsSlowly: boolean) {
@@ -102,7 +108,7 @@ export class Pace {
     this.#rate.add(now - this.#idle);
     this.#sentAt = this.#activeAt = now;
     // A wait that came by chance has left allowance unused.
-    const mayCatchUp = now < this.#held.until + 10 * CATCH_UP && this.history.chance > SOME_CHANCE;
+    const mayCatchUp = now < this.#held.until + 10 * CATCH_UP && this.history.chance > LITTLE_CHANCE;
     this.nextAt = Math.max(this.nextAt, now - (mayCatchUp ? LONG_WAIT : CATCH_UP)) + this.#gap();
     return trial;
   }
@@ -135,6 +141,7 @@ export class Pace {
       this.#noteHold(wait, now);
       // The server has not counted it, so the next one may have its turn.
       this.nextAt -= this.#gap();
+      this.#strays = [...this.#strays.slice(1 - MOST_STRAYS), trial];
       return false;
     }
     const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
@@ -145,7 +152,9 @@ export class Pace {
   /** Whether a cap or an earlier closing accounts for the refusal. */
   #isExplained(trial: Trial, wait: number | undefined, now: number): boolean {
     const { history } = this;
-    if (this.isOverCap(trial.load)) {
+    const worstLoad = history.worstLoad(trial);
+    if (history.chance < SOME_CHANCE) this.#cap?.reviewRise(worstLoad, now, this.start.roundTrip);
+    if (this.isOverCap(worstLoad)) {
       trial.isOverCap = true;
       this.#cap?.held(wait ?? 0, now);
       return true;
@@ -154,7 +163,7 @@ export class Pace {
       history.remove(trial);
       return true;
     }
-    const cap = this.#closing ? undefined : history.findCap();
+    const cap = this.#closing ? undefined : history.findCap(false);
     if (cap === undefined || trial.load < cap || !history.staysOpenUnder(cap, this.passedAt)) return false;
     this.#blameCap(cap, wait ?? 0, now);
     return true;
@@ -167,7 +176,7 @@ export class Pace {
     const closing = (first: Trial | undefined, isSure: boolean): Closing | undefined =>
       first && new Closing(first, now, isSure, rate, this.#lastClosing);
     const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
-    const surge = history.findSurge(this.#openedAt, false) ?? (isPlain ? trial : undefined);
+    const surge = history.findSurge(this.#openedAt, 'surge') ?? (isPlain ? trial : undefined);
     if (surge) return closing(surge, true);
     if (wait !== undefined && history.isHelpedByWaits) {
       history.forgetChance();
@@ -175,7 +184,8 @@ export class Pace {
       rate.paceAfterThisCycle();
       return closing(trial, true);
     }
-    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, true) : undefined;
+    const kind = this.#strays.length < FEW_STRAYS ? 'expectedSurge' : 'expectedAmidChance';
+    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, kind) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
     // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.
     this.#nextTry = 4 * rate.total + 200;
@@ -187,10 +197,12 @@ export class Pace {
   #open(closing: Closing, probe: Trial, now: number): void {
     const { history } = this;
     const rate = this.#rate;
-    const cap = history.findCap();
+    const cap = history.findCap(true);
+    const strays = this.#strays.filter(({ sentAt }) => sentAt <= closing.first.sentAt);
+    this.#strays = strays.slice(Math.ceil(strays.length / 2));
     const idle = this.#idle as number;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated };
-    if (cap !== undefined && closing.last.load >= cap && probe.load < cap) {
+    if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
@@ -202,6 +214,7 @@ export class Pace {
       if (!helps && probe.sentAt - closing.at < IDLE) history.takeAllForChance();
       else history.explainFrom(closing.first);
     }
+    closing.lasted = probe.sentAt - closing.at;
     this.#closing = undefined;
     this.#openedAt = probe.sentAt;
     this.start.restart();

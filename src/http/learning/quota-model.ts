@@ -30,6 +30,8 @@ export class QuotaModel {
   /** The sum of the unanswered requests, and the latest of them. */
   inFlight = 0;
   latest: Sent | undefined = undefined;
+  /** When the requests so far would all have gone at an even pace. */
+  evenAt = -Infinity;
   #level = 0;
   /** What it gains in a ms. */
   #rate = 0;
@@ -156,10 +158,11 @@ export class QuotaModel {
     return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
   }
 
-  /** The ms between requests that keep within the quota without a reading, as calls must that outlast its window. */
-  evenGap(cost: Amounts): number {
+  /** Moves `evenAt` on, by `longest` ms from now at most. Calls that outlast the window have no reading to go by. */
+  sent(cost: Amounts, now: number, longest: number): void {
     const { resetMs, used } = this.#most;
-    return (MARGIN * this.#sharers * this.amountOf(cost) * resetMs) / used || Infinity;
+    const gap = (MARGIN * this.#sharers * this.amountOf(cost) * resetMs) / used || Infinity;
+    this.evenAt = Math.min(Math.max(this.evenAt, now) + gap, now + longest);
   }
 
   /** What could be spent now. */

@@ -1,5 +1,7 @@
 import { type Cycle, Cycles } from './cycles.js';
 
+/** One closing may be an outage, and the first cycle holds a bucket's burst. So pacing begins after the second. */
+const FIRST_CYCLES = 2;
 /** The share of the measured rate to begin a cycle with. */
 const CAUTION = 0.95;
 /** A brief closing leaves a bucket empty. At a fast pace, uneven arrivals are then refused unless it may refill. */
@@ -15,10 +17,12 @@ const SPEED_UP_CLOSINGS = 4;
 const SPEED_UP_SHORT_CLOSINGS = 12;
 /** From this far into the speed-up, the rate is taken to have changed, and the pace grows much faster. */
 const HURRY = 0.8;
-/** At this many times the rate, it is outgrown. */
+/** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
 const OUTGROWN = 8;
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
+/** The least and most by which a closing that may have been chance moves the pace at which the next is expected. */
+const MARK_STEP = { least: 0.01, most: 0.1 };
 
 /** How a cycle ended, in busy ms. */
 export interface Reopening {
@@ -39,8 +43,7 @@ export class Rate {
   readonly #cycles = new Cycles();
   /** The last cycle without pacing, which pacing has to beat. */
   #unpaced = { count: 0, rate: 0 };
-  /** One closing may be an outage, and the first cycle holds a bucket's burst. So pacing begins after the second. */
-  #unpacedCycles = 2;
+  #unpacedCycles = FIRST_CYCLES;
   #failures = 0;
   /** The most calls that the server takes in one go. */
   #burst = 10;
@@ -50,6 +53,7 @@ export class Rate {
   #caution = CAUTION;
   /** The speed-up from which on a closing is expected. */
   #expectedAt = CAUTION;
+  #markStep = MARK_STEP.most;
 
   get total(): number {
     return this.#cycles.total;
@@ -73,7 +77,8 @@ export class Rate {
 
   /** The ms from one call to the next. */
   get gap(): number {
-    return this.isPaced ? this.length / this.count / this.#speedUp : 0;
+    const gap = this.isPaced ? this.length / this.count / this.#speedUp : 0;
+    return gap >= 1 || this.binds ? gap : 0;
   }
 
   /** Whether a closing is to be expected now. The more is refused by chance, the further past the rate that is. */
@@ -97,19 +102,20 @@ export class Rate {
   /** Something else may have caused the closings so far, so the rate is tested sooner. */
   doubt(): void {
     this.#age = this.#closedFor = 0;
+    if (this.count === 0) this.#unpacedCycles = FIRST_CYCLES;
   }
 
   /** False if going slower has let no more calls through. Then it gives up pacing, for longer each time. */
   endCycle({ closedAt, openedAt, stated, held, isSure }: Reopening): boolean {
     const { isPaced, sent } = this;
-    const gapKept = Math.max(this.length / this.count, (closedAt - this.began) / sent);
-    // Chance strikes as soon as it is expected, wherever that is, and a limit at one pace. So the mark is moved on.
-    if (isSure) this.#expectedAt = CAUTION;
-    else if (isPaced && this.#speedUp < 1.1 * this.#expectedAt) this.#expectedAt *= 1.1;
+    // The pace may have been lower than allowed for other reasons, such as a cap.
+    const gap = this.length / this.count;
+    const gapKept = Math.max(gap, Math.min(gap / CAUTION, (closedAt - this.began) / sent));
+    this.#moveMark(isSure);
     // Stated waits are rounded up to seconds, and are often longer than need be.
     const slack = Math.min(stated, 1000) + (isPaced ? 0.7 * Math.max(0, stated - 1000) : held / 2);
     const cycle = this.#cycles.end(closedAt, openedAt, slack, isPaced ? this.#burst : Infinity);
-    const helps = !cycle || this.#learn(cycle, sent);
+    const helps = !cycle || this.#learn(cycle, sent, held > 0);
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
@@ -131,7 +137,18 @@ export class Rate {
     return this.#caution * Math.exp((sent / calls) ** 2 + hurry);
   }
 
-  #learn({ count, length, isNested }: Cycle, sent: number): boolean {
+  /** Chance strikes as soon as it is expected, wherever that is, and a limit at one pace. So the mark is moved on. */
+  #moveMark(isSure: boolean): void {
+    if (isSure) {
+      this.#expectedAt = CAUTION;
+      this.#markStep = MARK_STEP.least;
+    } else if (this.isPaced && this.#speedUp < (1 + MARK_STEP.most) * this.#expectedAt) {
+      this.#expectedAt *= 1 + this.#markStep;
+      this.#markStep = Math.min(MARK_STEP.most, 2 * this.#markStep);
+    }
+  }
+
+  #learn({ count, length, isNested }: Cycle, sent: number, wasHeld: boolean): boolean {
     const rate = count / length;
     const change = rate / (this.count / this.length);
     const wasPaced = this.isPaced;
@@ -143,7 +160,9 @@ export class Rate {
       return true;
     }
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
-    const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || count > 1.2 * this.#unpaced.count;
+    // After a stated wait, more would have got through at any pace.
+    const tookMore = count > 1.2 * this.#unpaced.count && !wasHeld;
+    const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || tookMore;
     if (!helps) this.#unpacedCycles = 4 ** this.#failures++;
     if (isFresh) {
       this.#unpaced = { count, rate };

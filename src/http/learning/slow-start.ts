@@ -7,6 +7,8 @@ const LEAST_PATIENCE = 200;
 /** How many may be on their way after the first answer, and how many more for each that was accepted. */
 const FIRST_WINDOW = 3;
 const GROWTH = 1 / 3;
+/** From so many accepted requests on, it grows more slowly: a closing then refuses many at once. */
+const LATER = { from: 21, growth: 1 / 5 };
 
 /** Bounds the requests whose fate is unknown, as TCP does, so that few are refused when a server closes. */
 export class SlowStart {
@@ -27,7 +29,8 @@ export class SlowStart {
     if (!this.#applies) return Infinity;
     if (this.#confirmed === 0) return 1;
     const room = count > 0 ? Math.min(this.#confirmed, Math.abs(sent - count)) : this.#confirmed;
-    return FIRST_WINDOW + Math.floor(GROWTH * room) + (isPaced ? (PATIENCE * count) / length : 0);
+    const grown = GROWTH * Math.min(room, LATER.from) + LATER.growth * Math.max(0, room - LATER.from);
+    return FIRST_WINDOW + Math.floor(grown) + (isPaced ? (PATIENCE * count) / length : 0);
   }
 
   /** One more request counts as accepted. */
