@@ -22,7 +22,7 @@ const NAMES = `
   lastError lastOfTop setAvailable resetIn inherit binding claim holdsEnd withdraw limitsChanged ownUnits checkHold
   lastWord isHandedBack maps askAgain replan mayGrant together flushed configured isSpared create count total owner
   left added info others accept listen results begin seenAt readUpdate startTimeout giveChance outcomes prepareForStore
-  rewind adopt spentUntil
+  rewind adopt spentUntil isUnasked
 `;
 
 const LETTERS = 'etnirsoaulcdhfpmybgk';

@@ -10,6 +10,8 @@ export class Waiting {
   readonly blocked = new Heap<Key>();
   /** False from a refusal until a round ends with nothing left of it. Kept, because every task asks. */
   isQuiet = true;
+  /** A throttled key has a new task, and cannot be asked again until a slot is free. Till then it counts as throttled. */
+  isUnasked = false;
   /** Until then, tasks wait out of line for a limit. */
   asideUntil = 0;
   asideFor: Blocker = { reason: 'limit' };
@@ -41,7 +43,8 @@ export class Waiting {
   }
 
   get isThrottled(): boolean {
-    return this.#queue.wait?.throttles || this.#throttledKeys > 0 || this.#bindsUntil + this.asideUntil > 0;
+    const isBlocked = this.#queue.wait?.throttles || this.#throttledKeys > 0 || this.isUnasked;
+    return isBlocked || this.#bindsUntil + this.asideUntil > 0;
   }
 
   /** Nothing starts for `askIn` ms, or until a release. */
@@ -76,6 +79,7 @@ export class Waiting {
   /** What bound before says nothing about the time from now. */
   forgetBinding(): void {
     this.#bindsUntil = 0;
+    this.isUnasked = false;
     this.#timer.cancel(this.#bindingAlarm);
   }
 

@@ -255,9 +255,9 @@ export class Scheduler {
   /** Adds a task to the backlog. Throws if a user's store does. */
   enqueue(task: QueueTask, readyAt: number | undefined): void {
     this.backlog.add(task, readyAt);
-    // A hold stops every task of its key alike, so the key need not be asked again.
-    const isHeld = task.ofKey.wait?.by === 'hold' && task.ofKey.router === undefined;
-    if (!isHeld && !this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey);
+    if (this.limits.ignores(task)) return;
+    if (task.ofKey.wait?.throttles && !this.hasFreeSlot) this.limits.waiting.isUnasked = true;
+    this.limits.tasksChanged(task.ofKey);
   }
 
   #dequeue(task: QueueTask, tookTurn: boolean): void {
@@ -317,7 +317,10 @@ export class Scheduler {
     const newcomer = this.#takeNewcomer();
     // A late timer must not let later work overtake what is due.
     if (!this.timer.isEmpty) loop.step(this.#ringDue);
-    if (!limits.waiting.isQuiet) limits.beginRound();
+    if (!limits.waiting.isQuiet) {
+      limits.beginRound();
+      if (this.hasFreeSlot) limits.waiting.isUnasked = false;
+    }
     let isDone = true;
     try {
       // A bound must not count a task that only waits for the event loop. With `shared`, I/O turns the loop anyway.
