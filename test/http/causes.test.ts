@@ -113,6 +113,9 @@ describe('a reported quota is used', () => {
     return expectMet(playServer(learning, server, { calls: 400, work: [2000, 9000] }), 1, 0.25);
   });
 
+  test('if it names no reset, with no guess at its rate', () =>
+    expectMet(playServer(learning, { counts: 'bucket', limit: 60, interval: 60_000, says: 'remaining' }), 0, 0.95));
+
   test('if it names no reset, and refuses before its first answer', () => {
     const server = { counts: 'bucket', limit: 2, interval: 1000, burst: 1, says: 'remaining' };
     return expectMet(playServer(learning, server, { calls: 100, work: 4000 }), 2, 0.35);

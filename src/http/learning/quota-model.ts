@@ -54,7 +54,7 @@ export class QuotaModel {
   #slides = false;
   /** When this window was first read, and what would be left of it if nothing had come back since. */
   #window = { left: 0, at: 0 };
-  /** The longest reset and the most use that it has shown. */
+  /** The longest reset that it has named, and the most use that a slow answer has shown. */
   #most = { resetMs: 0, used: 0 };
   /** What we and others have lately spent. */
   #spent = { own: 0, others: 0 };
@@ -88,10 +88,7 @@ export class QuotaModel {
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
-    // A server that rounds down says 0 before it is time.
-    const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
-    this.#most.resetMs = Math.max(this.#most.resetMs, stated);
-    this.#most.used = Math.max(this.#most.used, (reading.limit ?? 0) - remaining);
+    this.#noteMost(reading, isRefused, now - sentAt);
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
       this.#noteSpending(amount, -amount);
@@ -103,6 +100,8 @@ export class QuotaModel {
 
     if (!refills && !isOver && sentAt >= this.#readAt) this.#checkFading(remaining, now);
 
+    // A server that rounds down says 0 before it is time.
+    const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
     const resetMs = reading.isCoarse && !isRefused ? this.#shortened(stated, wasFull) : stated;
     // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
@@ -176,6 +175,14 @@ export class QuotaModel {
     const { own, others } = this.#spent;
     const theirs = others - this.inFlight - 1;
     return own > 0 && theirs > 0 ? Math.min(MOST_SHARERS, 1 + theirs / own) : 1;
+  }
+
+  /** A refusal doubles the time, since a reset may only tell when the next request fits. */
+  #noteMost({ limit = 0, remaining = 0, resetMs }: Reading, isRefused: boolean, took: number): void {
+    if (resetMs === undefined) return;
+    const most = this.#most;
+    most.resetMs = Math.max(most.resetMs * (isRefused ? 2 : 1), resetMs || this.#emptyFor);
+    if (took > most.resetMs / 4) most.used = Math.max(most.used, limit - remaining);
   }
 
   /** Our own requests in flight look like others' at first, and are taken off again when they are answered. */
