@@ -64,6 +64,11 @@ describe('a refusal is put down to its cause', () => {
     expect([lost, pace > 0.6]).toEqual([0, true]);
   });
 
+  test.each([1, 2, 3])('a fast small bucket that states waits is not left to a cap, seed %d', (seed) => {
+    const server = { counts: 'bucket', limit: 20, interval: 1000, burst: 3, says: 'retry-after' };
+    return expectMet(playServer(learning, server, { seed }), 15, 0.2);
+  });
+
   test('a sliding window that writes its headers as a bucket would', () =>
     expectMet(playServer(learning, { counts: 'log', limit: 50, interval: 30_000, says: 'openai' }), 10, 0.6));
 

@@ -68,6 +68,8 @@ export class History {
   #older: Tally = { ...AT_FIRST };
   /** With them. */
   readonly #latest: Trial[] = [];
+  /** How many attempts in a row have passed after a stated wait. Proof may take more than the kept trials hold. */
+  #passedAfterWaits = 0;
 
   /** The share of attempts that the server refuses for no known cause. */
   get chance(): number {
@@ -87,6 +89,7 @@ export class History {
   add(trial: Trial): void {
     const [trials, older] = [this.#trials, this.#older];
     trials.push(trial);
+    if (trial.isAfterWait) this.#passedAfterWaits++;
     if (this.#latest.push(trial) > KEPT) this.#latest.shift();
     // Those of a burst stay until their refusals have had time to come.
     while (trials.length > (trials[0].sentAt < trial.sentAt - 1000 ? KEPT : 10 * KEPT)) {
@@ -103,6 +106,7 @@ export class History {
     const trials = this.#trials;
     const index = trials.indexOf(trial);
     trial.isRefused = true;
+    if (trial.isAfterWait) this.#passedAfterWaits = 0;
     if (index < 0) return;
     // The server has not taken it, so it was no load on those that followed.
     for (const later of trials.slice(index + 1)) later.load--;
@@ -125,13 +129,12 @@ export class History {
 
   /** Whether the first attempt after a stated wait gets through too often for refusals to be chance. */
   get isHelpedByWaits(): boolean {
-    const firsts = this.#trials.filter(({ isAfterWait }) => isAfterWait);
-    const inARow = firsts.length - 1 - firsts.findLastIndex(({ isRefused }) => isRefused);
-    return -inARow * Math.log(1 - this.chance) > ODDS.waits;
+    return -this.#passedAfterWaits * Math.log(1 - this.chance) > ODDS.waits;
   }
 
   /** What was put down to chance has turned out to follow from the pace. */
   forgetChance(): void {
+    this.#passedAfterWaits = 0;
     this.#older = { ...AT_FIRST };
     this.#trials = this.#trials.slice(-1);
   }

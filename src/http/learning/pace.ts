@@ -184,6 +184,8 @@ export class Pace {
       rate.paceAfterThisCycle();
       return closing(trial, true);
     }
+    // The first closing was put down to a cap, which has not ended the refusals.
+    if (this.#cap && !this.#lastClosing && rate.sent < rate.count) return closing(trial, false);
     const kind = this.#strays.length < FEW_STRAYS ? 'expectedSurge' : 'expectedAmidChance';
     const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, kind) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);

@@ -19,6 +19,8 @@ const SPEED_UP_SHORT_CLOSINGS = 12;
 const HURRY = 0.8;
 /** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
 const OUTGROWN = 8;
+/** A server is taken to accept at least so many calls in one go. */
+const LEAST_BURST = 10;
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
 /** The least and most by which a closing that may have been chance moves the pace at which the next is expected. */
@@ -46,7 +48,7 @@ export class Rate {
   #unpacedCycles = FIRST_CYCLES;
   #failures = 0;
   /** The most calls that the server takes in one go. */
-  #burst = 10;
+  #burst = LEAST_BURST;
   /** The calls since the measured rate last changed. */
   #age = 0;
   #closedFor = 0;
@@ -115,7 +117,7 @@ export class Rate {
     // Stated waits are rounded up to seconds, and are often longer than need be.
     const slack = Math.min(stated, 1000) + (isPaced ? 0.7 * Math.max(0, stated - 1000) : held / 2);
     const cycle = this.#cycles.end(closedAt, openedAt, slack, isPaced ? this.#burst : Infinity);
-    const helps = !cycle || this.#learn(cycle, sent, held > 0);
+    const helps = !cycle || this.#learn(cycle, sent, held / Math.max(stated, 1000));
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
@@ -148,7 +150,7 @@ export class Rate {
     }
   }
 
-  #learn({ count, length, isNested }: Cycle, sent: number, wasHeld: boolean): boolean {
+  #learn({ count, length, isNested }: Cycle, sent: number, waits: number): boolean {
     const rate = count / length;
     const change = rate / (this.count / this.length);
     const wasPaced = this.isPaced;
@@ -160,13 +162,13 @@ export class Rate {
       return true;
     }
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
-    // After a stated wait, more would have got through at any pace.
-    const tookMore = count > 1.2 * this.#unpaced.count && !wasHeld;
+    // After each stated wait, as many would have got through again at any pace, unless they were a lucky few.
+    const tookMore = count > 1.2 * this.#unpaced.count * (this.#unpaced.count < LEAST_BURST ? 1 : 1 + waits);
     const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || tookMore;
     if (!helps) this.#unpacedCycles = 4 ** this.#failures++;
     if (isFresh) {
       this.#unpaced = { count, rate };
-      this.#burst = Math.max(10, count, this.#closedFor > 2000 ? this.#burst : 0);
+      this.#burst = Math.max(LEAST_BURST, count, this.#closedFor > 2000 ? this.#burst : 0);
     }
     const kept = isFresh || change >= 2 ? 0 : MEMORY;
     this.count = kept * this.count + (1 - kept) * count;
