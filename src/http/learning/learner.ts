@@ -131,7 +131,7 @@ export class Learner implements LearningPolicy {
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
     const isSuspect = trip.suspicion.review(this.pace, goesAlone);
     const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
-    const flight: Flight = {
+    const flight = {
       learner: this,
       trip,
       route: trip.route,
@@ -144,8 +144,8 @@ export class Learner implements LearningPolicy {
     this.#lastUse = at;
     trip.flights.push(flight);
     this.#flights.add(flight);
-    this.#count(flight);
-    for (const quota of flight.quotas) quota.sent(task.cost, at, this.pace.start.patience);
+    this.#count(flight, quotas);
+    for (const quota of quotas) quota.sent(task.cost, at, this.pace.start.patience);
   }
 
   release(_amount: number, now: number, task: PolicyTask): void {
@@ -204,7 +204,9 @@ export class Learner implements LearningPolicy {
   #read(flight: Flight, readings: Reading[], isRefused: boolean, now: number): KnownQuota[] {
     const quotas = this.#quotas.read(readings, flight, flight.route, isRefused, now);
     if (quotas.every((quota) => flight.quotas.includes(quota))) return quotas;
-    for (const other of this.#flights) if (!other.isRead) this.#count(other);
+    for (const other of this.#flights) {
+      if (!other.isRead) this.#count(other, this.#quotas.routes.find(other.trip.route).quotas);
+    }
     return quotas;
   }
 
@@ -228,10 +230,10 @@ export class Learner implements LearningPolicy {
   }
 
   /** Counts the flight against the quotas that its route is now taken to draw on. */
-  #count(flight: Flight): void {
+  #count(flight: Flight, quotas: readonly KnownQuota[]): void {
     this.#uncount(flight);
-    flight.quotas = this.#quotas.routes.find(flight.trip.route).quotas;
-    for (const quota of flight.quotas) {
+    flight.quotas = quotas;
+    for (const quota of quotas) {
       quota.inFlight += quota.amountOf(flight.cost);
       quota.latest = flight;
     }
