@@ -26,6 +26,8 @@ interface Refusal {
   poll: number;
   /** Set for a key's refusal. */
   ofKey: Key | undefined;
+  /** The store will say when the key's slot is free, so the pause may grow as more keys are refused. */
+  isWatched: boolean;
 }
 
 export function sameCost(a: Amounts, b: Amounts): boolean {
@@ -61,16 +63,19 @@ export class Refusals {
     return { poll: Math.max(poll, least, ofMany), silence: Math.max(longest, ofMany) };
   };
 
-  /** `ofKey` is given if it is the key that was refused. */
+  /** `ofKey` is given if it is the key that was refused. `isTold` is whether the store is being asked what has changed. */
   add(
     ofKey: Key | undefined,
     cost: Amounts,
     { why, wait, askIn }: Omit<Refused, 'ask' | 'byQueue'>,
     now: number,
+    isTold = false,
   ): void {
     const { poll: last = FIRST_POLL, since = now } = this.#byKey.get(ofKey?.name) ?? {};
     const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * last, LONGEST_POLL);
-    this.#byKey.set(ofKey?.name, { at: now, since, until: now + askIn, endsAt: now + wait, why, cost, poll, ofKey });
+    const isWatched = isTold && why === 'slot' && ofKey !== undefined;
+    const times = { at: now, since, until: now + askIn, endsAt: now + wait };
+    this.#byKey.set(ofKey?.name, { ...times, why, cost, poll, ofKey, isWatched });
     if (this.#freed.has(ofKey?.name)) this.lift(ofKey?.name);
     if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
@@ -87,7 +92,7 @@ export class Refusals {
     const throttles = refusal.why !== 'slot';
     const ms = throttles ? Math.max(refusal.endsAt, refusal.until) - now : Infinity;
     const by = refusal.why === 'hold' ? 'hold' : 'shared';
-    return { by, ms, askIn: refusal.until - now, throttles, isOfKey: refusal.ofKey !== undefined };
+    return { by, ms, askIn: this.#nextAsk(refusal) - now, throttles, isOfKey: refusal.ofKey !== undefined };
   }
 
   /** Whether the task's key or the queue has been refused since `time`. */
@@ -113,11 +118,17 @@ export class Refusals {
     const refusal = this.#byKey.get(key);
     if (!refusal || (refusal.why === 'hold' && !isReset)) return;
     refusal.until = -Infinity;
+    refusal.isWatched = false;
     if (refusal.ofKey) this.#host.askAgain(refusal.ofKey);
   }
 
   liftAll(): void {
     for (const key of this.#byKey.keys()) this.lift(key);
+  }
+
+  /** A key that was refused while few were takes the pause of the many that are refused now. */
+  #nextAsk({ at, until, isWatched }: Refusal): number {
+    return isWatched ? Math.max(until, at + this.leastPoll) : until;
   }
 
   #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {
@@ -129,6 +140,6 @@ export class Refusals {
       refusal &&
       Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
     const applies = refusal && (refusal.why === 'hold' || hasGrown || sameCost(refusal.cost, cost));
-    return applies && until(refusal.until, now) > 0 ? refusal : undefined;
+    return applies && until(this.#nextAsk(refusal), now) > 0 ? refusal : undefined;
   }
 }

@@ -347,7 +347,7 @@ export class SharedRemote implements Remote {
       // Its tasks may have been cancelled meanwhile.
       if (byQueue ? this.#host.queue.stats.size === 0 : key.ready === 0 && !key.guests)
         this.#outbox.leaving.add(byQueue ? undefined : key.name);
-      else this.#refusals.add(byQueue ? undefined : key, grant.cost, verdict, now());
+      else this.#refusals.add(byQueue ? undefined : key, grant.cost, verdict, now(), this.#lookedAt !== undefined);
     }
     this.#wantsGrants = false;
     this.#host.wake();
