@@ -28,6 +28,7 @@ describe.each([
       ['retry-after', 15, 0.7],
       ['epoch', 3, 0.75],
       ['ietf', 3, 0.75],
+      ['openai', 3, 0.75],
     ])('that says %s is learned', (says, mostRefusals, leastPace) =>
       expectMet(playServer(learning, { ...rate, counts, says }), mostRefusals, leastPace),
     );
@@ -45,6 +46,12 @@ test.each([
 
 test.each(['nothing', 'retry-after'])('slow calls do not slow the pace of a server that says %s', (says) =>
   expectMet(playServer(learning, { counts: 'log', says, limit: 15, interval: 1000 }, { work: 900 }), 15, 0.7),
+);
+
+test.each(['fixed', 'aligned', 'log', 'weighted'])(
+  'a %s window that writes as if it refilled is seen through',
+  (counts) =>
+    expectMet(playServer(learning, { counts, says: 'openai', limit: 10, interval: 1000 }, { work: 300 }), 4, 0.65),
 );
 
 test("a bucket's first burst is not taken for its rate", () =>

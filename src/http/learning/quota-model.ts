@@ -1,7 +1,8 @@
 import { amountIn } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
-import type { Reading } from '../reading/reading.js';
+import { type Reading, roundingOf } from '../reading/reading.js';
+import { RefillClaim } from './refill-claim.js';
 
 /** In longer windows, a coarse reset wastes too little to risk a refusal for. */
 const SHORT_WINDOW = 20_000;
@@ -32,10 +33,11 @@ export class QuotaModel {
   latest: Sent | undefined = undefined;
   /** When the requests so far would all have gone at an even pace. */
   evenAt = -Infinity;
+  readonly #claim = new RefillClaim();
   #level = 0;
   /** What it gains in a ms. */
   #rate = 0;
-  /** How often the refill rate is halved: some servers write as if they refilled, and count in windows. */
+  /** How often the refill rate is halved: other clients may take what comes back. */
   #halvings = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
   #readAt = -Infinity;
@@ -52,6 +54,8 @@ export class QuotaModel {
   #fading = { skip: 0, failures: 0 };
   /** What a window carries over has been seen to go at once and not to fade: it is an exact sliding window. */
   #slides = false;
+  /** The window is at least this long, by the resets that accepted requests were told. */
+  #leastLength = 0;
   /** When this window was first read, and what would be left of it if nothing had come back since. */
   #window = { left: 0, at: 0 };
   /** The longest reset that it has named, and the most use that a slow answer has shown. */
@@ -74,9 +78,11 @@ export class QuotaModel {
     return (endsElsewhere && now - sentAt < 1000) || (sentAt >= this.#readAt && remaining >= this.#level);
   }
 
-  /** `reading` has a `remaining`. A refused request has spent nothing. */
-  read(reading: Reading, { cost, sentAt }: Sent, isRefused: boolean, now: number): void {
+  /** `given` has a `remaining`. A refused request has spent nothing. */
+  read(given: Reading, { cost, sentAt }: Sent, isRefused: boolean, now: number): void {
+    const reading = this.#claim.checked(given);
     const { remaining = 0, limit = Infinity, refills } = reading;
+    if (this.reading.refills && !refills) [this.#rate, this.reading] = [0, { ...this.reading, refills }];
     const isFirst = this.#readAt === -Infinity;
     if (isFirst) this.reading = reading;
     const amount = isRefused ? 0 : this.amountOf(cost);
@@ -88,6 +94,7 @@ export class QuotaModel {
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
+    if (!isRefused) this.#leastLength = Math.max(this.#leastLength, (reading.resetMs ?? 0) - roundingOf(reading));
     this.#noteMost(reading, isRefused, now - sentAt);
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
@@ -103,7 +110,7 @@ export class QuotaModel {
     // A server that rounds down says 0 before it is time.
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
-    const resetMs = reading.isCoarse && !isRefused ? this.#shortened(stated, wasFull) : stated;
+    const resetMs = reading.isCoarse && !refills && !isRefused ? this.#shortened(stated, wasFull) : stated;
     // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
     if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
     if (refills)
@@ -208,7 +215,8 @@ export class QuotaModel {
   #fadingRate({ limit = Infinity, remaining = 0, resetMs }: Reading, amount: number): number {
     const carried = limit - remaining - amount;
     const fades = !this.#slides && resetMs && carried >= limit / 2 && limit < Infinity && --this.#fading.skip < 0;
-    return fades ? carried / resetMs : 0;
+    // The reset of an exact sliding window may be a moment away, and says nothing of the rest.
+    return fades ? Math.min(carried / resetMs, limit / this.#leastLength) : 0;
   }
 
   /** Far more has come back than fading would give. */

@@ -71,7 +71,7 @@ export function familyReadings(fields: Fields, now: number): Reading[] {
       const quota = quotaOf([text('limit'), text('remaining'), undefined, text('reset')], now);
       const unit = name.includes('tokens') ? name : undefined;
       const refills = decimal(text('reset')) === undefined;
-      families.set(name, { ...quota, name, unit, refills, isCoarse: !refills && quota.isCoarse === true });
+      families.set(name, { ...quota, name, unit, refills });
     }
   }
   return [...families.values()];

@@ -20,3 +20,8 @@ export interface Reading extends Quota {
   /** The reset is a time in whole seconds, read against a `Date` in whole seconds: up to two seconds late. */
   isCoarse?: boolean;
 }
+
+/** By how many ms the reset may have been rounded. */
+export function roundingOf({ isCoarse, resetMs = 0 }: Reading): number {
+  return isCoarse ? 2000 : resetMs % 1000 === 0 ? 1000 : 1;
+}

@@ -1,0 +1,27 @@
+import { type Reading, roundingOf } from '../reading/reading.js';
+
+/** How far apart two readings must put the time that one unit takes. Tokens are rounded, so a little is no proof. */
+const MISMATCH = 2;
+
+/**
+ * Tests a dialect's claim that a quota fills continuously. If it does, the time until it is full is in proportion to what
+ * is used. Some servers write the same headers and count in windows.
+ */
+export class RefillClaim {
+  #limit: number | undefined;
+  /** What the readings allow for the ms that one unit takes to come back. */
+  #each = { least: 0, most: Infinity };
+
+  /** The reading, without its claim if that has been disproved. */
+  checked(reading: Reading): Reading {
+    const { refills, limit, remaining = 0, resetMs } = reading;
+    if (!refills || limit === undefined || resetMs === undefined) return reading;
+    if (limit !== this.#limit) [this.#limit, this.#each] = [limit, { least: 0, most: Infinity }];
+    const each = this.#each;
+    const used = Math.max(0, limit - remaining);
+    const rounding = roundingOf(reading);
+    each.least = Math.max(each.least, (resetMs - rounding) / (used + 1));
+    if (used > 1) each.most = Math.min(each.most, (resetMs + rounding) / (used - 1));
+    return each.least > MISMATCH * each.most ? { ...reading, refills: false } : reading;
+  }
+}
