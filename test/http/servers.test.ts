@@ -54,6 +54,26 @@ test.each(['fixed', 'aligned', 'log', 'weighted'])(
     expectMet(playServer(learning, { counts, says: 'openai', limit: 10, interval: 1000 }, { work: 300 }), 4, 0.65),
 );
 
+describe.each(['delta', 'epoch', 'ietf', 'remaining'])('a small, fast bucket that says %s', (says) => {
+  const bucket = { counts: 'bucket', says, limit: 50, interval: 1000, burst: 4 };
+
+  test.each([50, 400, [[200, 2000]]])('is used although its resets are whole seconds, with calls of %j ms', (work) =>
+    expectMet(playServer(learning, bucket, { work, calls: 1500 }), 1, 0.6),
+  );
+
+  test('is followed when its limit falls', () =>
+    expectMet(
+      playServer(learning, { ...bucket, later: { at: 10_000, limit: 12 } }, { work: 400, calls: 1500 }),
+      1,
+      0.6,
+    ));
+
+  test('bans at most twice', async () => {
+    const { lost, ms } = await playServer(learning, { ...bucket, ban: 60_000 }, { work: 400, calls: 1500 });
+    expect([lost, ms < 3 * 60_000]).toEqual([0, true]);
+  });
+});
+
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
 

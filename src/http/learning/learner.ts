@@ -225,7 +225,7 @@ export class Learner implements LearningPolicy {
   #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
     if (!quota.latest) return 0;
     const isPastReset = quota.waitFor(cost, now) === Infinity;
-    const lateAt = quota.latest.sentAt + this.pace.start.patience;
+    const lateAt = Math.min(quota.latest.sentAt + this.pace.start.patience, quota.refilledAt);
     return until(isPastReset && quota.evenAt > quota.latest.sentAt ? Math.min(quota.evenAt, lateAt) : lateAt, now);
   }
 

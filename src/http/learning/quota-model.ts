@@ -2,6 +2,7 @@ import { amountIn } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
 import { type Reading, roundingOf } from '../reading/reading.js';
+import { QuickRefill } from './quick-refill.js';
 import { RefillClaim } from './refill-claim.js';
 
 /** In longer windows, a coarse reset wastes too little to risk a refusal for. */
@@ -34,6 +35,7 @@ export class QuotaModel {
   /** When the requests so far would all have gone at an even pace. */
   evenAt = -Infinity;
   readonly #claim = new RefillClaim();
+  readonly #quick = new QuickRefill();
   #level = 0;
   /** What it gains in a ms. */
   #rate = 0;
@@ -91,6 +93,7 @@ export class QuotaModel {
     const acceptedBefore = this.#acceptedAt;
     if (isRefused) this.#wasWrong(sentAt);
     else this.#acceptedAt = now;
+    if (!isRefused && !refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
@@ -136,6 +139,7 @@ export class QuotaModel {
   /** The server refused for lack of this quota, and said for how long. */
   close(time: number): void {
     this.closedUntil = Math.max(this.closedUntil, time);
+    this.#quick.closed(time, this.#readAt);
     // Refused twice in a row, it has lost a race for the first free place, and does better to wait for the reset.
     const lostRace = this.#closedAt > this.#acceptedAt && this.resetAt > time;
     if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
@@ -158,8 +162,8 @@ export class QuotaModel {
     const needed =
       Math.min(amount * sharers, Math.max(amount, limit * (refills ? 0.8 : 0.5))) + inFlight * (1 + 3 * (sharers - 1));
     const shortfall = needed - this.#levelAt(now);
-    if (shortfall <= 1e-9) return 0;
-    const untilReset = until(this.resetAt, now) || Infinity;
+    if (shortfall <= 1e-9 || until(this.refilledAt, now) === 0) return 0;
+    const untilReset = until(Math.min(this.resetAt, this.refilledAt), now) || Infinity;
     if (this.#rate === 0 || needed > limit) return untilReset;
     return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
   }
@@ -167,8 +171,14 @@ export class QuotaModel {
   /** Moves `evenAt` on, by `longest` ms from now at most. Calls that outlast the window have no reading to go by. */
   sent(cost: Amounts, now: number, longest: number): void {
     const { resetMs, used } = this.#most;
+    this.#quick.sent(this.amountOf(cost), now);
     const gap = (MARGIN * this.#sharers * this.amountOf(cost) * resetMs) / used || Infinity;
     this.evenAt = Math.min(Math.max(this.evenAt, now) + gap, now + longest);
+  }
+
+  /** When a request may go whatever is believed to remain, on a quota that comes back sooner than it can say. */
+  get refilledAt(): number {
+    return this.#sharers < 1.5 ? this.#quick.nextAt : Infinity;
   }
 
   /** What could be spent now. */

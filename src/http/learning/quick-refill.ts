@@ -1,0 +1,70 @@
+import type { Reading } from '../reading/reading.js';
+
+/** A window of a second or more cannot be found full by three requests that leave within so many ms. */
+const THREE_OPENINGS = 900;
+/** The first pace takes those requests to have been at least so many ms apart. */
+const LEAST_FIRST_GAP = 50;
+/** A reset or wait of up to so many ms may be a moment that has been rounded up. */
+const ROUNDED_MOMENT = 2000;
+/** By how much the pace moves in a round trip. Each refusal leaves a share of that, down to the least. */
+const STEP = { first: 0.5, kept: 1 / 4, least: 0.01 };
+/** How much slower it goes after a refusal, and after one that brings a longer wait. */
+const BACKOFF = { brief: 1.3, long: 2 };
+/** Lateness that is made up for, since timers count whole ms. */
+const CATCH_UP = 2;
+
+/**
+ * An even pace for a quota that comes back sooner than resets in whole seconds can say, as a small, fast bucket does.
+ * The pace grows while requests find the quota full, and eases while they find it low.
+ */
+export class QuickRefill {
+  /** When the next request may go, whatever is believed to remain. Never, until the quota has shown itself quick. */
+  nextAt = Infinity;
+  /** The ms for one unit. */
+  #gap = Infinity;
+  #step = STEP.first;
+  #closedUntil = -Infinity;
+  /** When the latest requests left that found it full. */
+  #fullAt: number[] = [];
+
+  sent(amount: number, now: number): void {
+    if (this.#gap === Infinity) return;
+    this.nextAt = Math.min(now, Math.max(this.nextAt, now - CATCH_UP)) + amount * this.#gap;
+  }
+
+  /** A request of this amount was accepted, and others of the amount `inFlight` are unanswered. */
+  accepted(reading: Reading, amount: number, sentAt: number, inFlight: number, now: number): void {
+    const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
+    const isFull = remaining + amount >= limit;
+    const step = 1 + (this.#step * amount) / (inFlight + amount);
+    if (resetMs > ROUNDED_MOMENT) this.nextAt = this.#gap = Infinity;
+    else if (amount === 0) return;
+    else if (this.#gap === Infinity) {
+      if (isFull) this.#foundFull(amount, sentAt);
+    } else if (isFull) {
+      // A pace that is not being used proves nothing.
+      if (this.nextAt > now - amount * this.#gap) this.#gap /= step;
+    } else if (remaining < (limit - amount) / 2) {
+      if (sentAt >= this.#closedUntil) this.#gap *= step;
+      this.nextAt = Math.max(this.nextAt, sentAt + (limit - remaining) * this.#gap);
+    }
+  }
+
+  /** The quota has refused a request, and is closed until `time`. */
+  closed(time: number, now: number): void {
+    const isNews = now >= this.#closedUntil && this.#gap < Infinity;
+    this.#closedUntil = time;
+    if (!isNews) return;
+    const isLong = time - now > ROUNDED_MOMENT;
+    this.#gap *= isLong ? BACKOFF.long : BACKOFF.brief;
+    this.#step = Math.max(STEP.least, isLong ? 0 : STEP.kept * this.#step);
+  }
+
+  #foundFull(amount: number, sentAt: number): void {
+    this.#fullAt = [...this.#fullAt.slice(-2), sentAt];
+    const span = Math.max(...this.#fullAt) - Math.min(...this.#fullAt);
+    if (this.#fullAt.length < 3 || span > THREE_OPENINGS) return;
+    this.#gap = Math.max(span / 2, LEAST_FIRST_GAP) / amount;
+    this.nextAt = sentAt;
+  }
+}
