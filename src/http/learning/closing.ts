@@ -25,6 +25,8 @@ export class Closing {
   last: Trial;
   /** Whether chance could not have produced the refusals that it began with. */
   readonly isSure: boolean;
+  /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
+  readonly showsLimit: boolean;
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
@@ -45,6 +47,7 @@ export class Closing {
     this.at = now;
     this.first = this.last = first;
     this.isSure = isSure;
+    this.showsLimit = isSure || before?.isSure === true;
     this.#rate = rate;
     this.#silence = !before ? 0 : before.#wasPaced ? before.#silence : before.#pause;
     this.#wasPaced = rate.isPaced;

@@ -5,6 +5,8 @@ const MOST_OLDER = 1000;
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
 const ODDS = { surge: 7, expectedSurge: 2.5, expectedAmidChance: 5, cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
+/** Above this share of refusals, chance is likely to be at work. */
+export const LITTLE_CHANCE = 0.06;
 /** So many must pass in a row to make a calm, even one that is expected. */
 const LEAST_CALM = 12;
 /** Attempts that leave within so many ms may arrive in any order. */

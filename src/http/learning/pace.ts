@@ -1,7 +1,7 @@
 import { until } from '../../time/clock.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
-import { History, type Trial } from './history.js';
+import { History, LITTLE_CHANCE, type Trial } from './history.js';
 import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
 
@@ -11,8 +11,7 @@ const CATCH_UP = 5;
 const LONG_WAIT = 2000;
 /** After this many ms with nothing to send, the time says nothing about the server. */
 const IDLE = 1000;
-/** Above these shares of refusals, chance is likely, is an established cause, and is worth trying a slower pace for. */
-const LITTLE_CHANCE = 0.06;
+/** Above these shares of refusals, chance is an established cause, and is worth trying a slower pace for. */
 const SOME_CHANCE = 0.12;
 const MUCH_CHANCE = 0.33;
 /** A limit alone leaves fewer refusals than this unexplained. With more, one refusal is no sign of a closing. */
@@ -131,7 +130,7 @@ export class Pace {
   refused(trial: Trial, wait: number | undefined, now: number): boolean {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
-    this.history.markRefused(trial, this.#rate.binds && this.#lastClosing?.isSure === true);
+    this.history.markRefused(trial, this.#rate.binds && this.#lastClosing?.showsLimit === true);
     if (this.#isExplained(trial, wait, now)) {
       this.#noteHold(wait, now);
       return true;

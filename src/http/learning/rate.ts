@@ -1,4 +1,5 @@
 import { type Cycle, Cycles } from './cycles.js';
+import { LITTLE_CHANCE } from './history.js';
 
 /** One closing may be an outage, and the first cycle holds a bucket's burst. So pacing begins after the second. */
 const FIRST_CYCLES = 2;
@@ -85,8 +86,10 @@ export class Rate {
 
   /** Whether a closing is to be expected now. The more is refused by chance, the further past the rate that is. */
   isAtLimit(chance: number): boolean {
-    if (this.isPaced) return this.binds && this.#speedUp > this.#expectedAt + 4 * Math.max(0, chance - 0.06);
-    return chance < 0.15 && this.sent > this.count / 5 && this.sent < 3 * this.count;
+    if (!this.isPaced) return chance < 0.15 && this.sent > this.count / 5 && this.sent < 3 * this.count;
+    // A cycle that begins with more caution does so because the rate may be too high.
+    const speedUp = (this.#speedUp * CAUTION) / this.#caution;
+    return this.binds && speedUp > this.#expectedAt + 4 * Math.max(0, chance - LITTLE_CHANCE);
   }
 
   add(at: number): void {
