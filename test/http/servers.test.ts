@@ -74,6 +74,14 @@ describe.each(['delta', 'epoch', 'ietf', 'remaining'])('a small, fast bucket tha
   });
 });
 
+test.each(['openai', 'delta'])(
+  'a window that says %s, and a limit below what remains, is not taken for a bucket',
+  (says) => {
+    const server = { counts: 'aligned', says, limit: 2, interval: 1000, later: { at: 3000, limit: 8 } };
+    return expectMet(playServer(learning, server, { calls: 300 }), 3, 0.8);
+  },
+);
+
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
 

@@ -32,13 +32,15 @@ export class QuickRefill {
     this.nextAt = Math.min(now, Math.max(this.nextAt, now - CATCH_UP)) + amount * this.#gap;
   }
 
-  /** A request of this amount was accepted, and others of the amount `inFlight` are unanswered. */
-  accepted(reading: Reading, amount: number, sentAt: number, inFlight: number, now: number): void {
+  /** The reading is of a request of this amount, and others of the amount `inFlight` are unanswered. */
+  read(reading: Reading, amount: number, isRefused: boolean, sentAt: number, inFlight: number, now: number): void {
     const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
+    if (amount === 0) return;
     const isFull = remaining + amount >= limit;
     const step = 1 + (this.#step * amount) / (inFlight + amount);
-    if (resetMs > ROUNDED_MOMENT) this.nextAt = this.#gap = Infinity;
-    else if (amount === 0) return;
+    if (isRefused) {
+      if (remaining < amount && resetMs > 0) this.closed(now + resetMs, now);
+    } else if (resetMs > ROUNDED_MOMENT || remaining > limit) this.nextAt = this.#gap = Infinity;
     else if (this.#gap === Infinity) {
       if (isFull) this.#foundFull(amount, sentAt);
     } else if (isFull) {
@@ -54,6 +56,7 @@ export class QuickRefill {
   closed(time: number, now: number): void {
     const isNews = now >= this.#closedUntil && this.#gap < Infinity;
     this.#closedUntil = time;
+    this.nextAt = Math.max(this.nextAt, time);
     if (!isNews) return;
     const isLong = time - now > ROUNDED_MOMENT;
     this.#gap *= isLong ? BACKOFF.long : BACKOFF.brief;

@@ -93,7 +93,7 @@ export class QuotaModel {
     const acceptedBefore = this.#acceptedAt;
     if (isRefused) this.#wasWrong(sentAt);
     else this.#acceptedAt = now;
-    if (!isRefused && !refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
+    if (!refills) this.#quick.read(reading, this.amountOf(cost), isRefused, sentAt, this.inFlight, now);
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
     this.#window.left -= amount;
