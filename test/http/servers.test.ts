@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
 import { weightedWindow, wrap } from '../../src/index.js';
+import { playThrice } from '../support/random-servers.js';
 import { playServer } from '../support/simulated-servers.js';
 
 const KINDS = ['fixed', 'aligned', 'log', 'weighted', 'bucket'];
@@ -81,6 +82,12 @@ test.each(['openai', 'delta'])(
     return expectMet(playServer(learning, server, { calls: 300 }), 3, 0.8);
   },
 );
+
+test('a small, fast bucket is not held to what fits between two waits of a second', async () => {
+  const server = { counts: 'bucket', says: 'retry-after', limit: 40, interval: 1000, burst: 4 };
+  const { lost, refusals, ms } = await playThrice(learning, server, { work: 5 });
+  expect([lost, refusals < 6, ms < 36_000]).toEqual([0, true, true]);
+});
 
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));

@@ -1,6 +1,7 @@
 const MOST_MARKS = 64;
-/** A pace is taken for proven up to this many times the cycle's mean. */
-const MOST_PROVEN = 1.5;
+/** A pace is taken for proven up to so many times the cycle's mean. Less after a brief closing: a bucket allows any pace for a while. */
+const MOST_PROVEN = { afterBrief: 1.5, afterLong: 3 };
+const BRIEF_CLOSING = 900;
 
 /** So many calls had been accepted by this time. */
 interface Mark {
@@ -61,7 +62,8 @@ export class Cycles {
     const isNested = from.count < this.#opening.count;
     const count = total - from.count;
     const openFor = closedAt - from.at;
-    const proven = isNested ? Infinity : Math.max(count * this.#provenGap(total, burst), openFor / MOST_PROVEN);
+    const mostProven = closedFor > BRIEF_CLOSING ? MOST_PROVEN.afterLong : MOST_PROVEN.afterBrief;
+    const proven = isNested ? Infinity : Math.max(count * this.#provenGap(total, burst), openFor / mostProven);
     const length = Math.max(1, Math.min(at - from.at - Math.min(slack, openFor / 2), proven));
 
     this.#opening = { count: total, at };

@@ -20,6 +20,8 @@ const SPEED_UP_SHORT_CLOSINGS = 12;
 const HURRY = 0.8;
 /** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
 const OUTGROWN = 8;
+/** A stated wait of a second may be a moment rounded up, and then the measured rate is far below the real one. */
+const OUTGROWN_IF_ROUNDED = 100;
 /** A server is taken to accept at least so many calls in one go. */
 const LEAST_BURST = 10;
 /** A closing that comes within so few calls is no matter of chance. */
@@ -54,6 +56,7 @@ export class Rate {
   #age = 0;
   #closedFor = 0;
   #caution = CAUTION;
+  #outgrownAt = OUTGROWN;
   /** The speed-up from which on a closing is expected. */
   #expectedAt = CAUTION;
   #markStep = MARK_STEP.most;
@@ -75,7 +78,7 @@ export class Rate {
   }
 
   get binds(): boolean {
-    return this.isPaced && this.#speedUp < OUTGROWN;
+    return this.isPaced && this.#speedUp < this.#outgrownAt;
   }
 
   /** The ms from one call to the next. */
@@ -124,6 +127,7 @@ export class Rate {
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
+    this.#outgrownAt = stated > 0 && stated <= 1000 ? OUTGROWN_IF_ROUNDED : OUTGROWN;
     const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.length / this.count < DRAINED.gap;
     this.#caution = isPaced && isDrained ? DRAINED.caution : CAUTION;
     return helps;
