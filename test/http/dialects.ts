@@ -274,6 +274,12 @@ export const dialects = [
     means: { quotas: [], retryAfterMs: 350 },
   },
   {
+    name: 'traefik: x-retry-in beats retry-after',
+    status: 429,
+    headers: { 'x-retry-in': '47.96452ms', 'retry-after': '1' },
+    means: { quotas: [], retryAfterMs: 47.96452 },
+  },
+  {
     name: 'binance: 418 ban; used weight is neither limit nor remaining',
     status: 418,
     headers: { 'retry-after': '120', 'x-mbx-used-weight-1m': '6050' },

@@ -2,7 +2,7 @@ import { dialectReadings, familyReadings } from './dialects.js';
 import { cautious, date, decimal, type Fields, readHeaders, untilDate, untilReset } from './header-values.js';
 import { ietfReadings } from './ietf-fields.js';
 import type { Quota, Reading } from './reading.js';
-import { OTHER_WAITS, WAITS_IN_MS } from './vendors.js';
+import { OTHER_WAITS, WAITS_IN_MS, WAITS_WITH_UNIT } from './vendors.js';
 
 /** What a response says of the server's limits. */
 export interface RateLimit {
@@ -66,8 +66,12 @@ export function readRateLimit(headers: unknown): Report {
   const fields = readHeaders(headers);
   // The server's clock may be off, but its absolute times agree with its own `Date`.
   const now = cautious(fields.get('date'), Math.min, date) ?? Date.now();
+  const exactWaits = [
+    ...WAITS_IN_MS.map((name) => cautious(fields.get(name), Math.max)),
+    ...WAITS_WITH_UNIT.map((name) => cautious(fields.get(name), Math.max, (text) => untilReset(text, now))),
+  ];
   const retryAfterMs =
-    WAITS_IN_MS.map((name) => cautious(fields.get(name), Math.max)).find((ms) => ms !== undefined) ??
+    exactWaits.find((ms) => ms !== undefined) ??
     cautious(fields.get('retry-after'), Math.max, (text) => untilRetry(text, now));
   return { fields, now, retryAfterMs, otherWait: otherWaitIn(fields, now), readings: readingsIn(fields, now) };
 }

@@ -56,6 +56,9 @@ export const FRACTIONS = ['x-shopify-shop-api-call-limit'];
 /** A wait in ms, which wins over `Retry-After`: OpenAI and Azure. */
 export const WAITS_IN_MS = ['retry-after-ms', 'x-ms-retry-after-ms'];
 
+/** The same, as a duration like `47.9ms`: Traefik. */
+export const WAITS_WITH_UNIT = ['x-retry-in'];
+
 /** Headers that give a refusal's wait if no quota goes with them, such as Azure's and @nestjs/throttler's. */
 export const OTHER_WAITS = /rate-?limit.*-(reset|retry)|-retry-after|^retry-after-/;
 
