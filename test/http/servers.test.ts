@@ -89,6 +89,12 @@ test('a small, fast bucket is not held to what fits between two waits of a secon
   expect([lost, refusals < 6, ms < 36_000]).toEqual([0, true, true]);
 });
 
+test('an exact wait is not taken for a rounded one', async () => {
+  const server = { counts: 'bucket', says: 'retry-after-ms', limit: 10, interval: 1000 };
+  const { lost, refusals, pace } = await playThrice(learning, server, { calls: 300 });
+  expect([lost, refusals < 10, pace > 0.9]).toEqual([0, true, true]);
+});
+
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
 

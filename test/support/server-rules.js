@@ -69,6 +69,7 @@ export function headersFor({ says, limit, burst = limit }, { ok, remaining, rese
   return {
     nothing: {},
     'retry-after': wait,
+    'retry-after-ms': ok ? {} : { 'retry-after-ms': Math.ceil(retry) },
     remaining: counts,
     delta: { ...counts, 'x-ratelimit-reset': seconds(reset) },
     epoch: { ...counts, 'x-ratelimit-reset': seconds(now + reset) },

@@ -120,14 +120,15 @@ export class Rate {
     const gap = this.length / this.count;
     const gapKept = Math.max(gap, Math.min(gap / CAUTION, (closedAt - this.began) / sent));
     this.#moveMark(isSure);
-    // Stated waits are rounded up to seconds, and are often longer than need be.
-    const slack = Math.min(stated, 1000) + (isPaced ? 0.7 * Math.max(0, stated - 1000) : held / 2);
+    // Waits in whole seconds are rounded up, and any long wait is often longer than need be.
+    const rounding = stated % 1000 === 0 ? Math.min(stated, 1000) + (isPaced ? 0 : held / 2) : 0;
+    const slack = rounding + (isPaced ? 0.7 * Math.max(0, stated - 1000) : 0);
     const cycle = this.#cycles.end(closedAt, openedAt, slack, isPaced ? this.#burst : Infinity);
     const helps = !cycle || this.#learn(cycle, sent, held / Math.max(stated, 1000));
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
-    this.#outgrownAt = stated > 0 && stated <= 1000 ? OUTGROWN_IF_ROUNDED : OUTGROWN;
+    this.#outgrownAt = stated === 1000 ? OUTGROWN_IF_ROUNDED : OUTGROWN;
     const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.length / this.count < DRAINED.gap;
     this.#caution = isPaced && isDrained ? DRAINED.caution : CAUTION;
     return helps;
