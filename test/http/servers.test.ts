@@ -95,6 +95,11 @@ test('an exact wait is not taken for a rounded one', async () => {
   expect([lost, refusals < 10, pace > 0.9]).toEqual([0, true, true]);
 });
 
+test('the few calls that a weighted window takes after a full one are not taken for its rate', async () => {
+  const server = { counts: 'weighted', says: 'retry-after', limit: 50, interval: 5000 };
+  for (let seed = 1; seed <= 6; seed++) await expectMet(playServer(learning, server, { calls: 300, seed }), 10, 0.5);
+});
+
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
 

@@ -24,6 +24,8 @@ const OUTGROWN = 8;
 const OUTGROWN_IF_ROUNDED = 100;
 /** A server is taken to accept at least so many calls in one go. */
 const LEAST_BURST = 10;
+/** A cycle that outlasts the one before by this much, within these ms, took a whole window and not a bucket's next turn. */
+const LONG_CYCLE = { ofLast: 1.2, least: 2000, most: 10_000 };
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
 /** The least and most by which a closing that may have been chance moves the pace at which the next is expected. */
@@ -164,7 +166,8 @@ export class Rate {
     const wasPaced = this.isPaced;
     this.#age = change > 0.8 && change < 1.25 ? this.#age + sent : 0;
     if (!wasPaced) this.#unpacedCycles--;
-    if (!wasPaced && count < this.count / 4 && length > 10_000) {
+    const isLong = length > Math.min(LONG_CYCLE.most, Math.max(LONG_CYCLE.least, LONG_CYCLE.ofLast * this.length));
+    if (!wasPaced && count < this.count / 4 && isLong) {
       // It closed again at once and for long, so the same window was still full.
       this.length = Math.max(this.length, length);
       return true;
