@@ -82,6 +82,12 @@ describe('a refusal is put down to its cause', () => {
     return expectMet(playServer(learning, server, { calls: 300 }), 80, 0.9);
   });
 
+  test('a locked item is found out while the others are still running', async () => {
+    const server = { ...FREE, locked: 100, says: 'retry-after' };
+    const { lost, refusals } = await playServer(learning, server, { every: 500, work: 20_000 });
+    expect([lost, refusals < 16]).toEqual([0, true]);
+  });
+
   test('a locked item is found out although the others pass in the same ms', () => {
     const server = { ...FREE, locked: 50, says: 'retry-after' };
     return expectMet(playServer(learning, server, { every: 500 }), 20, 0.95);

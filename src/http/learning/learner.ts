@@ -129,7 +129,7 @@ export class Learner implements LearningPolicy {
     if (!trip) return;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
-    const isSuspect = trip.suspicion.review(this.pace, goesAlone);
+    const isSuspect = trip.suspicion.review(this.pace, (time) => this.#hasPassedSince(time, at), goesAlone);
     const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
     const flight = {
       learner: this,
@@ -199,6 +199,13 @@ export class Learner implements LearningPolicy {
     if (!cause && (wait ?? 0) <= this.#longestWait) return pace.refused(trial, wait, now) ? 'limit' : 'chance';
     pace.ended(trial, now);
     return cause ?? 'limit';
+  }
+
+  /** Whether a request that left at `time` or later got through. A slow one has, once it has outlasted any refusal. */
+  #hasPassedSince(time: number, now: number): boolean {
+    if (this.pace.passedAt >= time) return true;
+    for (const { sentAt } of this.#flights) if (sentAt >= time) return now - sentAt > this.pace.start.patience;
+    return false;
   }
 
   #read(flight: Flight, readings: Reading[], isRefused: boolean, now: number): KnownQuota[] {

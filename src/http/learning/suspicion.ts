@@ -19,8 +19,8 @@ export class Suspicion {
    * The request is sent. True if another refusal would say nothing of the server. While it `goesAlone`, because an empty
    * quota holds the others back, none of them can pass to show that the server is open.
    */
-  review({ passedAt, closedAt, history }: Pace, goesAlone: boolean): boolean {
-    if (passedAt >= this.#refusedAt) this.strikes++;
+  review({ closedAt, history }: Pace, hasPassedSince: (time: number) => boolean, goesAlone: boolean): boolean {
+    if (this.#refusedAt < Infinity && hasPassedSince(this.#refusedAt)) this.strikes++;
     this.#refusedAt = Infinity;
     if (this.#attempts++ > 0 && goesAlone) return true;
     // As a probe, it would keep an open server looking closed, so less evidence will do then.
