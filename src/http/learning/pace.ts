@@ -14,9 +14,6 @@ const IDLE = 1000;
 /** Above these shares of refusals, chance is an established cause, and is worth trying a slower pace for. */
 const SOME_CHANCE = 0.12;
 const MUCH_CHANCE = 0.33;
-/** A limit alone leaves fewer refusals than this unexplained. With more, one refusal is no sign of a closing. */
-const FEW_STRAYS = 3;
-const MOST_STRAYS = 64;
 
 /**
  * The pace for a server that does not report its limits.
@@ -49,8 +46,6 @@ export class Pace {
   #held = { ms: 0, until: -Infinity };
   /** How many calls must have been accepted before a slower pace is tried again without a closing. */
   #nextTry = 0;
-  /** The latest refusals that were put down to chance and began no closing. Each opening forgets half. */
-  #strays: Trial[] = [];
 
   /** Without `startsSlowly`, it holds nothing back until the server closes. */
   constructor(startsSlowly: boolean) {
@@ -140,7 +135,7 @@ export class Pace {
       this.#noteHold(wait, now);
       // The server has not counted it, so the next one may have its turn.
       this.nextAt -= this.#gap();
-      this.#strays = [...this.#strays.slice(1 - MOST_STRAYS), trial];
+      this.history.addStray(trial);
       return false;
     }
     const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
@@ -175,7 +170,7 @@ export class Pace {
     const closing = (first: Trial | undefined, isSure: boolean): Closing | undefined =>
       first && new Closing(first, now, isSure, rate, this.#lastClosing);
     const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
-    const surge = history.findSurge(this.#openedAt, 'surge') ?? (isPlain ? trial : undefined);
+    const surge = history.findSurge(this.#openedAt, false) ?? (isPlain ? trial : undefined);
     if (surge) return closing(surge, true);
     if (wait !== undefined && history.isHelpedByWaits) {
       history.forgetChance();
@@ -185,8 +180,7 @@ export class Pace {
     }
     // The first closing was put down to a cap, which has not ended the refusals.
     if (this.#cap && !this.#lastClosing && rate.sent < rate.count) return closing(trial, false);
-    const kind = this.#strays.length < FEW_STRAYS ? 'expectedSurge' : 'expectedAmidChance';
-    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, kind) : undefined;
+    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, true) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
     // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.
     this.#nextTry = 4 * rate.total + 200;
@@ -199,8 +193,7 @@ export class Pace {
     const { history } = this;
     const rate = this.#rate;
     const cap = history.findCap(true);
-    const strays = this.#strays.filter(({ sentAt }) => sentAt <= closing.first.sentAt);
-    this.#strays = strays.slice(Math.ceil(strays.length / 2));
+    history.fadeStrays(closing.first);
     const idle = this.#idle as number;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated };
     if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
