@@ -159,3 +159,26 @@ describe('retries', () => {
     expect(performance.now()).toBeLessThan(61_000);
   });
 });
+
+test('a bucket whose tokens are rounded to thousands is not taken for a window', async () => {
+  const [limit, msEach, tokens] = [8000, 7.5, 400];
+  let fullAt = 0;
+  const { all, log, refusals } = scriptedFetch(
+    (_path, now) => {
+      const fits = fullAt - now <= (limit - tokens) * msEach;
+      if (fits) fullAt = Math.max(fullAt, now) + tokens * msEach;
+      const headers = {
+        'anthropic-ratelimit-tokens-limit': limit,
+        'anthropic-ratelimit-tokens-remaining': 1000 * Math.round((limit - (fullAt - now) / msEach) / 1000),
+        'anthropic-ratelimit-tokens-reset': new Date(1000 * Math.ceil((Date.now() + fullAt - now) / 1000))
+          .toISOString()
+          .replace('.000', ''),
+      };
+      return { status: fits ? 200 : 429, headers };
+    },
+    { cost: { tokens } },
+  );
+  expect(await all(Array(25).fill('/'))).toEqual(Array(25).fill(200));
+  // Five calls more than it holds need 15 s, where a window would keep them for a minute.
+  expect([refusals() <= 2, log.at(-1).at < 25_000]).toEqual([true, true]);
+});

@@ -1,7 +1,9 @@
 import { type Reading, roundingOf } from '../reading/reading.js';
 
-/** How far apart two readings must put the time that one unit takes. Tokens are rounded, so a little is no proof. */
+/** How far apart two readings must put the time that one unit takes. */
 const MISMATCH = 2;
+/** A large count may be rounded to a multiple of this. */
+const ROUND_COUNT = 1000;
 
 /**
  * Tests a dialect's claim that a quota fills continuously. If it does, the time until it is full is in proportion to what
@@ -20,8 +22,10 @@ export class RefillClaim {
     const each = this.#each;
     const used = Math.max(0, limit - remaining);
     const rounding = roundingOf(reading);
-    each.least = Math.max(each.least, (resetMs - rounding) / (used + 1));
-    if (used > 1) each.most = Math.min(each.most, (resetMs + rounding) / (used - 1));
+    const miscount = limit > ROUND_COUNT && remaining % ROUND_COUNT === 0 ? ROUND_COUNT : 1;
+    // An empty bucket may be overdrawn.
+    if (remaining > 0) each.least = Math.max(each.least, (resetMs - rounding) / (used + miscount));
+    if (used > miscount) each.most = Math.min(each.most, (resetMs + rounding) / (used - miscount));
     return each.least > MISMATCH * each.most ? { ...reading, refills: false } : reading;
   }
 }
