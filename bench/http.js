@@ -2,7 +2,7 @@ import { limitFetch, parseRateLimit } from '../dist/http.js';
 import { tokenBucket, weightedWindow } from '../dist/index.js';
 import { callMany, jitteryFetch, reportingServers, startSlowServer } from '../test/support/http-servers.js';
 import { isMissing, startHaproxy, startNginx, startNginxCap } from '../test/support/programs.js';
-import { hasFlaskLimiter, startFlask, startFlexible, startNest } from './limiters.js';
+import { hasFlaskLimiter, hasTraefik, startFlask, startFlexible, startNest, startTraefik } from './limiters.js';
 import { median, percent, table } from './report.js';
 
 const row = table(
@@ -46,6 +46,11 @@ const told = () => ({ limits: [weightedWindow({ limit: 20, interval: '1s' })] })
 if (!isMissing('haproxy')) {
   await measure('HAProxy, limit given', await startHaproxy(), 9000, told());
   await measure('HAProxy', await startHaproxy(), 9000);
+}
+if (hasTraefik()) {
+  const behind = await startSlowServer(50);
+  await measure('Traefik, burst 4', await startTraefik(4, behind.url), 9800);
+  behind.stop();
 }
 if (hasFlaskLimiter()) {
   await measure('Flask-Limiter, moving window', await startFlask('moving-window', true), 9000);
