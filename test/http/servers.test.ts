@@ -100,6 +100,12 @@ test('the few calls that a weighted window takes after a full one are not taken 
   for (let seed = 1; seed <= 6; seed++) await expectMet(playServer(learning, server, { calls: 300, seed }), 10, 0.5);
 });
 
+test('four clients that have emptied a slow bucket do not give up pacing', async () => {
+  const server = { counts: 'bucket', says: 'retry-after', limit: 60, interval: 60_000 };
+  const { lost, refusals } = await playThrice(learning, server, { clients: 4 });
+  expect([lost, refusals < 120]).toEqual([0, true]);
+});
+
 test("a bucket's first burst is not taken for its rate", () =>
   expectMet(playServer(learning, { counts: 'bucket', says: 'retry-after', limit: 180, interval: 60_000 }), 12, 0.9));
 

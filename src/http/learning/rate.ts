@@ -170,6 +170,8 @@ export class Rate {
     if (!wasPaced && count < this.count / 4 && isLong) {
       // It closed again at once and for long, so the same window was still full.
       this.length = Math.max(this.length, length);
+      // That may be wrong, so pacing only has to beat this cycle and not the first one's burst.
+      this.#unpaced = { count, rate };
       return true;
     }
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
