@@ -50,6 +50,7 @@ describe.concurrent('200 calls with 0-40 ms of jitter', () => {
   test.skipIf(isMissing('haproxy'))("all pass HAProxy's stick table, which counts refusals too", async ({ expect }) => {
     const { statuses, answers } = await callThrough(await startHaproxy());
     expect(statuses).toEqual(ALL_OK);
-    expect(answers.length).toBeLessThan(260);
+    // It draws 17 to 65 refusals from run to run.
+    expect(answers.length).toBeLessThan(300);
   });
 });
