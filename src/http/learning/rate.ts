@@ -18,6 +18,8 @@ const SPEED_UP_CLOSINGS = 4;
 const SPEED_UP_SHORT_CLOSINGS = 12;
 /** From this far into the speed-up, the rate is taken to have changed, and the pace grows much faster. */
 const HURRY = 0.8;
+/** A rate that has held for long is known more exactly, so less of an excess shows a change. */
+const HURRY_IF_SETTLED = 0.6;
 /** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
 const OUTGROWN = 8;
 /** A stated wait of a second may be a moment rounded up, and then the measured rate is far below the real one. */
@@ -143,9 +145,11 @@ export class Rate {
     const leastTime = SPEED_UP_TIME + SPEED_UP_SHORT_CLOSINGS * Math.min(this.#closedFor, 1000);
     const least = Math.min(12 * count, Math.max(SPEED_UP_CALLS, leastTime * perMs));
     const settled = Math.min(this.#age, SLOWEST_SPEED_UP * perMs);
-    const calls = Math.max(least, SPEED_UP_CLOSINGS * this.#closedFor * perMs, settled);
+    const unsettled = Math.max(least, SPEED_UP_CLOSINGS * this.#closedFor * perMs);
+    const calls = Math.max(unsettled, settled);
+    const hurryFrom = Math.max(HURRY * unsettled, HURRY_IF_SETTLED * settled);
     // A window shows that it is full up to a burst late, so the pace must not run away within one.
-    const hurry = Math.max(0, sent - HURRY * calls) / Math.max(15, this.#burst / 2);
+    const hurry = Math.max(0, sent - hurryFrom) / Math.max(15, this.#burst / 2);
     return this.#caution * Math.exp((sent / calls) ** 2 + hurry);
   }
 
