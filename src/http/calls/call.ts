@@ -119,7 +119,7 @@ export class Call implements Trip {
   #afterChance({ learner, sentAt, isSuspect }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = wait !== undefined && !isSuspect;
-    suspicion.refused(sentAt);
+    suspicion.refusedAt = sentAt;
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
     const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);

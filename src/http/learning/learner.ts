@@ -129,7 +129,9 @@ export class Learner implements LearningPolicy {
     if (!trip) return;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
-    const isSuspect = trip.suspicion.review(this.pace, (time) => this.#hasPassedSince(time, at), goesAlone);
+    const { refusedAt } = trip.suspicion;
+    const hasAnotherPassed = refusedAt !== undefined && this.#hasPassedSince(refusedAt, at);
+    const isSuspect = trip.suspicion.review(this.pace, hasAnotherPassed, goesAlone);
     const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
     const flight = {
       learner: this,

@@ -8,20 +8,17 @@ const UNBELIEVABLE = 1e-8;
 export class Suspicion {
   /** How often it was refused for no known cause, while a request that left no earlier passed. */
   strikes = 0;
-  #refusedAt = Infinity;
+  /** When its latest attempt left, if that was refused for no known cause. */
+  refusedAt: number | undefined = undefined;
   #attempts = 0;
-
-  refused(sentAt: number): void {
-    this.#refusedAt = sentAt;
-  }
 
   /**
    * The request is sent. True if another refusal would say nothing of the server. While it `goesAlone`, because an empty
    * quota holds the others back, none of them can pass to show that the server is open.
    */
-  review({ closedAt, history }: Pace, hasPassedSince: (time: number) => boolean, goesAlone: boolean): boolean {
-    if (this.#refusedAt < Infinity && hasPassedSince(this.#refusedAt)) this.strikes++;
-    this.#refusedAt = Infinity;
+  review({ closedAt, history }: Pace, hasAnotherPassed: boolean, goesAlone: boolean): boolean {
+    if (hasAnotherPassed) this.strikes++;
+    this.refusedAt = undefined;
     if (this.#attempts++ > 0 && goesAlone) return true;
     // As a probe, it would keep an open server looking closed, so less evidence will do then.
     return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
