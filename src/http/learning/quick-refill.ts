@@ -13,6 +13,12 @@ const BACKOFF = { brief: 1.3, long: 2 };
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 2;
 
+/** What an accepted request took of the quota, and when it left. */
+interface Spent {
+  amount: number;
+  sentAt: number;
+}
+
 /**
  * An even pace for a quota that comes back sooner than resets in whole seconds can say, as a small, fast bucket does.
  * The pace grows while requests find the quota full, and eases while they find it low.
@@ -32,24 +38,24 @@ export class QuickRefill {
     this.nextAt = Math.min(now, Math.max(this.nextAt, now - CATCH_UP)) + amount * this.#gap;
   }
 
-  /** The reading is of a request of this amount, and others of the amount `inFlight` are unanswered. */
-  read(reading: Reading, amount: number, isRefused: boolean, sentAt: number, inFlight: number, now: number): void {
+  /** Others of the amount `inFlight` are unanswered. */
+  accepted(reading: Reading, { amount, sentAt }: Spent, inFlight: number, now: number): void {
     const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
     if (amount === 0) return;
     const isFull = remaining + amount >= limit;
     const step = 1 + (this.#step * amount) / (inFlight + amount);
-    if (isRefused) {
-      if (remaining < amount && resetMs > 0) this.closed(now + resetMs, now);
-    } else if (resetMs > ROUNDED_MOMENT || remaining > limit) this.nextAt = this.#gap = Infinity;
-    else if (this.#gap === Infinity) {
-      if (isFull) this.#foundFull(amount, sentAt);
-    } else if (isFull) {
-      // A pace that is not being used proves nothing.
-      if (this.nextAt > now - amount * this.#gap) this.#gap /= step;
-    } else if (remaining < (limit - amount) / 2) {
+    if (resetMs > ROUNDED_MOMENT || remaining > limit) this.nextAt = this.#gap = Infinity;
+    else if (isFull && this.#gap === Infinity) this.#foundFull(amount, sentAt);
+    // A pace that is not being used proves nothing.
+    else if (isFull && this.nextAt > now - amount * this.#gap) this.#gap /= step;
+    else if (this.#gap < Infinity && remaining < (limit - amount) / 2) {
       if (sentAt >= this.#closedUntil) this.#gap *= step;
       this.nextAt = Math.max(this.nextAt, sentAt + (limit - remaining) * this.#gap);
     }
+  }
+
+  refused({ remaining = 0, resetMs = 0 }: Reading, amount: number, now: number): void {
+    if (remaining < amount && resetMs > 0) this.closed(now + resetMs, now);
   }
 
   /** The quota has refused a request, and is closed until `time`. */

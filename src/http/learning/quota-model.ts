@@ -1,12 +1,12 @@
 import { amountIn } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
-import { type Reading, roundingOf } from '../reading/reading.js';
+import type { Reading } from '../reading/reading.js';
+import { CoarseWindow } from './coarse-window.js';
+import { Fading } from './fading.js';
 import { QuickRefill } from './quick-refill.js';
 import { RefillClaim } from './refill-claim.js';
 
-/** In longer windows, a coarse reset wastes too little to risk a refusal for. */
-const SHORT_WINDOW = 20_000;
 /** The longest that an empty quota is left alone on a guess. */
 const LONGEST_GUESS = 60_000;
 /** The most clients that a quota is taken to be split between. */
@@ -35,6 +35,8 @@ export class QuotaModel {
   /** When the requests so far would all have gone at an even pace. */
   evenAt = -Infinity;
   readonly #claim = new RefillClaim();
+  readonly #coarse = new CoarseWindow();
+  readonly #fading = new Fading();
   readonly #quick = new QuickRefill();
   #level = 0;
   /** What it gains in a ms. */
@@ -50,16 +52,6 @@ export class QuotaModel {
   #closedAt = -Infinity;
   /** Whether to count on a full quota at the reset, without a probe. */
   #trustsReset = false;
-  /** For coarse resets: how long a window is taken to be, what the server said of this one, and if that is settled. */
-  #length = { guessed: Infinity, stated: 0, isSettled: false };
-  /** After a wrong guess that the last window fades, so many windows go by without one. */
-  #fading = { skip: 0, failures: 0 };
-  /** What a window carries over has been seen to go at once and not to fade: it is an exact sliding window. */
-  #slides = false;
-  /** The window is at least this long, by the resets that accepted requests were told. */
-  #leastLength = 0;
-  /** When this window was first read, and what would be left of it if nothing had come back since. */
-  #window = { left: 0, at: 0 };
   /** The longest reset that it has named, and the most use that a slow answer has shown. */
   #most = { resetMs: 0, used: 0 };
   /** What we and others have lately spent. */
@@ -91,13 +83,16 @@ export class QuotaModel {
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
     const acceptedBefore = this.#acceptedAt;
-    if (isRefused) this.#wasWrong(sentAt);
-    else this.#acceptedAt = now;
-    if (!refills) this.#quick.read(reading, this.amountOf(cost), isRefused, sentAt, this.inFlight, now);
+    if (isRefused) {
+      this.#wasWrong(sentAt);
+      if (!refills) this.#quick.refused(reading, this.amountOf(cost), now);
+    } else {
+      this.#acceptedAt = now;
+      this.#fading.accepted(reading, amount);
+      if (!refills) this.#quick.accepted(reading, { amount, sentAt }, this.inFlight, now);
+    }
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
-    this.#window.left -= amount;
-    if (!isRefused) this.#leastLength = Math.max(this.#leastLength, (reading.resetMs ?? 0) - roundingOf(reading));
     this.#noteMost(reading, isRefused, now - sentAt);
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
@@ -108,23 +103,25 @@ export class QuotaModel {
     const isComparable = refills ? !isFirst && remaining < limit / 2 : !isOver;
     if (isComparable) this.#noteSpending(amount, Math.min(limit, this.#level + gained) - amount - remaining);
 
-    if (!refills && !isOver && sentAt >= this.#readAt) this.#checkFading(remaining, now);
+    if (!refills && !isOver && sentAt >= this.#readAt)
+      this.#rate = this.#fading.checkRate(this.#rate, remaining, this.resetAt, now);
 
     // A server that rounds down says 0 before it is time.
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
-    const resetMs = reading.isCoarse && !refills && !isRefused ? this.#shortened(stated, wasFull) : stated;
+    const resetMs = reading.isCoarse && !refills && !isRefused ? this.#coarse.shorten(stated, wasFull) : stated;
     // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
     if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
     if (refills)
       this.#rate =
         reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#halvings : 0;
-    else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fadingRate(reading, amount);
-    if (isOver) this.#window = { left: remaining, at: sentAt };
+    else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fading.guessRate(reading, amount);
+    if (isOver) this.#fading.begin(remaining, sentAt);
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
     // Resets are rounded up, so the soonest one for a window is the truest.
     this.resetAt = isSameWindow ? Math.min(this.resetAt, now + resetMs) : now + resetMs;
-    if (this.#slides && isOver && !wasFull && acceptedBefore + resetMs > now) this.resetAt = acceptedBefore + resetMs;
+    if (this.#fading.slides && isOver && !wasFull && acceptedBefore + resetMs > now)
+      this.resetAt = acceptedBefore + resetMs;
     this.reading = reading;
     this.#level = remaining;
     this.#readAt = now;
@@ -144,7 +141,7 @@ export class QuotaModel {
     const lostRace = this.#closedAt > this.#acceptedAt && this.resetAt > time;
     if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
     this.#closedAt = this.#readAt;
-    if (this.reading.resetMs !== undefined || this.#sharers >= 1.5) return;
+    if (this.reading.resetMs !== undefined || this.#isShared) return;
     // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
     const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;
     this.#emptyFor = Math.min(time - (wasWatched ? this.#acceptedAt : this.#readAt), LONGEST_GUESS);
@@ -178,7 +175,7 @@ export class QuotaModel {
 
   /** When a request may go whatever is believed to remain, on a quota that comes back sooner than it can say. */
   get refilledAt(): number {
-    return this.#sharers < 1.5 ? this.#quick.nextAt : Infinity;
+    return this.#isShared ? Infinity : this.#quick.nextAt;
   }
 
   /** What could be spent now. */
@@ -192,6 +189,11 @@ export class QuotaModel {
     const { own, others } = this.#spent;
     const theirs = others - this.inFlight - 1;
     return own > 0 && theirs > 0 ? Math.min(MOST_SHARERS, 1 + theirs / own) : 1;
+  }
+
+  /** A little spending by others may be a miscount. */
+  get #isShared(): boolean {
+    return this.#sharers >= 1.5;
   }
 
   /** A refusal doubles the time, since a reset may only tell when the next request fits. */
@@ -210,43 +212,13 @@ export class QuotaModel {
     spent.others = kept * Math.max(0, spent.others + others);
   }
 
-  /** A window that opens with a request and is whole seconds long is a second shorter than its coarse reset says. */
-  #shortened(stated: number, opensWindow: boolean): number {
-    const length = this.#length;
-    if (stated > SHORT_WINDOW) return stated;
-    // The window that was measured before was only a part of one.
-    if (stated > length.guessed + 2000) Object.assign(length, { guessed: Infinity, isSettled: false });
-    if (opensWindow) length.stated = stated;
-    if (opensWindow && !length.isSettled) length.guessed = Math.min(length.guessed, Math.max(1000, stated - 1000));
-    return Math.min(stated, length.guessed);
-  }
-
-  /** A window that begins mostly spent still counts the last one, which then fades by the reset: a weighted window. */
-  #fadingRate({ limit = Infinity, remaining = 0, resetMs }: Reading, amount: number): number {
-    const carried = limit - remaining - amount;
-    const fades = !this.#slides && resetMs && carried >= limit / 2 && limit < Infinity && --this.#fading.skip < 0;
-    // The reset of an exact sliding window may be a moment away, and says nothing of the rest.
-    return fades ? Math.min(carried / resetMs, limit / this.#leastLength) : 0;
-  }
-
-  /** Far more has come back than fading would give. */
-  #checkFading(remaining: number, now: number): void {
-    const { left, at } = this.#window;
-    const margin = Math.max(2, (this.#rate * (this.resetAt - at)) / 3);
-    if (this.#rate === 0 || remaining <= left + this.#rate * (now - at) + margin) return;
-    this.#slides = true;
-    this.#rate = 0;
-  }
-
   /** A refusal ends whichever guess may have led to it. */
   #wasWrong(sentAt: number): void {
-    const length = this.#length;
     this.#trustsReset = false;
     if (this.#rate > 0 && !this.reading.refills) {
-      this.#fading.skip = 2 ** this.#fading.failures++ - 1;
+      this.#fading.wasWrong();
       this.#rate = 0;
-    } else if (length.guessed < Infinity && sentAt >= this.resetAt)
-      this.#length = { ...length, guessed: length.stated, isSettled: true };
+    } else if (sentAt >= this.resetAt) this.#coarse.wasWrong();
   }
 
   #levelAt(now: number): number {
