@@ -193,7 +193,10 @@ export class Learner implements LearningPolicy {
       (quota) => quota.amountOf(flight.cost) > Math.max(1, quota.reading.limit ?? Infinity),
     );
     const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
-    if (wait !== undefined) for (const quota of empty) quota.close(now + wait);
+    for (const quota of empty) {
+      quota.backOff(flight.sentAt, now);
+      if (wait !== undefined) quota.close(now + wait);
+    }
     if (!refused) return void pace.accepted(trial, now);
 
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
@@ -234,7 +237,9 @@ export class Learner implements LearningPolicy {
   #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
     if (!quota.latest) return 0;
     const isPastReset = quota.waitFor(cost, now) === Infinity;
-    const lateAt = Math.min(quota.latest.sentAt + this.pace.start.patience, quota.refilledAt);
+    const { patience } = this.pace.start;
+    const gap = isPastReset ? quota.probeGap(cost, patience) : patience;
+    const lateAt = Math.min(quota.latest.sentAt + gap, quota.refilledAt);
     return until(isPastReset && quota.evenAt > quota.latest.sentAt ? Math.min(quota.evenAt, lateAt) : lateAt, now);
   }
 
