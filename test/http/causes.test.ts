@@ -32,6 +32,14 @@ describe('a refusal is put down to its cause', () => {
     expectMet(playServer(learning, { ...FREE, locked: 60, says }, { every: 80 }), 20, 0.6),
   );
 
+  test.each([
+    [8, { locked: 50 }, 50, 0.3],
+    [8, { locked: 50 }, [50, 500], 0.55],
+    [20, { locked: 50 }, [50, 500], 0.4],
+  ])('a cap of %d beside %j keeps up no false rate, with calls of %j ms', (atOnce, traits, work, leastPace) =>
+    expectMet(playThrice(learning, { ...FREE, atOnce, ...traits }, { calls: 1500, work }), 10, leastPace),
+  );
+
   test.each([1, 2, 3])(
     'many locked items beside much chance do not pass for a closed server, seed %d',
     async (seed) => {

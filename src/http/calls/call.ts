@@ -116,9 +116,9 @@ export class Call implements Trip {
   }
 
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
-  #afterChance({ learner, sentAt, isSuspect }: Flight, wait: number | undefined, at: number): Sequel {
+  #afterChance({ learner, sentAt }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
-    const holds = wait !== undefined && !isSuspect;
+    const holds = wait !== undefined && !suspicion.isToBlame;
     suspicion.refusedAt = sentAt;
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;

@@ -4,14 +4,13 @@ const MOST_OLDER = 1000;
 /** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
-const ODDS = { surge: 7, expectedSurge: 2.5, expectedAmidChance: 5, cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
+const ODDS = { cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
+/** What shows a surge that is not expected. */
+const SURGE: Proof = { odds: 7, refusals: 2 };
 /** Above this share of refusals, chance is likely to be at work. */
 export const LITTLE_CHANCE = 0.06;
 /** So many must pass in a row to make a calm, even one that is expected. */
 const LEAST_CALM = 12;
-/** A limit alone leaves fewer refusals than this unexplained. With more, one refusal is no sign of a closing. */
-const FEW_STRAYS = 3;
-const MOST_STRAYS = 64;
 /** Attempts that leave within so many ms may arrive in any order. */
 const TOGETHER = 2;
 
@@ -25,6 +24,12 @@ export interface Trial {
   isOverCap: boolean;
   /** It was the first to leave after a stated wait. */
   readonly isAfterWait: boolean;
+}
+
+/** What it takes to believe in a surge: the log of the odds, and the fewest refusals. */
+export interface Proof {
+  odds: number;
+  refusals: number;
 }
 
 interface Tally {
@@ -75,8 +80,6 @@ export class History {
   readonly #latest: Trial[] = [];
   /** How many attempts in a row have passed after a stated wait. Proof may take more than the kept trials hold. */
   #passedAfterWaits = 0;
-  /** The latest refusals that were put down to chance and began no closing. */
-  #strays: Trial[] = [];
 
   /** The share of attempts that the server refuses for no known cause. */
   get chance(): number {
@@ -120,28 +123,17 @@ export class History {
     this.#forgetIfCalmed(index, expectsCalm ? ODDS.expectedCalm : ODDS.calm);
   }
 
-  addStray(trial: Trial): void {
-    this.#strays = [...this.#strays.slice(1 - MOST_STRAYS), trial];
-  }
-
-  /** A closing that began with this trial has ended. It explains the later strays, and half of the rest are forgotten. */
-  fadeStrays(first: Trial): void {
-    const earlier = this.#strays.filter(({ sentAt }) => sentAt <= first.sentAt);
-    this.#strays = earlier.slice(Math.ceil(earlier.length / 2));
-  }
-
   remove(trial: Trial): void {
     this.#trials = this.#trials.filter((each) => each !== trial);
   }
 
-  /** The refusal with which they became more frequent than chance can account for. Less will do if that is expected. */
-  findSurge(since: number, isExpected: boolean): Trial | undefined {
-    const expectedOdds = this.#strays.length < FEW_STRAYS ? ODDS.expectedSurge : ODDS.expectedAmidChance;
+  /** The refusal with which they became more frequent than chance can account for. */
+  findSurge(since: number, { odds, refusals }: Proof = SURGE): Trial | undefined {
     const all = this.#trials.filter(({ isOverCap }) => !isOverCap);
     const trials = all.slice(0, all.findLastIndex(({ isRefused }) => isRefused) + 1);
     const mayBegin = (index: number, refused: number): boolean =>
-      trials[index].isRefused && trials[index].sentAt >= since && (isExpected || refused > 1);
-    const index = findSplit(trials, this.#older, isExpected ? expectedOdds : ODDS.surge, mayBegin);
+      trials[index].isRefused && trials[index].sentAt >= since && refused >= refusals;
+    const index = findSplit(trials, this.#older, odds, mayBegin);
     return index === undefined ? undefined : trials[index];
   }
 

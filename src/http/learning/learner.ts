@@ -24,7 +24,7 @@ export interface Flight extends Sent {
   readonly learner: Learner;
   route: Route;
   readonly trial: Trial;
-  /** The request's refusal is its own trouble, and says nothing of the server. */
+  /** The request's refusal may be its own trouble, and says nothing of the server. */
   readonly isSuspect: boolean;
   readonly trip: Trip;
   /** The quotas that it is counted against. */
@@ -197,7 +197,10 @@ export class Learner implements LearningPolicy {
       quota.backOff(flight.sentAt, now);
       if (wait !== undefined) quota.close(now + wait);
     }
-    if (!refused) return void pace.accepted(trial, now);
+    if (!refused) {
+      flight.trip.suspicion.passed(pace);
+      return void pace.accepted(trial, now);
+    }
 
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
     const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;

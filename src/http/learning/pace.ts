@@ -4,6 +4,7 @@ import { Closing } from './closing.js';
 import { History, LITTLE_CHANCE, type Trial } from './history.js';
 import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
+import { Strays } from './strays.js';
 
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 5;
@@ -31,9 +32,12 @@ export class Pace {
   passedAt = -Infinity;
   /** No request goes before this. */
   nextAt = -Infinity;
+  /** How many requests got through after their refusals had been put down to them. */
+  wrongSuspicions = 0;
   readonly history = new History();
   readonly start: SlowStart;
   readonly #rate = new Rate();
+  readonly #strays = new Strays();
   #cap: Cap | undefined;
   #closing: Closing | undefined;
   #lastClosing: Closing | undefined;
@@ -60,6 +64,16 @@ export class Pace {
     return this.#closing?.isMidRound ?? false;
   }
 
+  /** Whether the server has been measured at less than a call a second. */
+  get isSlow(): boolean {
+    return this.#rate.meanGap > 1000;
+  }
+
+  /** Whether the server is open, and refuses a request now and then for no known cause. */
+  get refusesAFew(): boolean {
+    return !this.#closing && this.#strays.showChance && this.history.chance < LITTLE_CHANCE;
+  }
+
   /** When what it has learned stops mattering. */
   get staleAt(): number {
     return Math.max(this.nextAt, this.#activeAt + this.#rate.length);
@@ -81,7 +95,9 @@ export class Pace {
   waitFor(inFlight: number, now: number): number {
     const window = this.#closing ? 1 : this.start.window(this.#rate);
     const isFull = this.#closing ? this.#closing.probe !== undefined : inFlight >= window;
-    const roomAt = isFull ? this.#sentAt + this.start.patience / window : -Infinity;
+    // A slow probe has opened the server, so the request after it keeps to the rate.
+    const unanswered = Math.max(this.start.patience / window, this.#closing ? this.#rate.meanGap : 0);
+    const roomAt = isFull ? this.#sentAt + unanswered : -Infinity;
     const testAt = this.isOverCap(inFlight) ? this.#cap?.nextTest(this.#sentAt, this.start.roundTrip) : undefined;
     return until(Math.max(this.nextAt, roomAt, testAt ?? -Infinity), now);
   }
@@ -99,6 +115,7 @@ export class Pace {
     const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
     if (isEvidence) this.history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
+    else this.#strays.sent();
     this.#rate.add(now - this.#idle);
     this.#sentAt = this.#activeAt = now;
     // A wait that came by chance has left allowance unused.
@@ -135,7 +152,7 @@ export class Pace {
       this.#noteHold(wait, now);
       // The server has not counted it, so the next one may have its turn.
       this.nextAt -= this.#gap();
-      this.history.addStray(trial);
+      this.#strays.add(trial);
       return false;
     }
     const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
@@ -170,7 +187,7 @@ export class Pace {
     const closing = (first: Trial | undefined, isSure: boolean): Closing | undefined =>
       first && new Closing(first, now, isSure, rate, this.#lastClosing);
     const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
-    const surge = history.findSurge(this.#openedAt, false) ?? (isPlain ? trial : undefined);
+    const surge = history.findSurge(this.#openedAt) ?? (isPlain ? trial : undefined);
     if (surge) return closing(surge, true);
     if (wait !== undefined && history.isHelpedByWaits) {
       history.forgetChance();
@@ -180,7 +197,8 @@ export class Pace {
     }
     // The first closing was put down to a cap, which has not ended the refusals.
     if (this.#cap && !this.#lastClosing && rate.sent < rate.count) return closing(trial, false);
-    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, true) : undefined;
+    const proof = this.#strays.proofOfClosing(wait !== undefined);
+    const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, proof) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
     // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.
     this.#nextTry = 4 * rate.total + 200;
@@ -193,9 +211,10 @@ export class Pace {
     const { history } = this;
     const rate = this.#rate;
     const cap = history.findCap(true);
-    history.fadeStrays(closing.first);
+    this.#strays.fade(closing.first);
     const idle = this.#idle as number;
-    const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated };
+    const isAmidChance = this.#strays.showChance;
+    const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
     if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.

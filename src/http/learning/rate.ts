@@ -28,6 +28,8 @@ const OUTGROWN_IF_ROUNDED = 100;
 const LEAST_BURST = 10;
 /** A cycle that outlasts the one before by this much, within these ms, took a whole window and not a bucket's next turn. */
 const LONG_CYCLE = { ofLast: 1.2, least: 2000, most: 10_000 };
+/** Where cycles take longer than these ms, the rate of one with so few calls is luck, and pacing need not beat it. */
+const LUCKY_FEW = { count: 3, cycle: 2000 };
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
 /** The least and most by which a closing that may have been chance moves the pace at which the next is expected. */
@@ -42,6 +44,8 @@ export interface Reopening {
   held: number;
   /** Whether chance could not have produced the closing. */
   isSure: boolean;
+  /** Whether the server is known to refuse by chance too. */
+  isAmidChance: boolean;
 }
 
 /** The server's rate, however it counts: the calls of a cycle over its length. It gives a pace that slowly grows. */
@@ -85,6 +89,11 @@ export class Rate {
     return this.isPaced && this.#speedUp < this.#outgrownAt;
   }
 
+  /** The ms for each call, as measured. 0 until there is a cycle. */
+  get meanGap(): number {
+    return this.count > 0 ? this.length / this.count : 0;
+  }
+
   /** The ms from one call to the next. */
   get gap(): number {
     const gap = this.isPaced ? this.length / this.count / this.#speedUp : 0;
@@ -118,11 +127,11 @@ export class Rate {
   }
 
   /** False if going slower has let no more calls through. Then it gives up pacing, for longer each time. */
-  endCycle({ closedAt, openedAt, stated, held, isSure }: Reopening): boolean {
+  endCycle({ closedAt, openedAt, stated, held, isSure, isAmidChance }: Reopening): boolean {
     const { isPaced, sent } = this;
     // The pace may have been lower than allowed for other reasons, such as a cap.
     const gap = this.length / this.count;
-    const gapKept = Math.max(gap, Math.min(gap / CAUTION, (closedAt - this.began) / sent));
+    const gapKept = isAmidChance ? gap : Math.max(gap, Math.min(gap / CAUTION, (closedAt - this.began) / sent));
     this.#moveMark(isSure);
     // Waits in whole seconds are rounded up, and any long wait is often longer than need be.
     const rounding = stated % 1000 === 0 ? Math.min(stated, 1000) + (isPaced ? 0 : held / 2) : 0;
@@ -181,7 +190,8 @@ export class Rate {
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
     // After each stated wait, as many would have got through again at any pace, unless they were a lucky few.
     const tookMore = count > 1.2 * this.#unpaced.count * (this.#unpaced.count < LEAST_BURST ? 1 : 1 + waits);
-    const helps = isFresh || rate >= 0.6 * this.#unpaced.rate || tookMore;
+    const wasLuck = this.#unpaced.count <= LUCKY_FEW.count && length > LUCKY_FEW.cycle;
+    const helps = isFresh || wasLuck || rate >= 0.6 * this.#unpaced.rate || tookMore;
     if (!helps) this.#unpacedCycles = 4 ** this.#failures++;
     if (isFresh) {
       this.#unpaced = { count, rate };

@@ -10,21 +10,40 @@ export class Suspicion {
   strikes = 0;
   /** When its latest attempt left, if that was refused for no known cause. */
   refusedAt: number | undefined = undefined;
+  /** Whether a refusal of its latest attempt is put down to the request, so that no other need wait. */
+  isToBlame = false;
   #attempts = 0;
+  /** How many others had been wrongly suspected when it was last sent. */
+  #wrongSuspicions = 0;
 
   /**
    * The request is sent. True if another refusal would say nothing of the server. While it `goesAlone`, because an empty
    * quota holds the others back, none of them can pass to show that the server is open.
    */
-  review({ closedAt, history }: Pace, hasAnotherPassed: boolean, goesAlone: boolean): boolean {
+  review(pace: Pace, hasAnotherPassed: boolean, goesAlone: boolean): boolean {
     if (hasAnotherPassed) this.strikes++;
+    if (this.#wrongSuspicions !== pace.wrongSuspicions) this.strikes = 0;
+    this.#wrongSuspicions = pace.wrongSuspicions;
     this.refusedAt = undefined;
-    if (this.#attempts++ > 0 && goesAlone) return true;
-    // As a probe, it would keep an open server looking closed, so less evidence will do then.
-    return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
+    this.isToBlame = (this.#attempts++ > 0 && goesAlone) || this.#hasManyStrikes(pace);
+    // Retries gather at the end of a backlog, where those of a few locked items would look like a closing.
+    return this.isToBlame || (hasAnotherPassed && pace.refusesAFew);
+  }
+
+  /**
+   * The request got through. If it was to blame, all requests lose their strikes. Or a slow limit that only suspects
+   * wait for would go unnoticed, and they would be given up one by one.
+   */
+  passed(pace: Pace): void {
+    if (this.isToBlame && this.strikes >= 2 && pace.isSlow) pace.wrongSuspicions++;
   }
 
   isHopeless({ history }: Pace): boolean {
     return this.strikes >= 6 && history.refusedShare ** this.strikes < UNBELIEVABLE;
+  }
+
+  /** As a probe, it would keep an open server looking closed, so less evidence will do then. */
+  #hasManyStrikes({ closedAt, history }: Pace): boolean {
+    return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
   }
 }
