@@ -46,7 +46,7 @@ test.each([
   },
 );
 
-test('so is one that names no wait, and is taken for a bucket', async () => {
+test('a quota that counts refusals and names no wait is left alone until it opens', async () => {
   const server = { counts: 'log', limit: 15, interval: 30_000, strict: true, says: 'openai' };
   const job = { calls: 400, work: [2000, 30_000], transit: [20, 400], seed: 8962 };
   const { lost, refusals, pace } = await playServer(learning, server, job);

@@ -1,15 +1,13 @@
+import { BACKOFF, MOST_FAILED_WAITS } from './backoff.js';
 import type { Trial } from './history.js';
 import type { Rate } from './rate.js';
 
-/** A closed server is tried again after this share of the time for which it has been closed, and no sooner than this. */
-export const BACKOFF = 0.4;
+/** The first pause, while no rate is known. */
 const FIRST_PAUSE = 200;
-/** The pauses grow by this share instead, up to that part of the time for which the last closing lasted. */
+/** The pauses grow by this share in place of `BACKOFF`, up to that part of the time for which the last closing lasted. */
 const LIKE_LAST = { backoff: 2, part: 0.7 };
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
-/** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
-export const MOST_FAILED_WAITS = 4;
 /**
  * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
  * once it outlasts the last closing, a long pause is followed by a round of further probes: one for each so many ms of

@@ -95,7 +95,7 @@ export class Pace {
   waitFor(inFlight: number, now: number): number {
     const window = this.#closing ? 1 : this.start.window(this.#rate);
     const isFull = this.#closing ? this.#closing.probe !== undefined : inFlight >= window;
-    // A slow probe has opened the server, so the request after it keeps to the rate.
+    // A probe that stays unanswered counts as accepted. The request after it must keep to the rate all the same.
     const unanswered = Math.max(this.start.patience / window, this.#closing ? this.#rate.meanGap : 0);
     const roomAt = isFull ? this.#sentAt + unanswered : -Infinity;
     const testAt = this.isOverCap(inFlight) ? this.#cap?.nextTest(this.#sentAt, this.start.roundTrip) : undefined;

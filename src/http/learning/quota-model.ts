@@ -2,7 +2,7 @@ import { amountIn } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
-import { BACKOFF, MOST_FAILED_WAITS } from './closing.js';
+import { Backoff } from './backoff.js';
 import { CoarseWindow } from './coarse-window.js';
 import { Fading } from './fading.js';
 import { QuickRefill } from './quick-refill.js';
@@ -35,6 +35,7 @@ export class QuotaModel {
   latest: Sent | undefined = undefined;
   /** When the requests so far would all have gone at an even pace. */
   evenAt = -Infinity;
+  readonly #backoff = new Backoff();
   readonly #claim = new RefillClaim();
   readonly #coarse = new CoarseWindow();
   readonly #fading = new Fading();
@@ -51,8 +52,6 @@ export class QuotaModel {
   #emptyFor = 1000;
   #acceptedAt = -Infinity;
   #closedAt = -Infinity;
-  /** When the refusals in a row began and were last added to, and how many of them were sent after a wait. */
-  #refusals = { since: 0, latestAt: -Infinity, failedWaits: 0 };
   /** Whether to count on a full quota at the reset, without a probe. */
   #trustsReset = false;
   /** The longest reset that it has named, and the most use that a slow answer has shown. */
@@ -136,18 +135,11 @@ export class QuotaModel {
     this.#level -= this.amountOf(cost);
   }
 
-  /**
-   * The server refused for lack of this quota. If it counts refusals, it stays full for as long as its waits are only just
-   * kept. So the pauses grow, up to a silence that empties any window.
-   */
+  /** The server refused for lack of this quota. The pauses grow, up to a silence that empties any window. */
   backOff(sentAt: number, now: number): void {
-    const refusals = this.#refusals;
-    if (refusals.latestAt <= this.#acceptedAt) [refusals.since, refusals.failedWaits] = [now, 0];
-    else if (sentAt >= refusals.latestAt) refusals.failedWaits++;
-    refusals.latestAt = now;
-    if (refusals.failedWaits <= MOST_FAILED_WAITS) return;
+    const pause = this.#backoff.refused(sentAt, this.#acceptedAt, now);
     const silence = 2 * Math.max(this.#fading.leastLength, this.reading.resetMs ?? 0, this.#emptyFor);
-    this.closedUntil = Math.max(this.closedUntil, now + Math.min(BACKOFF * (now - refusals.since), silence));
+    if (pause > 0) this.closedUntil = Math.max(this.closedUntil, now + Math.min(pause, silence));
   }
 
   /** The server refused for lack of this quota, and said for how long. */
@@ -182,13 +174,11 @@ export class QuotaModel {
     return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
   }
 
-  /** The ms for which a probe is awaited before the next goes: never so few that probes outrun the quota's mean rate. */
+  /** The ms for which a probe is awaited before the next goes: enough to keep to the quota's mean rate. */
   probeGap(cost: Amounts, patience: number): number {
     const length = this.reading.resetMs === undefined ? this.#emptyFor : this.#fading.leastLength;
-    return Math.max(
-      patience,
-      Math.min(LONGEST_GUESS, (length * this.amountOf(cost)) / (this.reading.limit || Infinity)),
-    );
+    const meanGap = (length * this.amountOf(cost)) / (this.reading.limit || Infinity);
+    return Math.max(patience, Math.min(meanGap, LONGEST_GUESS));
   }
 
   /** Moves `evenAt` on, by one probe's gap from now at most. Calls that outlast the window have no reading to go by. */

@@ -1,0 +1,20 @@
+/** A closed server is tried again after this share of the time for which it has been closed. */
+export const BACKOFF = 0.4;
+/** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
+export const MOST_FAILED_WAITS = 4;
+
+/** The refusals in a row by one quota. If it counts them, it stays full for as long as its waits are only just kept. */
+export class Backoff {
+  #since = 0;
+  #latestAt = -Infinity;
+  /** How many of them left after the one before had come back. */
+  #failedWaits = 0;
+
+  /** Gives the least ms to pause for. `acceptedAt` is when the quota last took a request. */
+  refused(sentAt: number, acceptedAt: number, now: number): number {
+    if (this.#latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
+    else if (sentAt >= this.#latestAt) this.#failedWaits++;
+    this.#latestAt = now;
+    return this.#failedWaits > MOST_FAILED_WAITS ? BACKOFF * (now - this.#since) : 0;
+  }
+}
