@@ -78,13 +78,13 @@ export class Closing {
   }
 
   #guess(closedFor: number, busyNow: number): number {
-    const { count, length, sent, began, isPaced } = this.#rate;
+    const { count, length, meanGap, sent, began, isPaced } = this.#rate;
     if (count === 0) return FIRST_PAUSE;
     // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
     const untilExpected = began + length * Math.min(1, sent / count) - busyNow;
     // A little less silence than last time is tried first.
     const silence = isPaced ? 0 : this.#silence * (this.hasRefusedProbe ? 1 : 0.8);
     const likeLast = Math.min(LIKE_LAST.backoff * closedFor, LIKE_LAST.part * this.#lastLasted - closedFor);
-    return Math.max(Math.min(length / count, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence, likeLast);
+    return Math.max(Math.min(meanGap, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence, likeLast);
   }
 }

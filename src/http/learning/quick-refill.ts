@@ -13,12 +13,6 @@ const BACKOFF = { brief: 1.3, long: 2 };
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 2;
 
-/** What an accepted request took of the quota, and when it left. */
-interface Spent {
-  amount: number;
-  sentAt: number;
-}
-
 /**
  * An even pace for a quota that comes back sooner than resets in whole seconds can say, as a small, fast bucket does.
  * The pace grows while requests find the quota full, and eases while they find it low.
@@ -38,8 +32,8 @@ export class QuickRefill {
     this.nextAt = Math.min(now, Math.max(this.nextAt, now - CATCH_UP)) + amount * this.#gap;
   }
 
-  /** Others of the amount `inFlight` are unanswered. */
-  accepted(reading: Reading, { amount, sentAt }: Spent, inFlight: number, now: number): void {
+  /** The reading is of a request of this amount, and others of the amount `inFlight` are unanswered. */
+  accepted(reading: Reading, amount: number, sentAt: number, inFlight: number, now: number): void {
     const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
     if (amount === 0) return;
     const isFull = remaining + amount >= limit;

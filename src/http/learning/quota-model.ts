@@ -91,7 +91,7 @@ export class QuotaModel {
     } else {
       this.#acceptedAt = now;
       this.#fading.accepted(reading, amount);
-      if (!refills) this.#quick.accepted(reading, { amount, sentAt }, this.inFlight, now);
+      if (!refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     }
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));

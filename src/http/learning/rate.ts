@@ -96,7 +96,7 @@ export class Rate {
 
   /** The ms from one call to the next. */
   get gap(): number {
-    const gap = this.isPaced ? this.length / this.count / this.#speedUp : 0;
+    const gap = this.isPaced ? this.meanGap / this.#speedUp : 0;
     return gap >= 1 || this.binds ? gap : 0;
   }
 
@@ -130,7 +130,7 @@ export class Rate {
   endCycle({ closedAt, openedAt, stated, held, isSure, isAmidChance }: Reopening): boolean {
     const { isPaced, sent } = this;
     // The pace may have been lower than allowed for other reasons, such as a cap.
-    const gap = this.length / this.count;
+    const gap = this.meanGap;
     const gapKept = isAmidChance ? gap : Math.max(gap, Math.min(gap / CAUTION, (closedAt - this.began) / sent));
     this.#moveMark(isSure);
     // Waits in whole seconds are rounded up, and any long wait is often longer than need be.
@@ -142,7 +142,7 @@ export class Rate {
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
     this.#outgrownAt = stated === 1000 ? OUTGROWN_IF_ROUNDED : OUTGROWN;
-    const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.length / this.count < DRAINED.gap;
+    const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.meanGap < DRAINED.gap;
     this.#caution = isPaced && isDrained ? DRAINED.caution : CAUTION;
     return helps;
   }

@@ -3,6 +3,8 @@ import type { Pace } from './pace.js';
 /** The odds below which a run of refusals is put down to the request, and those below which it is given up. */
 const UNLIKELY = 0.03;
 const UNBELIEVABLE = 1e-8;
+/** With fewer strikes, they never put a refusal down to the request. */
+const LEAST_STRIKES = 2;
 
 /** The evidence that a server refuses one request for a reason of its own, as it may a locked item. */
 export class Suspicion {
@@ -35,7 +37,7 @@ export class Suspicion {
    * wait for would go unnoticed, and they would be given up one by one.
    */
   passed(pace: Pace): void {
-    if (this.isToBlame && this.strikes >= 2 && pace.isSlow) pace.wrongSuspicions++;
+    if (this.isToBlame && this.strikes >= LEAST_STRIKES && pace.isSlow) pace.wrongSuspicions++;
   }
 
   isHopeless({ history }: Pace): boolean {
@@ -44,6 +46,6 @@ export class Suspicion {
 
   /** As a probe, it would keep an open server looking closed, so less evidence will do then. */
   #hasManyStrikes({ closedAt, history }: Pace): boolean {
-    return this.strikes >= 2 && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
+    return this.strikes >= LEAST_STRIKES && (closedAt !== undefined || history.refusedShare ** this.strikes < UNLIKELY);
   }
 }
