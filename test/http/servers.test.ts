@@ -95,6 +95,27 @@ test('an exact wait is not taken for a rounded one', async () => {
   expect([lost, refusals < 10, pace > 0.9]).toEqual([0, true, true]);
 });
 
+test.each([
+  [5, 2],
+  [20, 4],
+  [40, 4],
+])('a bucket of %d a second and %d at once that works out its waits is not taken for a cap', async (limit, burst) => {
+  const server = { counts: 'bucket', says: 'retry-after-ms', limit, interval: 1000, burst };
+  for (let seed = 1; seed <= 6; seed++)
+    await expectMet(playServer(learning, server, { calls: 200, work: 20, transit: [0, 40], seed }), 15, 0.6);
+});
+
+test.each([
+  [{ chance: 0.02 }, 5000],
+  [{ chance: 0.1 }, 8000],
+  [{ atOnce: 4 }, 14_000],
+])('waits that are drawn at random teach no lasting rate: %o', async (cause, mostMs) => {
+  const server = { counts: 'none', says: 'retry-after-ms', turnsAwayFor: [20, 400], ...cause };
+  const { lost, ms } = await playThrice(learning, server, { calls: 400 });
+  expect(lost).toBe(0);
+  expect(ms).toBeLessThan(mostMs);
+});
+
 test('the few calls that a weighted window takes after a full one are not taken for its rate', async () => {
   const server = { counts: 'weighted', says: 'retry-after', limit: 50, interval: 5000 };
   for (let seed = 1; seed <= 6; seed++) await expectMet(playServer(learning, server, { calls: 300, seed }), 10, 0.5);

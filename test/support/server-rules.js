@@ -63,13 +63,13 @@ export function gate(server, began) {
 export function headersFor({ says, limit, burst = limit }, { ok, remaining, reset, retry }, now) {
   const seconds = (ms) => Math.ceil(ms / 1000);
   const wait = ok ? {} : { 'retry-after': seconds(retry) };
+  if (says === 'retry-after-ms') return ok ? {} : { 'retry-after-ms': Math.ceil(retry) };
   // Turned away before any counting.
   if (remaining === undefined) return says === 'nothing' || says === 'openai' ? {} : wait;
   const counts = { 'x-ratelimit-limit': burst, 'x-ratelimit-remaining': remaining, ...wait };
   return {
     nothing: {},
     'retry-after': wait,
-    'retry-after-ms': ok ? {} : { 'retry-after-ms': Math.ceil(retry) },
     remaining: counts,
     delta: { ...counts, 'x-ratelimit-reset': seconds(reset) },
     epoch: { ...counts, 'x-ratelimit-reset': seconds(now + reset) },

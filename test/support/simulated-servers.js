@@ -59,7 +59,7 @@ export async function playServer(makeClient, server, options = {}) {
   const realRandom = Math.random;
   Math.random = random;
   const travel = () => sleep(transit[0] + Math.floor(random() * (transit[1] - transit[0] + 1)));
-  const workTime = () => (Array.isArray(work) ? Math.round(work[0] * (work[1] / work[0]) ** random()) : work);
+  const draw = (ms) => (Array.isArray(ms) ? Math.round(ms[0] * (ms[1] / ms[0]) ** random()) : ms);
   const ask = gate(server, began);
   let [refusals, lastAccepted, succeeded, ended, running, worked] = [0, began, 0, 0, 0, 0];
 
@@ -67,10 +67,10 @@ export async function playServer(makeClient, server, options = {}) {
     await travel();
     const isUnlucky = server.chance > 0 && random() < server.chance;
     const isTurnedAway = isUnlucky || running >= server.atOnce || String(url).endsWith('/locked');
-    const answer = isTurnedAway ? { ok: false, retry: server.turnsAwayFor ?? 1000 } : ask(Date.now());
+    const answer = isTurnedAway ? { ok: false, retry: draw(server.turnsAwayFor ?? 1000) } : ask(Date.now());
     const headers = headersFor(server, answer, Date.now());
     if (answer.ok) {
-      const ms = workTime();
+      const ms = draw(work);
       lastAccepted = Date.now();
       worked += ms;
       running++;

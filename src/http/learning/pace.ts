@@ -4,6 +4,7 @@ import { Closing } from './closing.js';
 import { History, LITTLE_CHANCE, type Trial } from './history.js';
 import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
+import { StatedWaits } from './stated-waits.js';
 import { Strays } from './strays.js';
 
 /** Lateness that is made up for, since timers count whole ms. */
@@ -15,15 +16,17 @@ const IDLE = 1000;
 /** Above these shares of refusals, chance is an established cause, and is worth trying a slower pace for. */
 const SOME_CHANCE = 0.12;
 const MUCH_CHANCE = 0.33;
+/** Above this share of refusals, waits that seem worked out are taken for a rate's. Below it, a wrong guess costs more. */
+const FREQUENT = 0.2;
 
 /**
  * The pace for a server that does not report its limits.
  *
  * A refusal may come from a rate, a cap on calls at once, one bad request, or chance. It counts as chance until the
  * history of attempts shows otherwise: that request is retried, and nothing slows down. If refusals come with many calls
- * in flight while others pass, there is a cap. If they surge, or a stated wait always ends them, the server has closed:
- * one probe at a time tries it, and the calls accepted from one opening to the next give its rate. A request that is
- * refused again and again while others pass is its own trouble. A cap or rate is tested for more room, less often the
+ * in flight while others pass, there is a cap. If they surge, or their stated waits show a rate at work, the server has
+ * closed: one probe at a time tries it, and the calls accepted from one opening to the next give its rate. A request that
+ * is refused again and again while others pass is its own trouble. A cap or rate is tested for more room, less often the
  * longer it has held and the more a refusal costs, so one that does not explain the refusals is soon outgrown.
  */
 export class Pace {
@@ -38,6 +41,7 @@ export class Pace {
   readonly start: SlowStart;
   readonly #rate = new Rate();
   readonly #strays = new Strays();
+  readonly #waits = new StatedWaits();
   #cap: Cap | undefined;
   #closing: Closing | undefined;
   #lastClosing: Closing | undefined;
@@ -46,8 +50,6 @@ export class Pace {
   #activeAt = -Infinity;
   /** How far the clock is ahead of the busy time, which the rate counts in. */
   #idle: number | undefined;
-  /** The ms of this cycle that went to stated waits while the server was open, and when the last of them ends. */
-  #held = { ms: 0, until: -Infinity };
   /** How many calls must have been accepted before a slower pace is tried again without a closing. */
   #nextTry = 0;
 
@@ -104,14 +106,15 @@ export class Pace {
 
   /** `inFlight` is without this one. The attempt of a suspect request is no evidence. */
   sent(inFlight: number, now: number, isEvidence: boolean): Trial {
-    const idle = now - Math.max(this.#activeAt, this.nextAt, this.#held.until);
+    const { heldUntil } = this.#waits;
+    const idle = now - Math.max(this.#activeAt, this.nextAt, heldUntil);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
     if (this.#closing?.probe) this.#open(this.#closing, this.#closing.probe, now);
     else if (!this.#closing && inFlight >= this.start.window(this.#rate)) this.start.confirm();
     if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
 
-    const isAfterWait = this.#sentAt < this.#held.until && now >= this.#held.until - 1;
+    const isAfterWait = this.#sentAt < heldUntil && now >= heldUntil - 1;
     const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
     if (isEvidence) this.history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
@@ -119,7 +122,7 @@ export class Pace {
     this.#rate.add(now - this.#idle);
     this.#sentAt = this.#activeAt = now;
     // A wait that came by chance has left allowance unused.
-    const mayCatchUp = now < this.#held.until + 10 * CATCH_UP && this.history.chance > LITTLE_CHANCE;
+    const mayCatchUp = now < heldUntil + 10 * CATCH_UP && this.history.chance > LITTLE_CHANCE;
     this.nextAt = Math.max(this.nextAt, now - (mayCatchUp ? LONG_WAIT : CATCH_UP)) + this.#gap();
     return trial;
   }
@@ -142,6 +145,7 @@ export class Pace {
   refused(trial: Trial, wait: number | undefined, now: number): boolean {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
+    this.#waits.add(wait);
     this.history.markRefused(trial, this.#rate.binds && this.#lastClosing?.showsLimit === true);
     if (this.#isExplained(trial, wait, now)) {
       this.#noteHold(wait, now);
@@ -189,9 +193,10 @@ export class Pace {
     const isPlain = history.isAllRefused || ((wait ?? 0) > LONG_WAIT && this.passedAt <= trial.sentAt);
     const surge = history.findSurge(this.#openedAt) ?? (isPlain ? trial : undefined);
     if (surge) return closing(surge, true);
+    if (this.#waits.areWorkedOut && history.refusedShare > FREQUENT) return closing(trial, true);
     if (wait !== undefined && history.isHelpedByWaits) {
       history.forgetChance();
-      this.#held.ms = 0;
+      this.#waits.held = 0;
       rate.paceAfterThisCycle();
       return closing(trial, true);
     }
@@ -212,6 +217,7 @@ export class Pace {
     const rate = this.#rate;
     const cap = history.findCap(true);
     this.#strays.fade(closing.first);
+    if (closing.stated > 0) this.#waits.ended(closing.hasRefusedProbe);
     const idle = this.#idle as number;
     const isAmidChance = this.#strays.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
@@ -221,8 +227,8 @@ export class Pace {
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
     } else {
       const isSure = closing.isSure || (closing.hasRefusedProbe && history.chance < SOME_CHANCE);
-      const helps = rate.endCycle({ ...cycle, held: this.#held.ms, isSure });
-      this.#held.ms = 0;
+      const helps = rate.endCycle({ ...cycle, held: this.#waits.held, isSure });
+      this.#waits.held = 0;
       this.#lastClosing = closing;
       if (!helps && probe.sentAt - closing.at < IDLE) history.takeAllForChance();
       else history.explainFrom(closing.first);
@@ -242,10 +248,7 @@ export class Pace {
   }
 
   #noteHold(wait: number | undefined, now: number): void {
-    const held = this.#held;
-    if (wait === undefined || this.#closing || now + wait <= held.until) return;
-    held.ms += now + wait - Math.max(now, held.until);
-    held.until = now + wait;
+    if (wait !== undefined && !this.#closing) this.#waits.hold(wait, now);
   }
 
   #uncount(trial: Trial, now: number): void {

@@ -1,0 +1,35 @@
+/** So many waits that come true make up for one that fails. One may fail because a late request took the opening. */
+const TRUE_PER_FAILED = 4;
+
+/** The waits that a server has stated with its refusals. */
+export class StatedWaits {
+  /** The ms of this cycle that went to them while the server was open, and when the last of those ends. */
+  held = 0;
+  heldUntil = -Infinity;
+  /**
+   * Whether the server seems to work them out from a rate: they are in ms, and differ. A cap or chance names a set time,
+   * or a random one that often proves too short.
+   */
+  areWorkedOut = false;
+  #latest: number | undefined;
+  #failures = 0;
+
+  /** A request was refused with this wait, or with none. */
+  add(wait: number | undefined): void {
+    const isExact = wait !== undefined && wait % 1000 !== 0;
+    this.areWorkedOut = isExact && wait !== (this.#latest ?? wait) && this.#failures <= 1;
+    this.#latest = wait;
+  }
+
+  /** The key keeps a wait, though the server has not closed. */
+  hold(wait: number, now: number): void {
+    if (now + wait <= this.heldUntil) return;
+    this.held += now + wait - Math.max(now, this.heldUntil);
+    this.heldUntil = now + wait;
+  }
+
+  /** A closing with a stated wait has ended: at the time stated, or only after further refusals. */
+  ended(hasFailed: boolean): void {
+    this.#failures = Math.max(0, this.#failures + (hasFailed ? 1 : -1 / TRUE_PER_FAILED));
+  }
+}
