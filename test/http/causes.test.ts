@@ -129,8 +129,17 @@ describe('a reported quota is used', () => {
     ['fixed', 'ietf'],
   ])('by calls that outlast its window: %s, %s', (counts, says) => {
     const server = { counts, limit: 8, interval: 1000, says };
-    return expectMet(playServer(learning, server, { calls: 400, work: [2000, 9000] }), 1, 0.25);
+    return expectMet(playServer(learning, server, { calls: 400, work: [2000, 9000] }), 1, 0.55);
   });
+
+  test.each([
+    ['fixed', 'delta', 0.6],
+    ['aligned', 'epoch', 0.6],
+    ['weighted', 'ietf', 0.6],
+    ['log', 'remaining', 0.35],
+  ])('by a stream of calls whose readings all come too late: %s, %s', (counts, says, least) =>
+    expectMet(playServer(learning, { counts, limit: 40, interval: 1000, says }, { calls: 1200, work: 3000 }), 0, least),
+  );
 
   test('if it names no reset, with no guess at its rate', () =>
     expectMet(playServer(learning, { counts: 'bucket', limit: 60, interval: 60_000, says: 'remaining' }), 0, 0.95));

@@ -1,9 +1,11 @@
-import { expect, test } from 'vitest';
+import FakeTimers from '@sinonjs/fake-timers';
+import { expect, onTestFinished, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
 import { playServer } from '../support/simulated-servers.js';
 
 const learning = (fetch) => limitFetch({ fetch });
 const MINUTE = 60_000;
+const DAY = 1440 * MINUTE;
 
 test.each(['fixed', 'log', 'bucket'])(
   'one call a minute, to a %s server whose answers outlast its refusals',
@@ -27,6 +29,36 @@ test.each([
   expect(lost).toBe(0);
   expect(refusals).toBeLessThan(5);
   expect(pace).toBeGreaterThan(0.85);
+});
+
+test.each([
+  ['fixed', 'delta', 1, 1000, 3000],
+  ['log', 'ietf', 1, 5000, [5000, 30_000]],
+  ['fixed', 'openai', 5, 10_000, 3000],
+  ['log', 'epoch', 2, 10_000, [1000, 10_000]],
+  ['bucket', 'remaining', 10, MINUTE, [5000, 30_000]],
+])('slow calls do not overrun a small quota: %s, %s, %d in %d ms', async (counts, says, limit, interval, work) => {
+  const { lost, refusals, pace } = await playServer(learning, { counts, says, limit, interval }, { calls: 200, work });
+  expect(lost).toBe(0);
+  expect(refusals).toBeLessThan(6);
+  expect(pace).toBeGreaterThan(0.5);
+});
+
+test('a probe that is never answered holds up a daily quota for a minute at most', async () => {
+  const clock = FakeTimers.install({ toFake: ['setTimeout', 'clearTimeout', 'Date', 'performance'] });
+  onTestFinished(() => clock.uninstall());
+  const sent = [];
+  const fetch = async () => {
+    if (sent.push(clock.now) === 4) await new Promise(() => {});
+    const remaining = 2 - ((sent.length - 1) % 3);
+    const reset = (DAY - (clock.now % DAY)) / 1000;
+    const headers = { 'x-ratelimit-limit': '3', 'x-ratelimit-remaining': remaining, 'x-ratelimit-reset': reset };
+    return new Response(null, { headers });
+  };
+  const limited = limitFetch({ fetch, maxRetryAfter: '2d' });
+  for (let call = 0; call < 5; call++) limited('http://127.0.0.1/items');
+  await clock.tickAsync(2 * DAY);
+  expect(sent).toEqual([0, 0, 0, DAY, DAY + MINUTE]);
 });
 
 test.each([

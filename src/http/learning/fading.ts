@@ -8,7 +8,7 @@ export class Fading {
   /** What a window carries over has been seen to go at once and not to fade: it is an exact sliding window. */
   slides = false;
   /** The window is at least this long, by the resets that accepted requests were told. */
-  leastLength = 0;
+  #leastLength = 0;
   /** After a wrong guess, so many windows go by without one. */
   #skip = 0;
   #failures = 0;
@@ -21,7 +21,7 @@ export class Fading {
 
   accepted(reading: Reading, amount: number): void {
     this.#window.left -= amount;
-    this.leastLength = Math.max(this.leastLength, (reading.resetMs ?? 0) - roundingOf(reading));
+    this.#leastLength = Math.max(this.#leastLength, (reading.resetMs ?? 0) - roundingOf(reading));
   }
 
   /** What comes back in a ms, by a window's first reading. That is of a request of this amount. */
@@ -29,7 +29,7 @@ export class Fading {
     const carried = limit - remaining - amount;
     const fades = !this.slides && resetMs && carried >= limit / 2 && limit < Infinity && --this.#skip < 0;
     // The reset of an exact sliding window may be a moment away, and says nothing of the rest.
-    return fades ? Math.min(carried / resetMs, limit / this.leastLength) : 0;
+    return fades ? Math.min(carried / resetMs, limit / this.#leastLength) : 0;
   }
 
   /** The guessed rate, or 0 if far more has come back than that would give. */

@@ -147,7 +147,7 @@ export class Learner implements LearningPolicy {
     trip.flights.push(flight);
     this.#flights.add(flight);
     this.#count(flight, quotas);
-    for (const quota of quotas) quota.sent(task.cost, at, this.pace.start.patience);
+    for (const quota of quotas) quota.sent(task.cost, at);
   }
 
   release(_amount: number, now: number, task: PolicyTask): void {
@@ -239,11 +239,10 @@ export class Learner implements LearningPolicy {
   /** One request goes to find out, and more if that one takes long. */
   #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
     if (!quota.latest) return 0;
+    const { sentAt } = quota.latest;
     const isPastReset = quota.waitFor(cost, now) === Infinity;
-    const { patience } = this.pace.start;
-    const gap = isPastReset ? quota.probeGap(cost, patience) : patience;
-    const lateAt = Math.min(quota.latest.sentAt + gap, quota.refilledAt);
-    return until(isPastReset && quota.evenAt > quota.latest.sentAt ? Math.min(quota.evenAt, lateAt) : lateAt, now);
+    const lateAt = Math.max(sentAt + this.pace.start.patience, isPastReset ? quota.nextProbeAt(sentAt) : sentAt);
+    return until(Math.min(lateAt, quota.refilledAt), now);
   }
 
   /** Counts the flight against the quotas that its route is now taken to draw on. */

@@ -4,6 +4,7 @@ import { until } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
 import { Backoff } from './backoff.js';
 import { CoarseWindow } from './coarse-window.js';
+import { EvenPace } from './even-pace.js';
 import { Fading } from './fading.js';
 import { QuickRefill } from './quick-refill.js';
 import { RefillClaim } from './refill-claim.js';
@@ -12,9 +13,6 @@ import { RefillClaim } from './refill-claim.js';
 const LONGEST_GUESS = 60_000;
 /** The most clients that a quota is taken to be split between. */
 const MOST_SHARERS = 16;
-
-/** How much slower than a quota's mean rate requests go while no reading can guide them. */
-const MARGIN = 1.25;
 /** The part of a halving that each accepted request undoes. */
 const RECOVERY = 0.05;
 
@@ -33,11 +31,10 @@ export class QuotaModel {
   /** The sum of the unanswered requests, and the latest of them. */
   inFlight = 0;
   latest: Sent | undefined = undefined;
-  /** When the requests so far would all have gone at an even pace. */
-  evenAt = -Infinity;
   readonly #backoff = new Backoff();
   readonly #claim = new RefillClaim();
   readonly #coarse = new CoarseWindow();
+  readonly #even = new EvenPace();
   readonly #fading = new Fading();
   readonly #quick = new QuickRefill();
   #level = 0;
@@ -52,10 +49,6 @@ export class QuotaModel {
   #emptyFor = 1000;
   #acceptedAt = -Infinity;
   #closedAt = -Infinity;
-  /** Whether to count on a full quota at the reset, without a probe. */
-  #trustsReset = false;
-  /** The longest reset that it has named, and the most use that a slow answer has shown. */
-  #most = { resetMs: 0, used: 0 };
   /** What we and others have lately spent. */
   #spent = { own: 0, others: 0 };
 
@@ -87,15 +80,16 @@ export class QuotaModel {
     const acceptedBefore = this.#acceptedAt;
     if (isRefused) {
       this.#wasWrong(sentAt);
+      this.#even.refused(reading, this.amountOf(cost) || 1, sentAt, now);
       if (!refills) this.#quick.refused(reading, this.amountOf(cost), now);
     } else {
       this.#acceptedAt = now;
+      this.#even.accepted(reading, amount, sentAt, this.#emptyFor, now);
       this.#fading.accepted(reading, amount);
       if (!refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     }
     const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
     if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
-    this.#noteMost(reading, isRefused, now - sentAt);
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
       this.#noteSpending(amount, -amount);
@@ -112,8 +106,6 @@ export class QuotaModel {
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
     const resetMs = reading.isCoarse && !refills && !isRefused ? this.#coarse.shorten(stated, wasFull) : stated;
-    // A probe is safer, and costs a round trip in each window: too much only where answers are slow.
-    if (isOver && !isFirst) this.#trustsReset = wasFull && now - sentAt > resetMs / 4;
     if (refills)
       this.#rate =
         reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#halvings : 0;
@@ -138,7 +130,7 @@ export class QuotaModel {
   /** The server refused for lack of this quota. The pauses grow, up to a silence that empties any window. */
   backOff(sentAt: number, now: number): void {
     const pause = this.#backoff.refused(sentAt, this.#acceptedAt, now);
-    const silence = 2 * Math.max(this.#fading.leastLength, this.reading.resetMs ?? 0, this.#emptyFor);
+    const silence = 2 * Math.max(this.#even.length.ms, this.reading.resetMs ?? 0, this.#emptyFor);
     if (pause > 0) this.closedUntil = Math.max(this.closedUntil, now + Math.min(pause, silence));
   }
 
@@ -174,24 +166,19 @@ export class QuotaModel {
     return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
   }
 
-  /** The ms for which a probe is awaited before the next goes: enough to keep to the quota's mean rate. */
-  probeGap(cost: Amounts, patience: number): number {
-    const length = this.reading.resetMs === undefined ? this.#emptyFor : this.#fading.leastLength;
-    const meanGap = (length * this.amountOf(cost)) / (this.reading.limit || Infinity);
-    return Math.max(patience, Math.min(meanGap, LONGEST_GUESS));
+  /** When another request may follow a probe that left at `sentAt` and is unanswered: at the quota's mean rate. */
+  nextProbeAt(sentAt: number): number {
+    return Math.min(this.#even.dueAt, sentAt + LONGEST_GUESS);
   }
 
-  /** Moves `evenAt` on, by one probe's gap from now at most. Calls that outlast the window have no reading to go by. */
-  sent(cost: Amounts, now: number, patience: number): void {
-    const { resetMs, used } = this.#most;
+  sent(cost: Amounts, now: number): void {
     this.#quick.sent(this.amountOf(cost), now);
-    const gap = (MARGIN * this.#sharers * this.amountOf(cost) * resetMs) / used || Infinity;
-    this.evenAt = Math.min(Math.max(this.evenAt, now) + gap, now + this.probeGap(cost, patience));
+    this.#even.sent(this.#sharers * this.amountOf(cost), now);
   }
 
-  /** When a request may go whatever is believed to remain, on a quota that comes back sooner than it can say. */
+  /** When a request may go whatever is believed to remain, because the readings are too late or too coarse. */
   get refilledAt(): number {
-    return this.#isShared ? Infinity : this.#quick.nextAt;
+    return Math.min(this.#even.nextAt, this.#isShared ? Infinity : this.#quick.nextAt);
   }
 
   /** What could be spent now. */
@@ -212,14 +199,6 @@ export class QuotaModel {
     return this.#sharers >= 1.5;
   }
 
-  /** A refusal doubles the time, since a reset may only tell when the next request fits. */
-  #noteMost({ limit = 0, remaining = 0, resetMs }: Reading, isRefused: boolean, took: number): void {
-    if (resetMs === undefined) return;
-    const most = this.#most;
-    most.resetMs = Math.max(most.resetMs * (isRefused ? 2 : 1), resetMs || this.#emptyFor);
-    if (took > most.resetMs / 4) most.used = Math.max(most.used, limit - remaining);
-  }
-
   /** Our own requests in flight look like others' at first, and are taken off again when they are answered. */
   #noteSpending(own: number, others: number): void {
     const spent = this.#spent;
@@ -230,7 +209,6 @@ export class QuotaModel {
 
   /** A refusal ends whichever guess may have led to it. */
   #wasWrong(sentAt: number): void {
-    this.#trustsReset = false;
     if (this.#rate > 0 && !this.reading.refills) {
       this.#fading.wasWrong();
       this.#rate = 0;
@@ -238,9 +216,9 @@ export class QuotaModel {
   }
 
   #levelAt(now: number): number {
-    const { limit = Infinity, remaining = 0, refills } = this.reading;
+    const { limit = Infinity, refills } = this.reading;
+    if (this.#rate === 0) return this.#level;
     const filledUntil = refills ? now : Math.min(now, this.resetAt);
-    if (this.#rate > 0) return Math.min(limit, this.#level + this.#rate * Math.max(0, filledUntil - this.#readAt));
-    return this.#trustsReset && now >= this.resetAt && limit < Infinity ? limit - remaining + this.#level : this.#level;
+    return Math.min(limit, this.#level + this.#rate * Math.max(0, filledUntil - this.#readAt));
   }
 }
