@@ -5,16 +5,16 @@ export const MOST_FAILED_WAITS = 4;
 
 /** The refusals in a row by one quota. If it counts them, it stays full for as long as its waits are only just kept. */
 export class Backoff {
+  latestAt = -Infinity;
   #since = 0;
-  #latestAt = -Infinity;
   /** How many of them left after the one before had come back. */
   #failedWaits = 0;
 
   /** Gives the least ms to pause for. `acceptedAt` is when the quota last took a request. */
   refused(sentAt: number, acceptedAt: number, now: number): number {
-    if (this.#latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
-    else if (sentAt >= this.#latestAt) this.#failedWaits++;
-    this.#latestAt = now;
+    if (this.latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
+    else if (sentAt >= this.latestAt) this.#failedWaits++;
+    this.latestAt = now;
     return this.#failedWaits > MOST_FAILED_WAITS ? BACKOFF * (now - this.#since) : 0;
   }
 }

@@ -59,6 +59,7 @@ export class Learner implements LearningPolicy {
   readonly #longestWait: number;
   readonly #ramps: boolean;
   #lastUse = -Infinity;
+  #sent = 0;
   #binding: Lesson | undefined;
 
   constructor(tripOf: (task: PolicyTask) => Trip | undefined, ramps: boolean, longestWait: number) {
@@ -139,6 +140,7 @@ export class Learner implements LearningPolicy {
       route: trip.route,
       cost: task.cost,
       sentAt: at,
+      number: this.#sent++,
       trial,
       isSuspect,
       quotas: [],
@@ -187,16 +189,13 @@ export class Learner implements LearningPolicy {
     const quotas = isSilent ? [] : this.#read(flight, readings, refused, now);
 
     const lacks = (quota: KnownQuota, index: number): boolean =>
-      (readings[index].remaining as number) < Math.max(1, quota.amountOf(flight.cost)) &&
+      (readings[index].remaining as number) < Math.max(1, quota.roomFor(flight.cost)) &&
       (wait ?? readings[index].resetMs) !== undefined;
     const isTooLarge = quotas.some(
-      (quota) => quota.amountOf(flight.cost) > Math.max(1, quota.reading.limit ?? Infinity),
+      (quota) => (quota.givenIn(flight.cost) ?? 0) > Math.max(1, quota.reading.limit ?? Infinity),
     );
     const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
-    for (const quota of empty) {
-      quota.backOff(flight.sentAt, now);
-      if (wait !== undefined) quota.close(now + wait);
-    }
+    for (const quota of empty) quota.refused(flight.sentAt, wait, now);
     if (!refused) {
       flight.trip.suspicion.passed(pace);
       return void pace.accepted(trial, now);
@@ -250,15 +249,14 @@ export class Learner implements LearningPolicy {
     this.#uncount(flight);
     flight.quotas = quotas;
     for (const quota of quotas) {
-      quota.inFlight += quota.amountOf(flight.cost);
+      quota.count(flight.cost, 1);
       quota.latest = flight;
     }
   }
 
   #uncount(flight: Flight): void {
     for (const quota of flight.quotas) {
-      const left = quota.inFlight - quota.amountOf(flight.cost);
-      quota.inFlight = left > 1e-6 ? left : 0;
+      quota.count(flight.cost, -1);
       if (quota.latest === flight) quota.latest = undefined;
     }
   }

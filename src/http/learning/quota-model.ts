@@ -1,4 +1,3 @@
-import { amountIn } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
@@ -8,18 +7,15 @@ import { EvenPace } from './even-pace.js';
 import { Fading } from './fading.js';
 import { QuickRefill } from './quick-refill.js';
 import { RefillClaim } from './refill-claim.js';
+import { Sharing } from './sharing.js';
+import { type Place, UnknownCost } from './unknown-cost.js';
 
 /** The longest that an empty quota is left alone on a guess. */
 const LONGEST_GUESS = 60_000;
-/** The most clients that a quota is taken to be split between. */
-const MOST_SHARERS = 16;
-/** The part of a halving that each accepted request undoes. */
-const RECOVERY = 0.05;
 
 /** What a quota's model needs to know of a request. */
-export interface Sent {
+export interface Sent extends Place {
   readonly cost: Amounts;
-  readonly sentAt: number;
 }
 
 /** What is believed of one of the server's quotas, from its readings. */
@@ -28,8 +24,7 @@ export class QuotaModel {
   resetAt = -Infinity;
   /** The server refused, and said not to come back before this. */
   closedUntil = -Infinity;
-  /** The sum of the unanswered requests, and the latest of them. */
-  inFlight = 0;
+  /** The latest of the unanswered requests. */
   latest: Sent | undefined = undefined;
   readonly #backoff = new Backoff();
   readonly #claim = new RefillClaim();
@@ -37,26 +32,47 @@ export class QuotaModel {
   readonly #even = new EvenPace();
   readonly #fading = new Fading();
   readonly #quick = new QuickRefill();
+  readonly #sharing = new Sharing();
+  readonly #unknown = new UnknownCost();
+  /** The sum of the given costs in flight. */
+  #givenInFlight = 0;
   #level = 0;
   /** What it gains in a ms. */
   #rate = 0;
-  /** How often the refill rate is halved: other clients may take what comes back. */
-  #halvings = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
   #readAt = -Infinity;
   #readSentAt = -Infinity;
   /** How long to leave it empty if it names no reset: as long as it last stayed so. */
   #emptyFor = 1000;
   #acceptedAt = -Infinity;
-  #closedAt = -Infinity;
-  /** What we and others have lately spent. */
-  #spent = { own: 0, others: 0 };
+
+  /** The sum of the unanswered requests. */
+  get inFlight(): number {
+    return this.#givenInFlight + this.#unknown.inFlight * this.#unknown.mean;
+  }
+
+  /** What the cost has in the quota's unit, if anything. */
+  givenIn(cost: Amounts): number | undefined {
+    const { name = '', unit = 'calls' } = this.reading;
+    const common = unit.includes('tokens') && !unit.includes('output') ? 'tokens' : unit;
+    return Object.hasOwn(cost, name) ? cost[name] : Object.hasOwn(cost, common) ? cost[common] : undefined;
+  }
 
   amountOf(cost: Amounts): number {
-    const { name = '', unit } = this.reading;
-    if (Object.hasOwn(cost, name)) return cost[name];
-    if (unit === undefined) return cost.calls;
-    return amountIn(cost, unit.includes('tokens') && !unit.includes('output') ? 'tokens' : unit);
+    return this.givenIn(cost) ?? this.#unknown.mean;
+  }
+
+  /** What must remain for a request to be sure of room. */
+  roomFor(cost: Amounts): number {
+    return this.givenIn(cost) ?? this.#unknown.room;
+  }
+
+  /** A request is counted as in flight, or with -1 no longer. */
+  count(cost: Amounts, sign: 1 | -1): void {
+    const given = this.givenIn(cost);
+    if (given === undefined) this.#unknown.inFlight = Math.max(0, this.#unknown.inFlight + sign);
+    const sum = this.#givenInFlight + sign * (given ?? 0);
+    this.#givenInFlight = sum > 1e-6 ? sum : 0;
   }
 
   /** Whether the reading of an accepted request cannot be of this quota: within a window, what remains only falls. */
@@ -68,12 +84,14 @@ export class QuotaModel {
   }
 
   /** `given` has a `remaining`. A refused request has spent nothing. */
-  read(given: Reading, { cost, sentAt }: Sent, isRefused: boolean, now: number): void {
+  read(given: Reading, sent: Sent, isRefused: boolean, now: number): void {
+    const { cost, sentAt } = sent;
     const reading = this.#claim.checked(given);
     const { remaining = 0, limit = Infinity, refills } = reading;
     if (this.reading.refills && !refills) [this.#rate, this.reading] = [0, { ...this.reading, refills }];
     const isFirst = this.#readAt === -Infinity;
     if (isFirst) this.reading = reading;
+    const isGiven = this.givenIn(cost) !== undefined;
     const amount = isRefused ? 0 : this.amountOf(cost);
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
@@ -85,19 +103,21 @@ export class QuotaModel {
     } else {
       this.#acceptedAt = now;
       this.#even.accepted(reading, amount, sentAt, this.#emptyFor, now);
+      if (!isGiven) this.#unknown.accepted(reading, sent, this.#even.length.ms);
       this.#fading.accepted(reading, amount);
       if (!refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     }
-    const isMiss = isRefused && sentAt >= this.#readAt && remaining < believed - 0.5;
-    if (refills) this.#halvings = Math.max(0, this.#halvings + (isMiss ? 1 : isRefused ? 0 : -RECOVERY));
+    if (refills && !isRefused) this.#sharing.accepted();
+    else if (refills && sentAt >= this.#readAt && remaining < believed - 0.5) this.#sharing.missed();
     // Responses overtake each other, so one that may be older never raises what remains.
     if (sentAt < this.#readAt && remaining >= believed) {
-      this.#noteSpending(amount, -amount);
+      if (isGiven) this.#sharing.add(amount, -amount, this.inFlight);
       return;
     }
     const gained = this.#rate * (sentAt - this.#readSentAt);
     const isComparable = refills ? !isFirst && remaining < limit / 2 : !isOver;
-    if (isComparable) this.#noteSpending(amount, Math.min(limit, this.#level + gained) - amount - remaining);
+    if (isComparable && isGiven)
+      this.#sharing.add(amount, Math.min(limit, this.#level + gained) - amount - remaining, this.inFlight);
 
     if (!refills && !isOver && sentAt >= this.#readAt)
       this.#rate = this.#fading.checkRate(this.#rate, remaining, this.resetAt, now);
@@ -108,7 +128,9 @@ export class QuotaModel {
     const resetMs = reading.isCoarse && !refills && !isRefused ? this.#coarse.shorten(stated, wasFull) : stated;
     if (refills)
       this.#rate =
-        reading.resetMs && limit < Infinity ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#halvings : 0;
+        reading.resetMs && limit < Infinity
+          ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#sharing.halvings
+          : 0;
     else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fading.guessRate(reading, amount);
     if (isOver) this.#fading.begin(remaining, sentAt);
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
@@ -127,25 +149,14 @@ export class QuotaModel {
     this.#level -= this.amountOf(cost);
   }
 
-  /** The server refused for lack of this quota. The pauses grow, up to a silence that empties any window. */
-  backOff(sentAt: number, now: number): void {
+  /** The server refused for lack of this quota, and may have said for how long. */
+  refused(sentAt: number, wait: number | undefined, now: number): void {
+    const isRepeat = this.#backoff.latestAt > this.#acceptedAt;
+    // The pauses grow, up to a silence that empties any window.
     const pause = this.#backoff.refused(sentAt, this.#acceptedAt, now);
     const silence = 2 * Math.max(this.#even.length.ms, this.reading.resetMs ?? 0, this.#emptyFor);
     if (pause > 0) this.closedUntil = Math.max(this.closedUntil, now + Math.min(pause, silence));
-  }
-
-  /** The server refused for lack of this quota, and said for how long. */
-  close(time: number): void {
-    this.closedUntil = Math.max(this.closedUntil, time);
-    this.#quick.closed(time, this.#readAt);
-    // Refused twice in a row, it has lost a race for the first free place, and does better to wait for the reset.
-    const lostRace = this.#closedAt > this.#acceptedAt && this.resetAt > time;
-    if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
-    this.#closedAt = this.#readAt;
-    if (this.reading.resetMs !== undefined || this.#isShared) return;
-    // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
-    const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;
-    this.#emptyFor = Math.min(time - (wasWatched ? this.#acceptedAt : this.#readAt), LONGEST_GUESS);
+    if (wait !== undefined) this.#close(now + wait, isRepeat);
   }
 
   /** The ms until `cost` fits beside what is in flight. Past the reset it is `Infinity`: only a reading can tell. */
@@ -153,17 +164,21 @@ export class QuotaModel {
     const closed = until(this.closedUntil, now);
     if (closed > 0) return closed;
     const { limit = Infinity, refills } = this.reading;
-    // Where the cost in this unit is not known, something must be left at least. One above the limit goes when full.
-    const amount = Math.min(this.amountOf(cost) || 1, Math.max(limit, 1));
+    // Even for no cost, something must be left. A cost above the limit goes when full.
+    const amount = Math.min(this.roomFor(cost) || 1, Math.max(limit, 1));
     // Others send too, on readings as old as ours, and our count of them is rough: so go well below our share.
     const sharers = this.#sharers;
     const needed =
       Math.min(amount * sharers, Math.max(amount, limit * (refills ? 0.8 : 0.5))) + inFlight * (1 + 3 * (sharers - 1));
     const shortfall = needed - this.#levelAt(now);
     if (shortfall <= 1e-9 || until(this.refilledAt, now) === 0) return 0;
-    const untilReset = until(Math.min(this.resetAt, this.refilledAt), now) || Infinity;
-    if (this.#rate === 0 || needed > limit) return untilReset;
-    return now < this.resetAt ? Math.min(shortfall / this.#rate, untilReset) : Infinity;
+    const untilReset = until(Math.min(this.resetAt, this.refilledAt), now);
+    if (untilReset === 0) return Infinity;
+    return Math.min(
+      needed > limit ? Infinity : shortfall / this.#rate,
+      untilReset,
+      this.#untilTurn(amount + inFlight, now),
+    );
   }
 
   /** When another request may follow a probe that left at `sentAt` and is unanswered: at the quota's mean rate. */
@@ -187,11 +202,8 @@ export class QuotaModel {
     return isKnown ? Math.max(0, Math.floor(this.#levelAt(now) - this.inFlight)) : undefined;
   }
 
-  /** When what remains falls faster than we spend, others share it. */
   get #sharers(): number {
-    const { own, others } = this.#spent;
-    const theirs = others - this.inFlight - 1;
-    return own > 0 && theirs > 0 ? Math.min(MOST_SHARERS, 1 + theirs / own) : 1;
+    return this.#sharing.clients(this.inFlight);
   }
 
   /** A little spending by others may be a miscount. */
@@ -199,12 +211,23 @@ export class QuotaModel {
     return this.#sharers >= 1.5;
   }
 
-  /** Our own requests in flight look like others' at first, and are taken off again when they are answered. */
-  #noteSpending(own: number, others: number): void {
-    const spent = this.#spent;
-    const kept = own > 0 && spent.own > 40 * own && this.inFlight === 0 ? 0.5 : 1;
-    spent.own = kept * (spent.own + own);
-    spent.others = kept * Math.max(0, spent.others + others);
+  #close(time: number, isRepeat: boolean): void {
+    this.closedUntil = Math.max(this.closedUntil, time);
+    this.#quick.closed(time, this.#readAt);
+    // Refused twice in a row, it has lost a race for the first free place, and does better to wait for the reset.
+    const lostRace = isRepeat && this.resetAt > time;
+    if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
+    if (this.reading.resetMs !== undefined || this.#isShared) return;
+    // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
+    const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;
+    this.#emptyFor = Math.min(time - (wasWatched ? this.#acceptedAt : this.#readAt), LONGEST_GUESS);
+  }
+
+  /** The ms until our least share of what comes back covers `amount`, however much we give way. */
+  #untilTurn(amount: number, now: number): number {
+    if (!this.reading.refills || this.#rate === 0) return Infinity;
+    const { halvings, leastShare } = this.#sharing;
+    return until(this.#readAt + (amount / leastShare - this.#level) / (this.#rate * 2 ** halvings), now);
   }
 
   /** A refusal ends whichever guess may have led to it. */
