@@ -57,6 +57,17 @@ describe('a refusal is put down to its cause', () => {
     },
   );
 
+  test.each([
+    [{ chance: 0.3, locked: 20 }, { calls: 600, work: [200, 2000] }, 300_000],
+    [{ chance: 0.15, locked: 30, atOnce: 40 }, { calls: 3000, work: 10 }, 400_000],
+  ])('the last retries do not wait behind those of locked items: %j', async (traits, job, most) => {
+    for (const seed of [1, 2, 3, 4]) {
+      const { lost, ms } = await playServer(learning, { ...FREE, ...traits, says: 'retry-after' }, { ...job, seed });
+      expect(lost).toBe(0);
+      expect(ms).toBeLessThan(most);
+    }
+  });
+
   test.each([1, 3])('a bucket of %d that refills within each wait that it states', (burst) => {
     const server = { counts: 'bucket', limit: 50, interval: 60_000, burst, says: 'retry-after' };
     return expectMet(playServer(learning, server), 15, 0.8);

@@ -1,6 +1,7 @@
 import { type Refusal, RetryAfterError } from '../../errors.js';
 import { now, until } from '../../time/clock.js';
 import type { Cause, Flight, Learner, Trip } from '../learning/learner.js';
+import type { Pace } from '../learning/pace.js';
 import type { Route } from '../learning/routes.js';
 import { Suspicion } from '../learning/suspicion.js';
 import type { Reading } from '../reading/reading.js';
@@ -115,11 +116,16 @@ export class Call implements Trip {
     return this.#settings.hasDefaultRetry && !this.#hasOwnRetry;
   }
 
+  /** A `retry` of the user's is used up by each probe, so short pauses could lose calls to an ordinary window. */
+  get #longestClosing(): number {
+    return Math.max(this.#settings.maxRetryAfter, this.#hasDefaultRetry ? 0 : HOPE);
+  }
+
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
-  #afterChance({ learner, sentAt }: Flight, wait: number | undefined, at: number): Sequel {
+  #afterChance({ learner }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = wait !== undefined && !suspicion.isToBlame;
-    suspicion.refusedAt = sentAt;
+    suspicion.wasStray = true;
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
     const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
@@ -130,21 +136,25 @@ export class Call implements Trip {
 
   /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
   #afterLimit(learner: Learner, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
-    if (!this.#hasDefaultRetry) return { wait };
     const { pace } = learner;
     const { acceptedAt, closedAt = at, nextAt } = pace;
-    const costsNoRetry = pace.isMidRound || learner.isServing(at);
+    const hasAccepted = acceptedAt > -Infinity;
+    const costsNoRetry = this.#hasDefaultRetry && (pace.isMidRound || learner.isServing(at));
     if (costsNoRetry && !isOfQuota && at - closedAt < this.#settings.maxRetryAfter)
       return { wait: wait ?? until(nextAt, at), isSpared: true };
-    const hasAccepted = acceptedAt > -Infinity;
-    if (at - closedAt > (hasAccepted ? this.#settings.maxRetryAfter : HOPE) && wait === undefined) {
-      // The requests before it have had its retries, so a backlog ends at one request a second.
-      this.retry = false;
-      pace.nextAt = at + FIRST_PAUSE;
-      return { wait: FIRST_PAUSE };
-    }
+    if (at - closedAt > (hasAccepted ? this.#longestClosing : HOPE)) return this.#afterHope(pace, wait, at);
+    if (!this.#hasDefaultRetry) return { wait };
     const isSpared = hasAccepted && ++this.#spared <= MOST_SPARED && at - Math.max(closedAt, acceptedAt) < HOPE;
     const pause = hasAccepted || isOfQuota ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#pauses++, 2);
     return { wait: wait ?? Math.max(pause, until(nextAt, at)), isSpared };
+  }
+
+  /** The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. */
+  #afterHope(pace: Pace, wait: number | undefined, at: number): Omit<Sequel, 'holds'> {
+    pace.nextAt = at + (wait ?? FIRST_PAUSE);
+    if (wait !== undefined || !this.#hasDefaultRetry) return { wait };
+    // The requests before it have had its retries.
+    this.retry = false;
+    return { wait: FIRST_PAUSE };
   }
 }

@@ -8,14 +8,18 @@ const FIRST_PAUSE = 200;
 const LIKE_LAST = { backoff: 2, part: 0.7 };
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
-/**
- * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
- * once it outlasts the last closing, a long pause is followed by a round of further probes: one for each so many ms of
- * it, up to a number. A server that has never accepted a request gets none.
- */
+/** Once it outlasts the last closing, a round has one more probe for each so many ms of the pause, up to a number. */
 const ROUND = { oneFor: 15_000, most: 9 };
+/** Silence beyond so many ms seldom opens a server that names shorter waits. The round then lasts as long as the rest. */
+const LONG_SILENCE = 60_000;
 
-/** A time in which the server takes nothing, and the pauses between the probes that try it. */
+/**
+ * A time in which the server takes nothing, and the growing pauses between the probes that try it.
+ *
+ * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
+ * each pause is followed by a round of probes, which goes on past doubted requests and past a few others, and ends when
+ * it comes back to one that it has tried. A server that has never accepted a request gets one probe for each pause.
+ */
 export class Closing {
   readonly at: number;
   /** The refusals that it began with and has last had. */
@@ -25,6 +29,8 @@ export class Closing {
   readonly isSure: boolean;
   /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
   readonly showsLimit: boolean;
+  /** Whether it has refused a request that is not doubted. If not, the server may never have been closed. */
+  isCredible = false;
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
@@ -39,6 +45,7 @@ export class Closing {
   readonly #lastLasted: number;
   #pause = 0;
   #refusedProbes = 0;
+  #roundBegan = 0;
   #leftInRound = 0;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
@@ -66,15 +73,24 @@ export class Closing {
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
-    this.isMidRound = isProbe && this.#rate.total > 0 && this.#leftInRound-- > 0;
+    this.isCredible ||= !trial.isDoubted;
+    this.isMidRound = isProbe && this.#goesOnAfter(trial);
     if (this.isMidRound) return wait ?? FIRST_PAUSE;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
     const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
     this.#pause = wait === undefined ? Math.max(backoff, this.#guess(closedFor, busyNow)) : Math.max(wait, least);
     const guessed = closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0;
-    this.#leftInRound = Math.min(ROUND.most, Math.floor(guessed / ROUND.oneFor));
+    const atStatedWaits = wait === undefined ? 0 : (guessed - LONG_SILENCE) / Math.max(wait, 1000);
+    this.#leftInRound = Math.floor(Math.max(Math.min(ROUND.most, guessed / ROUND.oneFor), atStatedWaits));
     return this.#pause;
+  }
+
+  /** Whether the round goes on after this refused probe. */
+  #goesOnAfter(probe: Trial): boolean {
+    if (!this.isMidRound) this.#roundBegan = probe.sentAt;
+    if (this.#rate.total === 0 || probe.triedAt >= this.#roundBegan) return false;
+    return probe.isDoubted || this.#leftInRound-- > 0;
   }
 
   #guess(closedFor: number, busyNow: number): number {

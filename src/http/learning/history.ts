@@ -14,8 +14,16 @@ const LEAST_CALM = 12;
 /** Attempts that leave within so many ms may arrive in any order. */
 const TOGETHER = 2;
 
+/** What a request's earlier attempts say of it. */
+export interface Past {
+  /** When the last of them left. */
+  readonly triedAt: number;
+  /** It has failed before while others passed, so its refusal does not show that the server is closed. */
+  readonly isDoubted: boolean;
+}
+
 /** What is noted of one attempt. Refusals come fast, so it counts as accepted until it is refused. */
-export interface Trial {
+export interface Trial extends Past {
   readonly sentAt: number;
   /** How many others were in flight when it left, without those that have been refused since. */
   load: number;

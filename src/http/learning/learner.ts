@@ -130,10 +130,11 @@ export class Learner implements LearningPolicy {
     if (!trip) return;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
-    const { refusedAt } = trip.suspicion;
-    const hasAnotherPassed = refusedAt !== undefined && this.#hasPassedSince(refusedAt, at);
-    const isSuspect = trip.suspicion.review(this.pace, hasAnotherPassed, goesAlone);
-    const trial = this.pace.sent(this.#flights.size, at, !isSuspect);
+    const { suspicion } = trip;
+    const hasAnotherPassed = suspicion.isRetry && this.#hasPassedSince(suspicion.triedAt, at);
+    const isSuspect = suspicion.review(this.pace, hasAnotherPassed, goesAlone);
+    const trial = this.pace.sent(suspicion, this.#flights.size, at, !isSuspect);
+    suspicion.triedAt = at;
     const flight = {
       learner: this,
       trip,

@@ -1,7 +1,7 @@
 import { until } from '../../time/clock.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
-import { History, LITTLE_CHANCE, type Trial } from './history.js';
+import { History, LITTLE_CHANCE, type Past, type Trial } from './history.js';
 import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
 import { StatedWaits } from './stated-waits.js';
@@ -105,7 +105,7 @@ export class Pace {
   }
 
   /** `inFlight` is without this one. The attempt of a suspect request is no evidence. */
-  sent(inFlight: number, now: number, isEvidence: boolean): Trial {
+  sent({ triedAt, isDoubted }: Past, inFlight: number, now: number, isEvidence: boolean): Trial {
     const { heldUntil } = this.#waits;
     const idle = now - Math.max(this.#activeAt, this.nextAt, heldUntil);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
@@ -115,7 +115,7 @@ export class Pace {
     if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
 
     const isAfterWait = this.#sentAt < heldUntil && now >= heldUntil - 1;
-    const trial = { sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
+    const trial = { triedAt, isDoubted, sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
     if (isEvidence) this.history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
     else this.#strays.sent();
@@ -221,7 +221,10 @@ export class Pace {
     const idle = this.#idle as number;
     const isAmidChance = this.#strays.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
-    if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
+    if (!closing.isCredible) {
+      rate.skipCycle(cycle);
+      history.explainFrom(closing.first);
+    } else if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });

@@ -126,6 +126,11 @@ export class Rate {
     if (this.count === 0) this.#unpacedCycles = FIRST_CYCLES;
   }
 
+  /** The cycle says nothing of the rate. The next one begins at the measured pace all the same. */
+  skipCycle({ closedAt, openedAt }: Pick<Reopening, 'closedAt' | 'openedAt'>): void {
+    this.#cycles.end(closedAt, openedAt, 0, Infinity);
+  }
+
   /** False if going slower has let no more calls through. Then it gives up pacing, for longer each time. */
   endCycle({ closedAt, openedAt, stated, held, isSure, isAmidChance }: Reopening): boolean {
     const { isPaced, sent } = this;

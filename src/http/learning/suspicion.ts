@@ -1,3 +1,4 @@
+import type { Past } from './history.js';
 import type { Pace } from './pace.js';
 
 /** The odds below which a run of refusals is put down to the request, and those below which it is given up. */
@@ -7,29 +8,41 @@ const UNBELIEVABLE = 1e-8;
 const LEAST_STRIKES = 2;
 
 /** The evidence that a server refuses one request for a reason of its own, as it may a locked item. */
-export class Suspicion {
+export class Suspicion implements Past {
+  triedAt = -Infinity;
   /** How often it was refused for no known cause, while a request that left no earlier passed. */
   strikes = 0;
-  /** When its latest attempt left, if that was refused for no known cause. */
-  refusedAt: number | undefined = undefined;
+  /** Whether its latest attempt was refused for no known cause. */
+  wasStray = false;
   /** Whether a refusal of its latest attempt is put down to the request, so that no other need wait. */
   isToBlame = false;
-  #attempts = 0;
+  /** Like `strikes`, but whatever the failure was put down to, since that may have been wrong. */
+  #timesPassedOver = 0;
   /** How many others had been wrongly suspected when it was last sent. */
   #wrongSuspicions = 0;
+
+  get isDoubted(): boolean {
+    return this.#timesPassedOver >= LEAST_STRIKES;
+  }
+
+  get isRetry(): boolean {
+    return this.triedAt > -Infinity;
+  }
 
   /**
    * The request is sent. True if another refusal would say nothing of the server. While it `goesAlone`, because an empty
    * quota holds the others back, none of them can pass to show that the server is open.
    */
   review(pace: Pace, hasAnotherPassed: boolean, goesAlone: boolean): boolean {
-    if (hasAnotherPassed) this.strikes++;
+    const isStrike = hasAnotherPassed && this.wasStray;
+    if (hasAnotherPassed) this.#timesPassedOver++;
+    if (isStrike) this.strikes++;
     if (this.#wrongSuspicions !== pace.wrongSuspicions) this.strikes = 0;
     this.#wrongSuspicions = pace.wrongSuspicions;
-    this.refusedAt = undefined;
-    this.isToBlame = (this.#attempts++ > 0 && goesAlone) || this.#hasManyStrikes(pace);
+    this.wasStray = false;
+    this.isToBlame = (this.isRetry && goesAlone) || this.#hasManyStrikes(pace);
     // Retries gather at the end of a backlog, where those of a few locked items would look like a closing.
-    return this.isToBlame || (hasAnotherPassed && pace.refusesAFew);
+    return this.isToBlame || (isStrike && pace.refusesAFew);
   }
 
   /**
