@@ -42,3 +42,37 @@ test.each([
   expect(statuses).toEqual([...times(before, 200), ...times(locked, 429), ...times(100, 200)]);
   expect(timesOf('/free').at(-1)).toBeLessThan(most);
 });
+
+describe.each(Object.keys(REFUSALS))('a locked item that says %s teaches no rate', (says) => {
+  const answer = (path) => (path === '/locked' ? REFUSALS[says] : {});
+
+  test.each([1, 3])('when it keeps all of %d callers waiting', async (callers) => {
+    const { all } = scriptedFetch(answer);
+    for (let round = 0; round < 4; round++) {
+      const began = clock.now;
+      for (let call = 0; call < 30; call++) await all(times(callers, '/free'));
+      expect(clock.now - began).toBeLessThan(2500);
+      expect(await all(times(callers, '/locked'))).toEqual(times(callers, 429));
+    }
+  });
+
+  test('and a request that comes while it is being retried goes at once', async () => {
+    const { all, call, timesOf } = scriptedFetch(answer);
+    await all(times(20, '/free'));
+    call('/locked');
+    await clock.tickAsync(100_000);
+    const began = clock.now;
+    await all(['/other']);
+    expect(timesOf('/other')[0] - began).toBeLessThanOrEqual(1000);
+  });
+});
+
+test('requests that are seldom accepted among many locked ones do not wait longer and longer', async () => {
+  const { call, timesOf } = scriptedFetch((path) => (path === '/locked' ? REFUSALS['Retry-After'] : {}));
+  for (let index = 0; index < 8 * 60; index++) {
+    call(index % 60 === 0 ? '/free' : '/locked');
+    await clock.tickAsync(10_000);
+  }
+  await clock.tickAsync(20 * MINUTE);
+  expect(timesOf('/free')).toHaveLength(8);
+});

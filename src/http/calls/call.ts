@@ -151,7 +151,7 @@ export class Call implements Trip {
 
   /** The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. */
   #afterHope(pace: Pace, wait: number | undefined, at: number): Omit<Sequel, 'holds'> {
-    pace.nextAt = at + (wait ?? FIRST_PAUSE);
+    pace.probeAt(at + (wait ?? FIRST_PAUSE));
     if (wait !== undefined || !this.#hasDefaultRetry) return { wait };
     // The requests before it have had its retries.
     this.retry = false;

@@ -1,5 +1,5 @@
 import { BACKOFF, MOST_FAILED_WAITS } from './backoff.js';
-import type { Trial } from './history.js';
+import type { Past, Trial } from './history.js';
 import type { Rate } from './rate.js';
 
 /** The first pause, while no rate is known. */
@@ -29,8 +29,6 @@ export class Closing {
   readonly isSure: boolean;
   /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
   readonly showsLimit: boolean;
-  /** Whether it has refused a request that is not doubted. If not, the server may never have been closed. */
-  isCredible = false;
   probe: Trial | undefined = undefined;
   /** The wait that the server has last named. */
   stated = 0;
@@ -45,6 +43,7 @@ export class Closing {
   readonly #lastLasted: number;
   #pause = 0;
   #refusedProbes = 0;
+  #refusedOnlyDoubted = true;
   #roundBegan = 0;
   #leftInRound = 0;
 
@@ -63,9 +62,25 @@ export class Closing {
     return this.#refusedProbes > 0;
   }
 
+  /** Whether the last probe had been refused before. That says little, so a request that is new need not pause. */
+  get restsOnRetry(): boolean {
+    return this.hasTried(this.last);
+  }
+
+  hasTried({ triedAt }: Past): boolean {
+    return triedAt >= this.first.sentAt;
+  }
+
+  /** Whether the probe got through because the server has opened, and not because it is another request. */
+  isEndedBy(probe: Trial): boolean {
+    if (this.#refusedOnlyDoubted || this.isMidRound) return false;
+    return !this.restsOnRetry || this.hasTried(probe);
+  }
+
   /** Gives the ms until the next probe. `busyNow` is the time by the rate's clock. */
   refused(trial: Trial, wait: number | undefined, now: number, busyNow: number): number {
     const isProbe = trial.sentAt >= this.at;
+    this.#refusedOnlyDoubted &&= trial.isDoubted;
     // The rest of the burst that it began with is no news.
     if (!isProbe && wait === undefined && this.#pause > 0) return 0;
     const closedFor = now - this.at;
@@ -73,7 +88,6 @@ export class Closing {
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
-    this.isCredible ||= !trial.isDoubted;
     this.isMidRound = isProbe && this.#goesOnAfter(trial);
     if (this.isMidRound) return wait ?? FIRST_PAUSE;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.

@@ -101,6 +101,7 @@ export class Learner implements LearningPolicy {
     const trip = this.#tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
+    if (trip) longest = Math.max(longest, until(this.pace.retryAt(trip.suspicion), now));
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
@@ -109,12 +110,12 @@ export class Learner implements LearningPolicy {
     return longest;
   }
 
-  /** A request that waits long for a quota steps out of line, so that it holds up none that draws on another. */
+  /** A request that waits long for a quota, or for a reason of its own, steps out of line to hold up no other. */
   asideUntil(task: PolicyTask, now: number, leastWait: number): number {
     const trip = this.#tripOf(task);
     if (!trip) return 0;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
-    let latest = 0;
+    let latest = Math.max(0, this.pace.retryAt(trip.suspicion));
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
       // All come back at one time, and so in their order.

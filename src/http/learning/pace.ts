@@ -45,6 +45,8 @@ export class Pace {
   #cap: Cap | undefined;
   #closing: Closing | undefined;
   #lastClosing: Closing | undefined;
+  /** No request that the closing has refused goes before this. */
+  #retryAt = -Infinity;
   #openedAt = -Infinity;
   #sentAt = -Infinity;
   #activeAt = -Infinity;
@@ -92,6 +94,16 @@ export class Pace {
 
   isOverCap(inFlight: number): boolean {
     return inFlight >= (this.#cap?.limit ?? Infinity);
+  }
+
+  /** Until when this request must wait, though others may go. */
+  retryAt(request: Past): number {
+    return this.#closing?.restsOnRetry && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
+  }
+
+  /** Cuts short the pause before the next probe. */
+  probeAt(time: number): void {
+    this.nextAt = this.#retryAt = time;
   }
 
   waitFor(inFlight: number, now: number): number {
@@ -160,7 +172,8 @@ export class Pace {
       return false;
     }
     const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
-    this.nextAt = Math.max(this.nextAt, now + pause);
+    this.#retryAt = Math.max(this.#retryAt, now + pause);
+    this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetry ? (wait ?? 0) : pause));
     return true;
   }
 
@@ -221,7 +234,7 @@ export class Pace {
     const idle = this.#idle as number;
     const isAmidChance = this.#strays.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
-    if (!closing.isCredible) {
+    if (!closing.isEndedBy(probe)) {
       rate.skipCycle(cycle);
       history.explainFrom(closing.first);
     } else if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
@@ -240,6 +253,7 @@ export class Pace {
     this.#closing = undefined;
     this.#openedAt = probe.sentAt;
     this.start.restart();
+    this.#retryAt = -Infinity;
     this.nextAt = probe.sentAt + this.#gap();
   }
 
