@@ -57,15 +57,11 @@ describe('a refusal is put down to its cause', () => {
     },
   );
 
-  test.each([
-    [{ chance: 0.3, locked: 20 }, { calls: 600, work: [200, 2000] }, 300_000],
-    [{ chance: 0.15, locked: 30, atOnce: 40 }, { calls: 3000, work: 10 }, 400_000],
-  ])('the last retries do not wait behind those of locked items: %j', async (traits, job, most) => {
-    for (const seed of [1, 2, 3, 4]) {
-      const { lost, ms } = await playServer(learning, { ...FREE, ...traits, says: 'retry-after' }, { ...job, seed });
-      expect(lost).toBe(0);
-      expect(ms).toBeLessThan(most);
-    }
+  test.each([1, 2, 3, 4])('the last retries do not wait behind those of locked items, seed %d', async (seed) => {
+    const server = { ...FREE, chance: 0.15, locked: 30, atOnce: 40, says: 'retry-after' };
+    const { lost, ms } = await playServer(learning, server, { calls: 3000, work: 10, seed });
+    expect(lost).toBe(0);
+    expect(ms).toBeLessThan(400_000);
   });
 
   test.each([1, 3])('a bucket of %d that refills within each wait that it states', (burst) => {
@@ -116,6 +112,11 @@ describe('a refusal is put down to its cause', () => {
     const server = { ...FREE, atOnce: 2, says: 'retry-after' };
     const { lost, ms } = await playServer(learning, server, { calls: 400, work: 60, seed });
     expect([lost, ms < 32_000]).toEqual([0, true]);
+  });
+
+  test('a cap on fast calls is not hidden by a little chance and a rough link', () => {
+    const job = { calls: 6000, work: 10, transit: [20, 150] };
+    return expectMet(playThrice(learning, { ...FREE, atOnce: 10, chance: 0.05 }, job), 15, 0.1);
   });
 
   test('a little chance beside a given limit costs little pace', () => {

@@ -28,6 +28,7 @@ export interface Trial extends Past {
   /** How many others were in flight when it left, without those that have been refused since. */
   load: number;
   isRefused: boolean;
+  isAnswered: boolean;
   /** A cap explains its refusal, which is then evidence for a cap and for nothing else. */
   isOverCap: boolean;
   /** It was the first to leave after a stated wait. */
@@ -119,8 +120,11 @@ export class History {
     }
   }
 
-  /** Less of a calm before it will do if that `expectsCalm`, as when a sure closing has led to a slower pace. */
-  markRefused(trial: Trial, expectsCalm: boolean): void {
+  /**
+   * Less of a calm before it will do if that `expectsCalm`, as when a sure closing has led to a slower pace. Attempts
+   * that left after `settledAt` may yet be refused, so they are no part of a calm until they are answered.
+   */
+  markRefused(trial: Trial, expectsCalm: boolean, settledAt: number): void {
     const trials = this.#trials;
     const index = trials.indexOf(trial);
     trial.isRefused = true;
@@ -128,7 +132,10 @@ export class History {
     if (index < 0) return;
     // The server has not taken it, so it was no load on those that followed.
     for (const later of trials.slice(index + 1)) later.load--;
-    this.#forgetIfCalmed(index, expectsCalm ? ODDS.expectedCalm : ODDS.calm);
+    const hasPassed = ({ isAnswered, sentAt }: Trial): boolean => isAnswered || sentAt <= settledAt;
+    const start = trials.findLastIndex(({ isRefused }, before) => isRefused && before < index) + 1;
+    const end = start + trials.slice(start, index).findLastIndex(hasPassed) + 1;
+    this.#forgetIfCalmed(start, end, expectsCalm ? ODDS.expectedCalm : ODDS.calm);
   }
 
   remove(trial: Trial): void {
@@ -207,11 +214,10 @@ export class History {
     this.#trials = this.#trials.slice(-1);
   }
 
-  /** If very many passed in a row before this index, whatever caused the refusals before them has ended. */
-  #forgetIfCalmed(end: number, odds: number): void {
+  /** If those that passed in a row between these indexes are very many, the cause of earlier refusals has ended. */
+  #forgetIfCalmed(start: number, end: number, odds: number): void {
     const { chance } = this;
     const trials = this.#trials;
-    const start = trials.findLastIndex(({ isRefused }, index) => isRefused && index < end) + 1;
     const isBrief = trials[start].sentAt === trials[end].sentAt || (odds < ODDS.calm && end - start < LEAST_CALM);
     if (isBrief || chance < AT_FIRST.refused / AT_FIRST.count || (start - end) * Math.log(1 - chance) < odds) return;
     this.#trials = trials.slice(start);

@@ -127,7 +127,16 @@ export class Pace {
     if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
 
     const isAfterWait = this.#sentAt < heldUntil && now >= heldUntil - 1;
-    const trial = { triedAt, isDoubted, sentAt: now, load: inFlight, isRefused: false, isOverCap: false, isAfterWait };
+    const trial = {
+      triedAt,
+      isDoubted,
+      sentAt: now,
+      load: inFlight,
+      isRefused: false,
+      isAnswered: false,
+      isOverCap: false,
+      isAfterWait,
+    };
     if (isEvidence) this.history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
     else this.#strays.sent();
@@ -140,6 +149,7 @@ export class Pace {
   }
 
   accepted(trial: Trial, now: number): void {
+    trial.isAnswered = true;
     this.acceptedAt = this.#activeAt = now;
     this.passedAt = Math.max(this.passedAt, trial.sentAt);
     this.start.timeAnswer(now - trial.sentAt);
@@ -158,7 +168,8 @@ export class Pace {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
     this.#waits.add(wait);
-    this.history.markRefused(trial, this.#rate.binds && this.#lastClosing?.showsLimit === true);
+    const expectsCalm = this.#rate.binds && this.#lastClosing?.showsLimit === true;
+    this.history.markRefused(trial, expectsCalm, now - this.start.slowestRefusal);
     if (this.#isExplained(trial, wait, now)) {
       this.#noteHold(wait, now);
       return true;

@@ -16,9 +16,9 @@ export class SlowStart {
   patience = PATIENCE;
   /** The mean ms of an accepted request. */
   roundTrip = 0;
+  slowestRefusal = 0;
   #applies: boolean;
   #confirmed = 0;
-  #slowestRefusal = 0;
 
   constructor(applies: boolean) {
     this.#applies = applies;
@@ -49,7 +49,7 @@ export class SlowStart {
   }
 
   timeRefusal(ms: number): void {
-    this.#slowestRefusal = Math.max(this.#slowestRefusal, ms);
-    this.patience = Math.max(LEAST_PATIENCE, Math.min(1.5 * this.#slowestRefusal, 10 * PATIENCE));
+    this.slowestRefusal = Math.max(this.slowestRefusal, ms);
+    this.patience = Math.max(LEAST_PATIENCE, Math.min(1.5 * this.slowestRefusal, 10 * PATIENCE));
   }
 }
