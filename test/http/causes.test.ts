@@ -114,9 +114,9 @@ describe('a refusal is put down to its cause', () => {
     expect([lost, ms < 32_000]).toEqual([0, true]);
   });
 
-  test('a cap on fast calls is not hidden by a little chance and a rough link', () => {
+  test('a cap on fast calls is not hidden by chance and a rough link', () => {
     const job = { calls: 6000, work: 10, transit: [20, 150] };
-    return expectMet(playThrice(learning, { ...FREE, atOnce: 10, chance: 0.05 }, job), 15, 0.1);
+    return expectMet(playThrice(learning, { ...FREE, atOnce: 6, chance: 0.15 }, job), 40, 0.1);
   });
 
   test('a little chance beside a given limit costs little pace', () => {
