@@ -75,6 +75,11 @@ describe.each(['delta', 'epoch', 'ietf', 'remaining'])('a small, fast bucket tha
   });
 });
 
+test('a small, fast bucket that states its rate as its limit is used', () => {
+  const server = { counts: 'bucket', says: 'ietf', limit: 80, interval: 1000, burst: 8, stated: 80 };
+  return expectMet(playThrice(learning, server, { work: [50, 500], calls: 1500 }), 1, 0.65);
+});
+
 test.each(['openai', 'delta'])(
   'a window that says %s, and a limit below what remains, is not taken for a bucket',
   (says) => {

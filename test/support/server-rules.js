@@ -60,7 +60,8 @@ export function gate(server, began) {
   };
 }
 
-export function headersFor({ says, limit, burst = limit }, { ok, remaining, reset, retry }, now) {
+/** In its IETF policy, a bucket may have `stated` another limit than its size. */
+export function headersFor({ says, limit, burst = limit, stated = burst }, { ok, remaining, reset, retry }, now) {
   const seconds = (ms) => Math.ceil(ms / 1000);
   const wait = ok ? {} : { 'retry-after': seconds(retry) };
   if (says === 'retry-after-ms') return ok ? {} : { 'retry-after-ms': Math.ceil(retry) };
@@ -73,7 +74,7 @@ export function headersFor({ says, limit, burst = limit }, { ok, remaining, rese
     remaining: counts,
     delta: { ...counts, 'x-ratelimit-reset': seconds(reset) },
     epoch: { ...counts, 'x-ratelimit-reset': seconds(now + reset) },
-    ietf: { ratelimit: `"q";r=${remaining};t=${seconds(reset)}`, 'ratelimit-policy': `"q";q=${burst}`, ...wait },
+    ietf: { ratelimit: `"q";r=${remaining};t=${seconds(reset)}`, 'ratelimit-policy': `"q";q=${stated}`, ...wait },
     openai: {
       'x-ratelimit-limit-requests': burst,
       'x-ratelimit-remaining-requests': remaining,

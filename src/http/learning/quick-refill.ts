@@ -24,6 +24,8 @@ export class QuickRefill {
   #gap = Infinity;
   #step = STEP.first;
   #closedUntil = -Infinity;
+  /** The most that it has held. A bucket may be smaller than the limit that it states, which is then its rate. */
+  #most = 0;
   /** When the latest requests left that found it full. */
   #fullAt: number[] = [];
 
@@ -36,15 +38,17 @@ export class QuickRefill {
   accepted(reading: Reading, amount: number, sentAt: number, inFlight: number, now: number): void {
     const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
     if (amount === 0) return;
-    const isFull = remaining + amount >= limit;
+    const isFull = remaining + amount >= limit || remaining + amount === this.#most;
+    this.#most = Math.max(this.#most, remaining + amount);
+    const size = Math.min(limit, this.#most);
     const step = 1 + (this.#step * amount) / (inFlight + amount);
     if (resetMs > ROUNDED_MOMENT || remaining > limit) this.nextAt = this.#gap = Infinity;
     else if (isFull && this.#gap === Infinity) this.#foundFull(amount, sentAt);
     // A pace that is not being used proves nothing.
     else if (isFull && this.nextAt > now - amount * this.#gap) this.#gap /= step;
-    else if (this.#gap < Infinity && remaining < (limit - amount) / 2) {
+    else if (this.#gap < Infinity && remaining < (size - amount) / 2) {
       if (sentAt >= this.#closedUntil) this.#gap *= step;
-      this.nextAt = Math.max(this.nextAt, sentAt + (limit - remaining) * this.#gap);
+      this.nextAt = Math.max(this.nextAt, sentAt + (size - remaining) * this.#gap);
     }
   }
 
