@@ -1,5 +1,5 @@
 import { beforeEach, describe, expect, test } from 'vitest';
-import { clock, useFakeClock } from '../support/fake-clock.js';
+import { clock, finish, useFakeClock } from '../support/fake-clock.js';
 import { scriptedFetch } from '../support/scripted-fetch.js';
 
 useFakeClock();
@@ -75,4 +75,37 @@ test('requests that are seldom accepted among many locked ones do not wait longe
   }
   await clock.tickAsync(20 * MINUTE);
   expect(timesOf('/free')).toHaveLength(8);
+});
+
+test.each([
+  ['silent', 6 * MINUTE],
+  ['Retry-After', 3 * MINUTE],
+])('a locked item that says %s and outlasts its job is given up', async (says, most) => {
+  const { call } = scriptedFetch((path) => (path === '/locked' ? REFUSALS[says] : {}));
+  let locked;
+  for (let index = 0; index < 300; index++) {
+    if (index === 280) locked = call('/locked');
+    call('/free');
+    await clock.tickAsync(says === 'silent' ? 20 : 150);
+  }
+  const ended = clock.now;
+  expect((await finish(locked)).status).toBe(429);
+  expect(clock.now - ended).toBeGreaterThan(2 * MINUTE);
+  expect(clock.now - ended).toBeLessThan(most);
+});
+
+test.each([
+  [7, 3000],
+  [8, 4500],
+])('a request is not given up for %d refusals from a time when many were refused', async (refusals, calmsAt) => {
+  let [count, left] = [0, refusals];
+  const isRefused = (path, now) => (path === '/unlucky' ? left-- > 0 : now < calmsAt && count++ % 4 === 1);
+  const { call } = scriptedFetch((path, now) => (isRefused(path, now) ? REFUSALS.silent : {}));
+  let unlucky;
+  for (let index = 0; index < 1000; index++) {
+    if (index === 100) unlucky = call('/unlucky');
+    call('/free');
+    await clock.tickAsync(8);
+  }
+  expect((await finish(unlucky)).status).toBe(200);
 });

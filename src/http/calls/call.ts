@@ -125,12 +125,14 @@ export class Call implements Trip {
   #afterChance({ learner }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = wait !== undefined && !suspicion.isToBlame;
-    suspicion.wasStray = true;
+    suspicion.strayed(learner.pace);
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
-    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
-    const hasHope = suspicion.strikes > 0 || learner.isServing(at) || at - learner.pace.acceptedAt < HOPE;
+    const hasHope = learner.isServing(at) || at - learner.pace.acceptedAt < HOPE + learner.longestCycle;
     const isSpared = ++this.#spared <= MOST_SPARED && hasHope;
+    // Growing pauses make its retries last while nothing passes. Otherwise they would only keep the caller waiting.
+    if (wait !== undefined && (suspicion.isStruck || !isSpared)) return { wait, holds, isSpared };
+    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
     return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isSpared };
   }
 

@@ -80,6 +80,11 @@ export class Learner implements LearningPolicy {
     return oldest !== undefined && now - oldest.sentAt > this.pace.start.patience;
   }
 
+  /** For how many ms a limit that it knows of may keep the server from accepting anything. */
+  get longestCycle(): number {
+    return Math.max(2 * this.pace.cycleLength, this.#quotas.resetAt - this.pace.acceptedAt);
+  }
+
   lessons(): LimitSnapshot[] {
     return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
   }

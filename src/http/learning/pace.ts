@@ -78,6 +78,10 @@ export class Pace {
     return !this.#closing && this.#strays.showChance && this.history.chance < LITTLE_CHANCE;
   }
 
+  get cycleLength(): number {
+    return this.#rate.length;
+  }
+
   /** When what it has learned stops mattering. */
   get staleAt(): number {
     return Math.max(this.nextAt, this.#activeAt + this.#rate.length);

@@ -4,6 +4,8 @@ import type { Pace } from './pace.js';
 /** The odds below which a run of refusals is put down to the request, and those below which it is given up. */
 const UNLIKELY = 0.03;
 const UNBELIEVABLE = 1e-8;
+/** The server may since have calmed, so to give it up they must have been below these at the time, too. */
+const UNBELIEVABLE_THEN = 1e-5;
 /** With fewer strikes, they never put a refusal down to the request. */
 const LEAST_STRIKES = 2;
 
@@ -12,10 +14,14 @@ export class Suspicion implements Past {
   triedAt = -Infinity;
   /** How often it was refused for no known cause, while a request that left no earlier passed. */
   strikes = 0;
-  /** Whether its latest attempt was refused for no known cause. */
-  wasStray = false;
+  /** Whether the attempt before its latest was such a strike. */
+  isStruck = false;
   /** Whether a refusal of its latest attempt is put down to the request, so that no other need wait. */
   isToBlame = false;
+  /** The odds of those strikes by chance, each by what the server was refusing at the time. */
+  #odds = 1;
+  /** The odds of its latest refusal, if that had no known cause. */
+  #strayOdds: number | undefined;
   /** Like `strikes`, but whatever the failure was put down to, since that may have been wrong. */
   #timesPassedOver = 0;
   /** How many others had been wrongly suspected when it was last sent. */
@@ -34,15 +40,16 @@ export class Suspicion implements Past {
    * quota holds the others back, none of them can pass to show that the server is open.
    */
   review(pace: Pace, hasAnotherPassed: boolean, goesAlone: boolean): boolean {
-    const isStrike = hasAnotherPassed && this.wasStray;
+    const odds = hasAnotherPassed ? this.#strayOdds : undefined;
+    this.isStruck = odds !== undefined;
     if (hasAnotherPassed) this.#timesPassedOver++;
-    if (isStrike) this.strikes++;
-    if (this.#wrongSuspicions !== pace.wrongSuspicions) this.strikes = 0;
+    if (odds !== undefined) [this.strikes, this.#odds] = [this.strikes + 1, this.#odds * odds];
+    if (this.#wrongSuspicions !== pace.wrongSuspicions) [this.strikes, this.#odds] = [0, 1];
     this.#wrongSuspicions = pace.wrongSuspicions;
-    this.wasStray = false;
+    this.#strayOdds = undefined;
     this.isToBlame = (this.isRetry && goesAlone) || this.#hasManyStrikes(pace);
     // Retries gather at the end of a backlog, where those of a few locked items would look like a closing.
-    return this.isToBlame || (isStrike && pace.refusesAFew);
+    return this.isToBlame || (this.isStruck && pace.refusesAFew);
   }
 
   /**
@@ -53,8 +60,13 @@ export class Suspicion implements Past {
     if (this.isToBlame && this.strikes >= LEAST_STRIKES && pace.isSlow) pace.wrongSuspicions++;
   }
 
+  /** The request was refused for no known cause. */
+  strayed({ history }: Pace): void {
+    this.#strayOdds = history.refusedShare;
+  }
+
   isHopeless({ history }: Pace): boolean {
-    return this.strikes >= 6 && history.refusedShare ** this.strikes < UNBELIEVABLE;
+    return this.strikes >= 6 && history.refusedShare ** this.strikes < UNBELIEVABLE && this.#odds < UNBELIEVABLE_THEN;
   }
 
   /** As a probe, it would keep an open server looking closed, so less evidence will do then. */
