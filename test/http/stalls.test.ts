@@ -109,3 +109,13 @@ test.each([
   }
   expect((await finish(unlucky)).status).toBe(200);
 });
+
+test('a backlog ends at a quota that stays empty whatever it says', async () => {
+  const quota = (remaining) => ({ ratelimit: `"all";r=${remaining};t=${remaining > 0 ? 10 : 1}` });
+  const empty = { status: 429, headers: { ...quota(0), 'retry-after': '1' } };
+  const { all, refusals } = scriptedFetch((_path, now) => (now < 5 ? { headers: quota(50) } : empty));
+  expect(await all(times(101, '/'))).toEqual([200, ...times(100, 429)]);
+  expect(clock.now).toBeGreaterThan(60 * MINUTE);
+  expect(clock.now).toBeLessThan(70 * MINUTE);
+  expect(refusals()).toBeLessThan(700);
+});

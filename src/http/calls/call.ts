@@ -109,7 +109,7 @@ export class Call implements Trip {
     if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
     // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
     const holds = blamed !== 'quota' || (isShared && flight.learner.isUndivided);
-    return refusal({ holds, ...this.#afterLimit(flight.learner, wait, blamed === 'quota', at) }, cause);
+    return refusal({ holds, ...this.#afterLimit(flight, wait, blamed === 'quota', at) }, cause);
   }
 
   get #hasDefaultRetry(): boolean {
@@ -137,7 +137,8 @@ export class Call implements Trip {
   }
 
   /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
-  #afterLimit(learner: Learner, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
+  #afterLimit(flight: Flight, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
+    const { learner } = flight;
     const { pace } = learner;
     const { acceptedAt, closedAt = at, nextAt } = pace;
     const hasAccepted = acceptedAt > -Infinity;
@@ -145,7 +146,7 @@ export class Call implements Trip {
     if (costsNoRetry && !isOfQuota && at - closedAt < this.#settings.maxRetryAfter)
       return { wait: wait ?? until(nextAt, at), isSpared: true };
     if (at - closedAt > (hasAccepted ? this.#longestClosing : HOPE)) return this.#afterHope(pace, wait, at);
-    if (!this.#hasDefaultRetry) return { wait };
+    if (!this.#hasDefaultRetry || flight.isHopeless) return { wait };
     const isSpared = hasAccepted && ++this.#spared <= MOST_SPARED && at - Math.max(closedAt, acceptedAt) < HOPE;
     const pause = hasAccepted || isOfQuota ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#pauses++, 2);
     return { wait: wait ?? Math.max(pause, until(nextAt, at)), isSpared };

@@ -31,6 +31,8 @@ export interface Flight extends Sent {
   quotas: readonly KnownQuota[];
   /** A reading has counted it already, though its function goes on. */
   isRead?: boolean;
+  /** It was refused by a quota that is not expected to open. */
+  isHopeless?: boolean;
 }
 
 /** What the learner knows a request by. */
@@ -203,6 +205,7 @@ export class Learner implements LearningPolicy {
     );
     const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
     for (const quota of empty) quota.refused(flight.sentAt, wait, now);
+    flight.isHopeless = empty.some(({ isHopeless }) => isHopeless);
     if (!refused) {
       flight.trip.suspicion.passed(pace);
       return void pace.accepted(trial, now);

@@ -51,6 +51,11 @@ export class QuotaModel {
     return this.#givenInFlight + this.#unknown.inFlight * this.#unknown.mean;
   }
 
+  /** Whether it has refused for so long, whatever it said, that it is not expected to open. */
+  get isHopeless(): boolean {
+    return this.#backoff.isHopeless;
+  }
+
   /** What the cost has in the quota's unit, if anything. */
   givenIn(cost: Amounts): number | undefined {
     const { name = '', unit = 'calls' } = this.reading;
