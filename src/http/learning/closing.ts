@@ -1,6 +1,7 @@
 import { BACKOFF, MOST_FAILED_WAITS } from './backoff.js';
 import type { Past, Trial } from './history.js';
 import type { Rate } from './rate.js';
+import { Rounds } from './rounds.js';
 
 /** The first pause, while no rate is known. */
 const FIRST_PAUSE = 200;
@@ -8,18 +9,8 @@ const FIRST_PAUSE = 200;
 const LIKE_LAST = { backoff: 2, part: 0.7 };
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
-/** Once it outlasts the last closing, a round has one more probe for each so many ms of the pause, up to a number. */
-const ROUND = { oneFor: 15_000, most: 9 };
-/** Silence beyond so many ms seldom opens a server that names shorter waits. The round then lasts as long as the rest. */
-const LONG_SILENCE = 60_000;
 
-/**
- * A time in which the server takes nothing, and the growing pauses between the probes that try it.
- *
- * A probe may be refused for a reason of its own, and a run of such requests must not stretch the pauses without end. So
- * each pause is followed by a round of probes, which goes on past doubted requests and past a few others, and ends when
- * it comes back to one that it has tried. A server that has never accepted a request gets one probe for each pause.
- */
+/** A time in which the server takes nothing, and the growing pauses between the probes that try it. */
 export class Closing {
   readonly at: number;
   /** The refusals that it began with and has last had. */
@@ -34,8 +25,7 @@ export class Closing {
   stated = 0;
   /** For how many ms it was closed, once it has opened. */
   lasted = 0;
-  /** Whether the last refusal is followed by another probe of the same round. */
-  isMidRound = false;
+  readonly #rounds = new Rounds();
   readonly #rate: Rate;
   /** The pause after which the server last opened to an unpaced client. An elastic window opens only after silence. */
   readonly #silence: number;
@@ -44,8 +34,6 @@ export class Closing {
   #pause = 0;
   #refusedProbes = 0;
   #refusedOnlyDoubted = true;
-  #roundBegan = 0;
-  #leftInRound = 0;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -56,6 +44,10 @@ export class Closing {
     this.#silence = !before ? 0 : before.#wasPaced ? before.#silence : before.#pause;
     this.#wasPaced = rate.isPaced;
     this.#lastLasted = before?.lasted ?? 0;
+  }
+
+  get isMidRound(): boolean {
+    return this.#rounds.isUnderWay;
   }
 
   get hasRefusedProbe(): boolean {
@@ -88,23 +80,16 @@ export class Closing {
     if (isProbe) this.#refusedProbes++;
     this.last = trial;
     this.stated = wait ?? 0;
-    this.isMidRound = isProbe && this.#goesOnAfter(trial);
-    if (this.isMidRound) return wait ?? FIRST_PAUSE;
+    // A server that has never accepted a request gets one probe for each pause.
+    if (isProbe && this.#rate.total > 0) this.#rounds.refused(trial);
+    if (isProbe && this.isMidRound) return wait ?? FIRST_PAUSE;
     // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
     const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
     const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
     this.#pause = wait === undefined ? Math.max(backoff, this.#guess(closedFor, busyNow)) : Math.max(wait, least);
-    const guessed = closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0;
-    const atStatedWaits = wait === undefined ? 0 : (guessed - LONG_SILENCE) / Math.max(wait, 1000);
-    this.#leftInRound = Math.floor(Math.max(Math.min(ROUND.most, guessed / ROUND.oneFor), atStatedWaits));
+    // For as long as the last closing lasted, a refusal is no surprise.
+    this.#rounds.pause(closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0, wait);
     return this.#pause;
-  }
-
-  /** Whether the round goes on after this refused probe. */
-  #goesOnAfter(probe: Trial): boolean {
-    if (!this.isMidRound) this.#roundBegan = probe.sentAt;
-    if (this.#rate.total === 0 || probe.triedAt >= this.#roundBegan) return false;
-    return probe.isDoubted || this.#leftInRound-- > 0;
   }
 
   #guess(closedFor: number, busyNow: number): number {
