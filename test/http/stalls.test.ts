@@ -119,3 +119,13 @@ test('a backlog ends at a quota that stays empty whatever it says', async () => 
   expect(clock.now).toBeLessThan(70 * MINUTE);
   expect(refusals()).toBeLessThan(700);
 });
+
+test.each([1, 3])('a caller with %d retries does not run through its job while a window is full', async (retry) => {
+  const { all, log } = scriptedFetch((_path, now) => (now > 500 && now < 10 * MINUTE ? REFUSALS.silent : {}), {
+    retry,
+  });
+  const statuses = [];
+  for (let call = 0; call < 200; call++) statuses.push(...(await all(['/'])));
+  expect(statuses.filter((status) => status !== 200).length).toBeLessThan(30 / retry);
+  expect(log.at(-1).at).toBeLessThan(15 * MINUTE);
+});

@@ -9,6 +9,8 @@ const FIRST_PAUSE = 200;
 const LIKE_LAST = { backoff: 2, part: 0.7 };
 /** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
 const LONGEST_TURN = 4000;
+/** New requests must have been refused up to this share of its time. Three retries in a row stay within that. */
+const SHOWN = 1 / 3;
 
 /** A time in which the server takes nothing, and the growing pauses between the probes that try it. */
 export class Closing {
@@ -34,6 +36,8 @@ export class Closing {
   #pause = 0;
   #refusedProbes = 0;
   #refusedOnlyDoubted = true;
+  /** The ms from its start until the last request left that it refused for the first time. */
+  #shownFor = 0;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -54,9 +58,9 @@ export class Closing {
     return this.#refusedProbes > 0;
   }
 
-  /** Whether the last probe had been refused before. That says little, so a request that is new need not pause. */
-  get restsOnRetry(): boolean {
-    return this.hasTried(this.last);
+  /** Whether for most of its time it has refused only retries. They say little, so a new request need not pause. */
+  get restsOnRetries(): boolean {
+    return this.hasTried(this.last) && this.#shownFor < SHOWN * (this.last.sentAt - this.at);
   }
 
   hasTried({ triedAt }: Past): boolean {
@@ -66,7 +70,7 @@ export class Closing {
   /** Whether the probe got through because the server has opened, and not because it is another request. */
   isEndedBy(probe: Trial): boolean {
     if (this.#refusedOnlyDoubted || this.isMidRound) return false;
-    return !this.restsOnRetry || this.hasTried(probe);
+    return !this.restsOnRetries || this.hasTried(probe);
   }
 
   /** Gives the ms until the next probe. `busyNow` is the time by the rate's clock. */
@@ -78,6 +82,7 @@ export class Closing {
     const closedFor = now - this.at;
     const backoff = BACKOFF * closedFor;
     if (isProbe) this.#refusedProbes++;
+    if (isProbe && !this.hasTried(trial)) this.#shownFor = trial.sentAt - this.at;
     this.last = trial;
     this.stated = wait ?? 0;
     // A server that has never accepted a request gets one probe for each pause.

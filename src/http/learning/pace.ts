@@ -102,7 +102,7 @@ export class Pace {
 
   /** Until when this request must wait, though others may go. */
   retryAt(request: Past): number {
-    return this.#closing?.restsOnRetry && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
+    return this.#closing?.restsOnRetries && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
   }
 
   /** Cuts short the pause before the next probe. */
@@ -188,7 +188,7 @@ export class Pace {
     }
     const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
     this.#retryAt = Math.max(this.#retryAt, now + pause);
-    this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetry ? (wait ?? 0) : pause));
+    this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetries ? (wait ?? 0) : pause));
     return true;
   }
 
