@@ -1,6 +1,7 @@
 import { beforeEach, describe, expect, test } from 'vitest';
 import { clock, finish, useFakeClock } from '../support/fake-clock.js';
 import { scriptedFetch } from '../support/scripted-fetch.js';
+import { seeded } from '../support/simulated-servers.js';
 
 useFakeClock();
 // These jobs take more timers than the clock runs by default.
@@ -128,4 +129,47 @@ test.each([1, 3])('a caller with %d retries does not run through its job while a
   for (let call = 0; call < 200; call++) statuses.push(...(await all(['/'])));
   expect(statuses.filter((status) => status !== 200).length).toBeLessThan(30 / retry);
   expect(log.at(-1).at).toBeLessThan(15 * MINUTE);
+});
+
+test.each(['silent', 'Retry-After'])(
+  'of two callers at a strict spacing that says %s, neither is starved',
+  async (says) => {
+    let freeAt = 0;
+    const { call } = scriptedFetch((path, now) => {
+      if (path === '/locked') return REFUSALS[says];
+      if (now < freeAt)
+        return says === 'silent'
+          ? REFUSALS.silent
+          : { status: 429, headers: { 'retry-after': `${Math.ceil((freeAt - now) / 1000)}` } };
+      freeAt = now + 20_000;
+      return { takes: 300 };
+    });
+    const statuses = [];
+    let next = 0;
+    const caller = async () => {
+      while (next < 1000) {
+        if (next++ % 30 === 7) await call('/locked');
+        statuses.push((await call('/free')).status);
+      }
+    };
+    await finish(Promise.all([caller(), caller()]));
+    expect(statuses.filter((status) => status !== 200)).toEqual([]);
+  },
+);
+
+test.each([1, 2, 3])('a few callers at a cap are not taken for locked items, seed %d', async (seed) => {
+  const random = seeded(seed);
+  let ends = [];
+  const { call, refusals } = scriptedFetch((_path, now) => {
+    ends = ends.filter((end) => end > now);
+    if (ends.length >= 2) return REFUSALS['Retry-After'];
+    const takes = Math.round(500 + 2500 * random());
+    ends.push(now + takes);
+    return { takes };
+  });
+  const caller = async () => {
+    for (let count = 0; count < 50; count++) expect((await call()).status).toBe(200);
+  };
+  await finish(Promise.all(times(4).map(caller)));
+  expect(refusals()).toBeLessThan(40);
 });

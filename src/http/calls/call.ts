@@ -122,10 +122,10 @@ export class Call implements Trip {
   }
 
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
-  #afterChance({ learner }: Flight, wait: number | undefined, at: number): Sequel {
+  #afterChance({ learner, trial }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = wait !== undefined && !suspicion.isToBlame;
-    suspicion.strayed(learner.pace);
+    suspicion.strayed(trial, learner.pace);
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
     const hasHope = learner.isServing(at) || at - learner.pace.acceptedAt < HOPE + learner.longestCycle;

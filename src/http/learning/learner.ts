@@ -108,7 +108,7 @@ export class Learner implements LearningPolicy {
     const trip = this.#tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
-    if (trip) longest = Math.max(longest, until(this.pace.retryAt(trip.suspicion), now));
+    if (trip?.suspicion.isRetry) longest = Math.max(longest, this.#untilRetry(trip.suspicion, now));
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
@@ -216,6 +216,11 @@ export class Learner implements LearningPolicy {
     if (!cause && (wait ?? 0) <= this.#longestWait) return pace.refused(trial, wait, now) ? 'limit' : 'chance';
     pace.ended(trial, now);
     return cause ?? 'limit';
+  }
+
+  /** The ms that a request waits because of its own refusals. */
+  #untilRetry(suspicion: Suspicion, now: number): number {
+    return until(Math.max(this.pace.retryAt(suspicion), suspicion.fairTryAt(this.pace, this.#flights.size)), now);
   }
 
   /** Whether a request that left at `time` or later got through. A slow one has, once it has outlasted any refusal. */

@@ -100,6 +100,12 @@ export class Pace {
     return inFlight >= (this.#cap?.limit ?? Infinity);
   }
 
+  /** When a turn has been left out, and if it `awaitsEnd`, a call should have ended. An unused rate costs only a moment. */
+  roomAt(awaitsEnd: boolean): number {
+    const turn = Math.max(this.#gap(), Math.min(this.#rate.meanGap, LONG_WAIT));
+    return this.#sentAt + 2 * Math.max(turn, awaitsEnd ? this.start.roundTrip : 0);
+  }
+
   /** Until when this request must wait, though others may go. */
   retryAt(request: Past): number {
     return this.#closing?.restsOnRetries && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
@@ -249,13 +255,13 @@ export class Pace {
     const idle = this.#idle as number;
     const isAmidChance = this.#strays.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
-    if (!closing.isEndedBy(probe)) {
-      rate.skipCycle(cycle);
-      history.explainFrom(closing.first);
-    } else if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
+    if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
+    } else if (!closing.isEndedBy(probe)) {
+      rate.skipCycle(cycle);
+      history.explainFrom(closing.first);
     } else {
       const isSure = closing.isSure || (closing.hasRefusedProbe && history.chance < SOME_CHANCE);
       const helps = rate.endCycle({ ...cycle, held: this.#waits.held, isSure });

@@ -1,4 +1,4 @@
-import type { Past } from './history.js';
+import type { Past, Trial } from './history.js';
 import type { Pace } from './pace.js';
 
 /** The odds below which a run of refusals is put down to the request, and those below which it is given up. */
@@ -8,6 +8,7 @@ const UNBELIEVABLE = 1e-8;
 const UNBELIEVABLE_THEN = 1e-5;
 /** With fewer strikes, they never put a refusal down to the request. */
 const LEAST_STRIKES = 2;
+const STRIKES_TO_GIVE_UP = 6;
 
 /** The evidence that a server refuses one request for a reason of its own, as it may a locked item. */
 export class Suspicion implements Past {
@@ -20,8 +21,9 @@ export class Suspicion implements Past {
   isToBlame = false;
   /** The odds of those strikes by chance, each by what the server was refusing at the time. */
   #odds = 1;
-  /** The odds of its latest refusal, if that had no known cause. */
+  /** The odds of its latest refusal, if that had no known cause, and how many others were then in flight. */
   #strayOdds: number | undefined;
+  #strayLoad = 0;
   /** Like `strikes`, but whatever the failure was put down to, since that may have been wrong. */
   #timesPassedOver = 0;
   /** How many others had been wrongly suspected when it was last sent. */
@@ -33,6 +35,15 @@ export class Suspicion implements Past {
 
   get isRetry(): boolean {
     return this.triedAt > -Infinity;
+  }
+
+  /**
+   * When it may be sent, with so many in flight. A rate or cap that is only just overrun can refuse the same request
+   * each time. So as that nears being given up, it is tried with room to spare.
+   */
+  fairTryAt(pace: Pace, inFlight: number): number {
+    if (this.strikes < STRIKES_TO_GIVE_UP - 2) return -Infinity;
+    return pace.roomAt(inFlight > 0 && inFlight >= this.#strayLoad);
   }
 
   /**
@@ -60,13 +71,18 @@ export class Suspicion implements Past {
     if (this.isToBlame && this.strikes >= LEAST_STRIKES && pace.isSlow) pace.wrongSuspicions++;
   }
 
-  /** The request was refused for no known cause. */
-  strayed({ history }: Pace): void {
+  /** This attempt was refused for no known cause. */
+  strayed({ load }: Trial, { history }: Pace): void {
     this.#strayOdds = history.refusedShare;
+    this.#strayLoad = load;
   }
 
   isHopeless({ history }: Pace): boolean {
-    return this.strikes >= 6 && history.refusedShare ** this.strikes < UNBELIEVABLE && this.#odds < UNBELIEVABLE_THEN;
+    return (
+      this.strikes >= STRIKES_TO_GIVE_UP &&
+      history.refusedShare ** this.strikes < UNBELIEVABLE &&
+      this.#odds < UNBELIEVABLE_THEN
+    );
   }
 
   /** As a probe, it would keep an open server looking closed, so less evidence will do then. */
