@@ -46,13 +46,13 @@ export function obedientLoop(fetch) {
 /**
  * Makes the calls, all at once or one `every` so many ms, over `clients` clients from `makeClient(fetch)`. Each way takes
  * `transit` ms, and an accepted call `work` ms more, which may be a range. Gives the refusals for each 100 calls, the
- * calls lost, the ms taken and the share of the ideal pace.
+ * calls lost, the ms taken and the share of the ideal pace. With `callers`, so many each await one call before the next.
  *
  * Beside its rates (see `gate`), a server may take only so many `atOnce`, refuse by `chance`, and always refuse one
  * extra call in every `locked`.
  */
 export async function playServer(makeClient, server, options = {}) {
-  const { calls = 600, work = 50, clients = 1, seed = 1, path, every = 0, transit = [10, 40] } = options;
+  const { calls = 600, work = 50, clients = 1, seed = 1, path, every = 0, transit = [10, 40], callers } = options;
   const random = seeded(seed);
   const began = Date.UTC(2026, 5, 1) + Math.floor(random() * (server.interval ?? 1));
   const clock = FakeTimers.install({ now: began, toFake: ['setTimeout', 'clearTimeout', 'Date', 'performance'] });
@@ -84,15 +84,21 @@ export async function playServer(makeClient, server, options = {}) {
 
   try {
     const senders = Array.from({ length: clients }, () => makeClient(fetch));
-    const call = (n) => {
+    const call = async (n) => {
       const send = senders[n % clients];
-      if (n % server.locked === 3) send(`http://127.0.0.1/items/${n}/locked`).catch(() => {});
-      send(`http://127.0.0.1${path?.(n) ?? '/items'}`)
+      const locked = n % server.locked === 3 && send(`http://127.0.0.1/items/${n}/locked`).catch(() => {});
+      if (callers) await locked;
+      await send(`http://127.0.0.1${path?.(n) ?? '/items'}`)
         .then(({ ok }) => ok && succeeded++)
         .catch(() => {})
         .finally(() => ended++);
     };
-    for (let n = 0; n < calls; n++) every > 0 ? setTimeout(call, n * every, n) : call(n);
+    let next = 0;
+    const callInTurn = async () => {
+      while (next < calls) await call(next++);
+    };
+    if (callers) Array.from({ length: callers }, callInTurn);
+    else for (let n = 0; n < calls; n++) every > 0 ? setTimeout(call, n * every, n) : call(n);
     const isOver = () => ended === calls || Date.now() - began > TWO_DAYS;
     for (let idle = 0; !isOver() && idle < 100; idle = clock.countTimers() > 0 ? 0 : idle + 1) await clock.nextAsync();
   } finally {
