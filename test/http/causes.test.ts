@@ -114,6 +114,12 @@ describe('a refusal is put down to its cause', () => {
     expect([lost, ms < 32_000]).toEqual([0, true]);
   });
 
+  test('chance right after a locked item teaches a lone caller no rate', async () => {
+    const { lost, ms } = await playThrice(learning, { ...FREE, chance: 0.3, locked: 20 }, { callers: 1, work: 300 });
+    // Each of the 30 locked items takes about 400 s to fail.
+    expect([lost, ms < 30 * 450_000]).toEqual([0, true]);
+  });
+
   test('a cap on fast calls is not hidden by chance and a rough link', () => {
     const job = { calls: 6000, work: 10, transit: [20, 150] };
     return expectMet(playThrice(learning, { ...FREE, atOnce: 6, chance: 0.15 }, job), 40, 0.1);

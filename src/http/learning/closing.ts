@@ -38,6 +38,8 @@ export class Closing {
   #refusedOnlyDoubted = true;
   /** The ms from its start until the last request left that it refused for the first time. */
   #shownFor = 0;
+  /** Until that one refusal, it rested on retries. */
+  #isShownOnce = false;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -68,8 +70,8 @@ export class Closing {
   }
 
   /** Whether the probe got through because the server has opened, and not because it is another request. */
-  isEndedBy(probe: Trial): boolean {
-    if (this.#refusedOnlyDoubted || this.isMidRound) return false;
+  isEndedBy(probe: Trial, isChanceAtWork: boolean): boolean {
+    if (this.#refusedOnlyDoubted || this.isMidRound || (this.#isShownOnce && isChanceAtWork)) return false;
     return !this.restsOnRetries || this.hasTried(probe);
   }
 
@@ -82,7 +84,10 @@ export class Closing {
     const closedFor = now - this.at;
     const backoff = BACKOFF * closedFor;
     if (isProbe) this.#refusedProbes++;
-    if (isProbe && !this.hasTried(trial)) this.#shownFor = trial.sentAt - this.at;
+    if (isProbe && !this.hasTried(trial)) {
+      this.#isShownOnce = this.restsOnRetries;
+      this.#shownFor = trial.sentAt - this.at;
+    }
     this.last = trial;
     this.stated = wait ?? 0;
     // A server that has never accepted a request gets one probe for each pause.

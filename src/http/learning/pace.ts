@@ -259,7 +259,7 @@ export class Pace {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
-    } else if (!closing.isEndedBy(probe)) {
+    } else if (!closing.isEndedBy(probe, history.chance > LITTLE_CHANCE)) {
       rate.skipCycle(cycle);
       history.explainFrom(closing.first);
     } else {
