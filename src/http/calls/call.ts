@@ -130,9 +130,9 @@ export class Call implements Trip {
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
     const hasHope = learner.isServing(at) || at - learner.pace.acceptedAt < HOPE + learner.longestCycle;
     const isSpared = ++this.#spared <= MOST_SPARED && hasHope;
+    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
     // Growing pauses make its retries last while nothing passes. Otherwise they would only keep the caller waiting.
     if (wait !== undefined && (suspicion.isStruck || !isSpared)) return { wait, holds, isSpared };
-    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
     return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isSpared };
   }
 
