@@ -1,6 +1,5 @@
 import { copyFile, readdir, rm } from 'node:fs/promises';
 import { defineConfig } from 'tsup';
-import { shortNames } from './build/short-names.js';
 
 const entry = {
   index: 'src/index.ts',
@@ -21,7 +20,9 @@ export default defineConfig({
   dts: { entry, banner: '/// <reference lib="esnext.disposable" />' },
   clean: true,
   sourcemap: true,
-  esbuildOptions: (options) => void Object.assign(options, shortNames),
+  // The CommonJS entries share one core too. With `treeshake`, Rollup writes their chunks, and keeps the syntax as it is.
+  splitting: true,
+  treeshake: true,
   // Built into paceline/http, so that it needs no second install and users of the core do not get it.
   noExternal: ['structured-headers'],
   async onSuccess() {

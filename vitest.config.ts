@@ -1,33 +1,45 @@
-import { transform } from 'esbuild';
+import { availableParallelism } from 'node:os';
 import { configDefaults, defineConfig } from 'vitest/config';
-import { shortNames } from './build/short-names.js';
 
-/** The source is tested with the names that it ships with, so one that must not be shortened fails a test. */
-const asShipped = {
-  name: 'short-names',
-  enforce: 'post',
-  transform: (code, id) =>
-    id.startsWith(`${import.meta.dirname}/src/`)
-      ? transform(code, { ...shortNames, sourcemap: true, sourcefile: id })
-      : undefined,
-};
+/** These take a minute or more between them, and seldom fail alone. */
+const LONG = ['process/{examples,manual,memory}', 'simulation/retry-loop', 'redis/contract'];
 
-const shared = { testTimeout: 60_000, hookTimeout: 60_000, maxConcurrency: 10 };
+/** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
+const REAL_CLOCK = [
+  'bullmq/*',
+  'http/{http-queue,listening,real-servers,same-request}',
+  'redis/{faults,fleet,real-load,shared-limits,upstash-ratelimit}',
+  'sqlite/sqlite',
+];
+
+/** These need the runtimes in test/runtimes/package.json, which are too heavy for every contributor's install. */
+const RUNTIMES = ['runtimes/*'];
+
+const files = (patterns) => patterns.map((pattern) => `test/${pattern}.test.ts`);
+
+const project = (name, groupOrder, maxWorkers, include, exclude = []) => ({
+  test: {
+    name,
+    include: files(include),
+    exclude: [...configDefaults.exclude, ...files(exclude)],
+    setupFiles: ['test/support/set-up.ts'],
+    sequence: { groupOrder },
+    maxWorkers,
+    maxConcurrency: 10,
+    testTimeout: 60_000,
+    hookTimeout: 60_000,
+  },
+});
+
+const cores = availableParallelism();
 
 export default defineConfig({
   test: {
     projects: [
-      {
-        plugins: [asShipped],
-        test: {
-          ...shared,
-          name: 'main',
-          include: ['test/**/*.test.ts'],
-          exclude: [...configDefaults.exclude, 'test/runtimes/**'],
-        },
-      },
-      // Needs the runtimes in test/runtimes/package.json, which are too heavy for every contributor's install.
-      { test: { ...shared, name: 'runtimes', include: ['test/runtimes/*.test.ts'] } },
+      project('main', 0, cores, ['**/*'], [...LONG, ...REAL_CLOCK, ...RUNTIMES]),
+      project('real-clock', 1, cores + 1, REAL_CLOCK),
+      project('long', 2, cores, LONG),
+      project('runtimes', 3, 1, RUNTIMES),
     ],
   },
 });

@@ -1,4 +1,5 @@
 import { withMethods } from './checks.js';
+import { abortReason, onCollected, weakly } from './platform.js';
 
 export const abortSignal = /* @__PURE__ */ withMethods<AbortSignal>(
   'an AbortSignal',
@@ -25,7 +26,7 @@ class Listener {
 
   handleEvent(): void {
     this.wasCalled = true;
-    const { reason } = this.#signal;
+    const reason = abortReason(this.#signal);
     if (this.first) this.#onAbort(this.first as never, reason);
     if (this.others) for (const [watcher, onAbort] of this.others) onAbort(watcher as never, reason);
   }
@@ -61,9 +62,9 @@ export function unwatch(signal: AbortSignal, watcher: object): void {
 export type Abortable = Pick<AbortController, 'abort'>;
 
 const controllers = /* @__PURE__ */ new WeakMap<object, Abortable[]>();
-let collected: FinalizationRegistry<[AbortSignal, object]> | undefined;
+const whenCollected = /* @__PURE__ */ onCollected<[AbortSignal, object]>((watching) => unwatch(...watching));
 
-function abortIfAlive(controller: WeakRef<Abortable>, reason: unknown): void {
+function abortIfAlive(controller: { deref(): Abortable | undefined }, reason: unknown): void {
   controller.deref()?.abort(reason);
 }
 
@@ -72,9 +73,8 @@ function abortIfAlive(controller: WeakRef<Abortable>, reason: unknown): void {
  * up memory on a long-lived signal.
  */
 export function follow(signal: AbortSignal, controller: Abortable, stream: object): void {
-  const watcher = new WeakRef(controller);
+  const watcher = weakly(controller);
   controllers.set(stream, [...(controllers.get(stream) ?? []), controller]);
   watch(signal, watcher, abortIfAlive);
-  collected ??= new FinalizationRegistry((watching) => unwatch(...watching));
-  collected.register(stream, [signal, watcher]);
+  whenCollected(stream, [signal, watcher]);
 }

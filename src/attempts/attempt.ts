@@ -1,3 +1,4 @@
+import { abortWith } from '../platform.js';
 import type { Cost } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
@@ -60,12 +61,12 @@ export function signalOf(attempt: Attempt): AbortSignal {
   const noted = attempt.abortion;
   if (noted && 'signal' in noted) return noted.signal;
   const controller = new AbortController();
-  if (noted) controller.abort(noted.reason);
+  if (noted) abortWith(controller, noted.reason);
   attempt.abortion = controller;
   return controller.signal;
 }
 
 export function abortAttempt(attempt: Pick<Attempt, 'abortion'>, reason: unknown): void {
   attempt.abortion ??= { reason };
-  if ('signal' in attempt.abortion) attempt.abortion.abort(reason);
+  if ('signal' in attempt.abortion) abortWith(attempt.abortion, reason);
 }

@@ -2,7 +2,8 @@ import type { Charge } from '../task/charge.js';
 import type { TaskContext as Context } from '../task/task.js';
 import { type Attempt, signalOf } from './attempt.js';
 
-const ATTEMPT = /* @__PURE__ */ Symbol();
+/** Registered, since a helper may be from another copy of the package than its queue. */
+const ATTEMPT = /* @__PURE__ */ Symbol.for('paceline.attempt');
 
 /** What a context's proxy stands in front of. */
 class TaskContext {

@@ -1,6 +1,5 @@
-import type { AsyncContext } from '../task/task.js';
-import { HEARTBEAT } from '../time/request-bound.js';
-import type { Timer } from '../time/timer.js';
+import type { AsyncContext } from '../platform.js';
+import { HEARTBEAT, type Timer } from '../time/timer.js';
 
 /** A task of a queue or a limiter. */
 export interface Pending {
@@ -22,7 +21,7 @@ export function requestContext(task: Pending, timer: Timer): AsyncContext {
   if (!burst) {
     burst = new Map();
     setTimeout(beat, HEARTBEAT, burst);
-    queueMicrotask(() => {
+    void Promise.resolve().then(() => {
       burst = undefined;
     });
   }

@@ -1,11 +1,11 @@
 import { List } from '../collections/list.js';
+import { IS_REQUEST_BOUND } from '../platform.js';
 import { type Charge, type Step, stepAll } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import { TimeoutError } from '../task/errors.js';
 import type { Settings } from '../task/settings.js';
 import { callersOf, labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { IS_REQUEST_BOUND } from '../time/request-bound.js';
 import { Alarm, type Timer } from '../time/timer.js';
 import { keepAsyncContext } from './async-context.js';
 import { Attempt, type AttemptListener, abortAttempt } from './attempt.js';

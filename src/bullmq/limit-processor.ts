@@ -1,6 +1,7 @@
 import type { Job } from 'bullmq';
 import { callable, orFunction, withMethods } from '../checks.js';
 import { CostError, RetryAfterError } from '../errors.js';
+import { throwIfAborted } from '../platform.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { taskChecks } from '../queue/options.js';
 import type { Queue } from '../queue/types.js';
@@ -73,7 +74,7 @@ export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Jo
       signal?.aborted === true || [CostError, TypeError, RangeError].some((kind) => error instanceof kind);
     const hooks = { isHandedBack: (error: unknown): boolean => !isOwnFault(error) };
 
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     for (const scope of [key, undefined]) {
       const reserved = returnTimes.urgentFor(scope, priority);
       if (reserved > 0) return handBack(scope, reserved);

@@ -6,13 +6,13 @@ import { type Budget, budgetOf, type Waiter, type Watcher } from '../limits/budg
 import { chargeAll } from '../limits/charge.js';
 import { misfitOf } from '../limits/costs.js';
 import { drawTicket, isBehind, stand, stepOut } from '../limits/line.js';
+import { type AsyncContext, keepAlive, throwIfAborted } from '../platform.js';
 import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import { unwatch, watch } from '../signals.js';
 import { type Charge, type Step, stepAll } from '../task/charge.js';
-import { type AsyncContext, rejection } from '../task/task.js';
+import { rejection } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, MAX_NESTING, mustYield } from '../time/event-loop.js';
-import { keepAlive } from '../time/keep-alive.js';
 import { Alarm, Timer } from '../time/timer.js';
 
 /** The clock is read for the event loop's sake at every so many starts. */
@@ -79,7 +79,7 @@ export class Starter {
 
   /** Throws if the task is refused, or a policy does. */
   push(fn: () => unknown, cost: Amounts, signal: AbortSignal | undefined): Promise<unknown> {
-    if (signal?.aborted) throw signal.reason;
+    throwIfAborted(signal);
     const misfit = misfitOf(this.budgets, cost);
     if (misfit) throw misfit;
     const job = new Job(fn, cost, signal);
@@ -117,7 +117,7 @@ export class Starter {
       }
       try {
         // Another listener of the same signal may have got here before ours.
-        if (job.signal?.aborted) throw job.signal.reason;
+        throwIfAborted(job.signal);
         if (!this.#charge(job)) break;
         this.#leave(job);
         if (job.asyncContext) job.asyncContext.runInAsyncScope(this.#call, undefined, job);

@@ -17,7 +17,7 @@ import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
-import { type Answer, type Key, Scope, type Wait } from './scope.js';
+import { type Decision, type Key, Scope, type Wait } from './scope.js';
 import { Waiting } from './waiting.js';
 import { gapWait, holdWait, limitWait } from './waits.js';
 
@@ -95,7 +95,7 @@ export class Limits {
   }
 
   /** As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. */
-  ask(task: Task<Key>, at: number): Answer {
+  ask(task: Task<Key>, at: number): Decision {
     const key = task.ofKey;
     // Before any key is asked, so that a held queue stands in no line.
     const hold = this.#holdOf(this.queue, at);
@@ -310,12 +310,12 @@ export class Limits {
     return this.#holdOf(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, this.#order, at) : undefined);
   }
 
-  #stop(wait: Wait, at: number): Answer {
+  #stop(wait: Wait, at: number): Decision {
     this.waiting.stop(wait, wait.budget ? this.#order.joinForQueue(wait.budget, wait.ms, at) : wait.ms, at);
     return 'stop';
   }
 
-  #block(task: Task<Key>, wait: Wait, at: number): Answer {
+  #block(task: Task<Key>, wait: Wait, at: number): Decision {
     if (!wait.budget) this.#order.leave(task.ofKey);
     // Behind another key, it is woken by that key's leaving, not by the clock.
     const isBehind = wait.budget && !this.#order.joinForKey(wait.budget, task.ofKey, task);

@@ -4,7 +4,7 @@ import type { Spec } from '../task/spec.js';
 import { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import type { Limits } from './limits.js';
-import { type Answer, Key, type Router, type Wait } from './scope.js';
+import { type Decision, Key, type Router, type Wait } from './scope.js';
 
 /** A key that has refused for too long to wait is passed over for this many ms, while another has not. */
 const SPENT_FOR = 60_000;
@@ -94,7 +94,7 @@ export class PoolLine extends Key implements Router {
     return Math.min(...this.#eachKey(task, (standIn) => this.#limits.heldUntil(standIn, at)));
   }
 
-  ask(task: Task<Key>, at: number): Answer {
+  ask(task: Task<Key>, at: number): Decision {
     const limits = this.#limits;
     if (task !== this.#first) {
       for (const { key, standIn } of this.#asked.values())
@@ -106,13 +106,13 @@ export class PoolLine extends Key implements Router {
     for (const name of this.#namesFor(task, at)) {
       const key = this.#keep(name, task);
       if (!key) continue;
-      const answer = key.wait ? 'pass' : limits.ask(this.#standIn(task, key), at);
-      if (typeof answer === 'number')
-        limits.waiting.block(key, { by: 'limit', ms: answer - at, throttles: true }, answer - at, at);
-      else if (answer !== 'pass' && answer !== 'stop') return this.#choose(key, answer);
+      const decision = key.wait ? 'pass' : limits.ask(this.#standIn(task, key), at);
+      if (typeof decision === 'number')
+        limits.waiting.block(key, { by: 'limit', ms: decision - at, throttles: true }, decision - at, at);
+      else if (decision !== 'pass' && decision !== 'stop') return this.#choose(key, decision);
       // While the store is asked about one key, it may have granted another.
-      if (answer === 'stop' && !limits.remote) return answer;
-      isStopped ||= answer === 'stop';
+      if (decision === 'stop' && !limits.remote) return decision;
+      isStopped ||= decision === 'stop';
       refused.push(key);
     }
     return isStopped ? 'stop' : this.#wait(task, refused, at);
@@ -170,7 +170,7 @@ export class PoolLine extends Key implements Router {
   }
 
   /** No key can start the call. */
-  #wait(task: Task<Key>, refused: Key[], at: number): Answer {
+  #wait(task: Task<Key>, refused: Key[], at: number): Decision {
     const limits = this.#limits;
     // Asking one key may have freed another.
     if (refused.some((key) => !key.wait)) return 'pass';
@@ -187,13 +187,13 @@ export class PoolLine extends Key implements Router {
     return 'pass';
   }
 
-  #choose(key: Key, answer: Answer): Answer {
+  #choose(key: Key, decision: Decision): Decision {
     this.#chosen = key;
     // The key's own tasks, and other pools, are woken before this one next time.
     key.hadTurn = false;
     key.guests?.delete(this);
     key.guests?.add(this);
-    return answer;
+    return decision;
   }
 
   /** The key, kept from now on. Undefined if the call's cost could never fit it. */

@@ -28,7 +28,7 @@ export interface Wait {
  * What is said of the task whose turn it is. It may go: nothing, or its grant from outside. Its key is blocked: `pass`
  * to the next. It keeps its turn: `stop`. It is to wait out of line: until this time.
  */
-export type Answer = undefined | Charge | 'pass' | 'stop' | number;
+export type Decision = undefined | Charge | 'pass' | 'stop' | number;
 
 /** Answers in place of `Limits` for the tasks of a pool, whose key is chosen for each attempt. */
 export interface Router {
@@ -36,7 +36,7 @@ export interface Router {
   misfit(cost: Amounts): Error | undefined;
   waitOf(task: Task<Key>, at: number): Wait;
   holdsEnd(task: Task<Key>, at: number): number;
-  ask(task: Task<Key>, at: number): Answer;
+  ask(task: Task<Key>, at: number): Decision;
   /** The key for which `ask` has just said go. */
   take(): Key;
   /** The task as one of the key that the shared limits are to be asked about. */

@@ -58,7 +58,7 @@ export class SentItems<Entry extends { item: unknown }> {
     if (items.length !== this.#entries.length || this.#entries.every(({ item }, index) => item === items[index]))
       return;
     const byItem = new Map<unknown, Entry[]>();
-    for (const entry of this.#entries.toReversed())
+    for (const entry of [...this.#entries].reverse())
       if (!byItem.get(entry.item)?.push(entry)) byItem.set(entry.item, [entry]);
     const ordered = items.map((item) => byItem.get(item)?.pop());
     if (!ordered.includes(undefined)) this.#entries = ordered as Entry[];

@@ -4,6 +4,7 @@ import { type Linked, List } from '../collections/list.js';
 import { SteadyMap } from '../collections/steady-map.js';
 import { CostError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
+import { abortReason, atEndOfTick } from '../platform.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import { GatheringTask } from '../scheduler/gathering-task.js';
@@ -11,7 +12,6 @@ import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
 import { rejection, type TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { atEndOfTick } from '../time/end-of-tick.js';
 import { ignoreRejections, isPending, outcomeOf, SentItems } from './batch-results.js';
 import type { Operations, TaskFn } from './core.js';
 
@@ -199,7 +199,7 @@ export class Batcher {
     // One signal may have several items, and the batch may start before all of them have heard of its abort.
     for (const entry of callers) {
       const { signal } = entry.spec.terms;
-      if (signal?.aborted) this.#queue.leave([entry], signal.reason);
+      if (signal?.aborted) this.#queue.leave([entry], abortReason(signal));
     }
     if (callers.size === 0) return undefined;
     if (batch.hasShrunk) context.setCost(chargeFor(batch.sum));

@@ -2,8 +2,10 @@ import { invalid, isObject } from '../checks.js';
 import type { Limits } from '../limits/limits.js';
 import type { Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
+import type { GatheringOperations } from '../scheduler/gathering-task.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
-import type { SharedTask, Sharing } from '../scheduler/shared-task.js';
+import type { Sharing } from '../scheduler/shared-task.js';
+import { sharingOperations } from '../scheduler/sharing-operations.js';
 import type { Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import type { Caller, Run } from '../task/task.js';
@@ -30,7 +32,7 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   isClosed(): boolean;
   /** A task for several callers. The helper names the kind, so that a bundler can drop the one that is not used. */
   share<Shared>(
-    Kind: new (...args: ConstructorParameters<typeof SharedTask>) => Shared,
+    Kind: new (queue: GatheringOperations, fn: TaskFn, spec: Spec, sharing: Sharing) => Shared,
     fn: TaskFn,
     spec: Spec,
     sharing: Sharing,
@@ -51,12 +53,13 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
 
 export function operationsOf(scheduler: Scheduler, extension: Extension | undefined): Operations {
   const { settings, limits, loop, callers, status, emitter } = scheduler;
+  const forSharing = sharingOperations(scheduler);
   return {
     settings,
     prepare: extension?.prepare ?? ((fn, spec) => [fn, spec]),
     copies: extension?.copies ?? ((result, count) => Array(count).fill(result)),
     isClosed: () => scheduler.closed !== false,
-    share: (Kind, fn, spec, sharing) => new Kind(scheduler, fn, spec, sharing),
+    share: (Kind, fn, spec, sharing) => new Kind(forSharing, fn, spec, sharing),
     line: (Kind) => new Kind(limits),
     together: (work) => loop.change(work),
     leave: (leaving, reason) =>

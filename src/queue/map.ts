@@ -2,6 +2,7 @@ import { callable, flag, invalid, isObject, wholeFrom } from '../checks.js';
 import { type Linked, List } from '../collections/list.js';
 import { CancelledError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
+import { throwIfAborted } from '../platform.js';
 import { plainOptions } from '../read-options.js';
 import { unwatch, watch } from '../signals.js';
 import { QueueClosedError } from '../task/errors.js';
@@ -68,7 +69,7 @@ class Mapping {
     const ready = this.#ordered ? this.#slots : this.#finished;
     try {
       for (const signal of signals) {
-        signal.throwIfAborted();
+        throwIfAborted(signal);
         // The tasks hear of an abort themselves, but the loop may be waiting on its source with no task at all.
         watch(signal, this, (_, reason) => this.#fail(reason));
       }

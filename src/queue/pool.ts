@@ -43,7 +43,7 @@ export function pool<Key extends string | number, Args extends unknown[], Result
   queue: Own,
   keys: readonly Key[],
   fn: (context: PoolContext<Key>, ...args: Args) => Result,
-  options?: PoolOptions<NoInfer<Args>> & FurtherOptions<Own>,
+  options?: NoInfer<PoolOptions<Args>> & FurtherOptions<Own>,
 ): Pool<Key, Args, Awaited<Result>>;
 export function pool(queue: unknown, keys: unknown, fn: unknown, options?: unknown): Pool<unknown, unknown[], unknown> {
   const core = coreOf(queue, 'pool queue');

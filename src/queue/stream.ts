@@ -3,6 +3,7 @@ import { attemptOf } from '../attempts/context.js';
 import { callable, invalid, isObject } from '../checks.js';
 import { CancelledError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
+import { throwIfAborted } from '../platform.js';
 import type { Caller, TaskContext } from '../task/task.js';
 import type { Core, TaskFn } from './core.js';
 import { readSpec } from './options.js';
@@ -76,7 +77,7 @@ function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>):
       };
       closers.set(context, close);
       signal.addEventListener('abort', close);
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       return {
         source,
         first: await source.next(),

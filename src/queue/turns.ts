@@ -29,12 +29,12 @@ export function permitFor(context: TaskContext): Permit {
 }
 
 /** Puts a question about a turn that never enters the backlog. */
-function probe<Answer>(
+function probe<Result>(
   scheduler: Scheduler,
   method: string,
   options: unknown,
-  ask: (task: QueueTask) => Answer,
-): Answer {
+  ask: (task: QueueTask) => Result,
+): Result {
   if (scheduler.limits.remote && scheduler.settings.enabled) {
     throw new TypeError(
       `${method}() needs an answer at once, which shared limits cannot give: use take({ maxWait: 0 })`,
@@ -55,7 +55,7 @@ export function tryTake(scheduler: Scheduler, options: unknown): boolean {
     scheduler,
     'tryTake',
     options,
-    (task) => !scheduler.refusalOf(task, true) && scheduler.startAtOnce(task),
+    (task) => !scheduler.dismissalOf(task, true) && scheduler.startAtOnce(task),
   );
 }
 

@@ -221,7 +221,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   /** A function that pushes each call of `fn`, which gets the task's context before the call's arguments. */
   wrap<This, Args extends unknown[], Result>(
     fn: (this: This, context: TaskContext, ...args: Args) => Result,
-    options: WrapOptions<NoInfer<Args>> & More & { context: true },
+    options: NoInfer<WrapOptions<Args>> & More & { context: true },
   ): (this: This, ...args: Args) => Promise<Awaited<Result>>;
   /** A function that pushes each call of `fn`, with its `this` and arguments. */
   wrap<Fn extends SomeFunction>(
@@ -232,7 +232,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   /** The same, for a synchronous function whose result is generic. */
   wrap<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
-    options?: WrapOptions<NoInfer<Args>> & More & { context?: false },
+    options?: NoInfer<WrapOptions<Args>> & More & { context?: false },
   ): (this: This, ...args: Args) => Promise<Awaited<Result>>;
   /** Yields how `fn` of each item ended, and goes on after a failure. */
   map<Item, Result>(

@@ -11,7 +11,7 @@ export type StandaloneOptions<Args extends unknown[]> = Omit<QueueOptions, 'sign
 /** Limits one function that gets the task's context before its arguments. */
 export function wrap<This, Args extends unknown[], Result>(
   fn: (this: This, context: TaskContext, ...args: Args) => Result,
-  options: StandaloneOptions<NoInfer<Args>> & { context: true },
+  options: NoInfer<StandaloneOptions<Args>> & { context: true },
 ): ((this: This, ...args: Args) => Promise<Awaited<Result>>) & { readonly queue: Queue };
 /**
  * Limits one function with a queue of its own, which is at `.queue`. Keeps `this`, arguments and generics.

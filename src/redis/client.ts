@@ -1,4 +1,5 @@
 import { invalid, isObject, show } from '../checks.js';
+import { sha1 } from '../platform.js';
 import { reasonOf } from '../shared/errors.js';
 import type { Backend, Reply, Request } from '../shared/protocol.js';
 import { now } from '../time/clock.js';
@@ -17,12 +18,7 @@ const REFUSED_SET_UP =
 const PASSING = /OOM|READONLY|MISCONF|LOADING|BUSY|TRYAGAIN|fetch failed/;
 const CONNECT_POLL = 5;
 
-let digest: Promise<string> | undefined;
-
-async function sha1(text: string): Promise<string> {
-  const bytes = new Uint8Array(await crypto.subtle.digest('SHA-1', new TextEncoder().encode(text)));
-  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');
-}
+let digest: Promise<string | undefined> | undefined;
 
 function replyIn(value: unknown): Reply {
   // @upstash/redis has parsed it already.
@@ -58,8 +54,10 @@ export function redisBackend(value: unknown, name: string): Backend {
 
   async function runScript(keys: string[], request: string): Promise<unknown> {
     digest ??= sha1(SCRIPT);
+    const hash = await digest;
+    if (hash === undefined) return call('eval', SCRIPT, keys, request);
     try {
-      return await call(isNodeRedis ? 'evalSha' : 'evalsha', await digest, keys, request);
+      return await call(isNodeRedis ? 'evalSha' : 'evalsha', hash, keys, request);
     } catch (error) {
       // The cache is empty after a restart or failover. The rest of the message varies by version and client.
       if (!/(^|failed: )NOSCRIPT/.test(reasonOf(error))) throw error;

@@ -1,4 +1,5 @@
 import type { Key } from '../limits/scope.js';
+import { abortReason } from '../platform.js';
 import { watch } from '../signals.js';
 import type { Settings } from '../task/settings.js';
 import { type Caller, callersOf, type Task } from '../task/task.js';
@@ -16,7 +17,7 @@ export interface CallersListener {
 }
 
 /** A caller that must leave, and why. */
-export interface Refusal {
+export interface Dismissal {
   caller: Caller<Key>;
   error: unknown;
 }
@@ -64,11 +65,11 @@ export class Callers {
    * Whether a signal has aborted, though its listener may not have come to this task yet. One live caller is reason
    * enough to start, so only the first is looked at.
    */
-  aborted(task: Task<Key>): Refusal | undefined {
+  aborted(task: Task<Key>): Dismissal | undefined {
     const first = task.extras?.group?.callers.values().next().value as Caller<Key> | undefined;
     const caller = first?.spec.terms.signal?.aborted ? first : task;
     const signal = caller.spec.terms.signal?.aborted ? caller.spec.terms.signal : this.#settings.signal;
-    return signal?.aborted ? { caller, error: signal.reason } : undefined;
+    return signal?.aborted ? { caller, error: abortReason(signal) } : undefined;
   }
 
   /** The task cannot go on before `time`, so those leave who cannot wait. If none can, it gives the error instead. */

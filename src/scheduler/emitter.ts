@@ -1,5 +1,6 @@
 import { EventEmitter } from 'eventemitter3';
 import { callable, invalid } from '../checks.js';
+import { raise } from '../platform.js';
 import type { QueueEvents } from '../task/events.js';
 
 type Name = keyof QueueEvents;
@@ -9,12 +10,6 @@ const NAMES = 'busy full empty drain throttled unthrottled delayed start success
 
 /** How deep listeners may cause events. Deeper ones wait for the outermost to end, which spares the stack. */
 const MAX_NESTING = 64;
-
-function raise(error: unknown): void {
-  queueMicrotask(() => {
-    throw error;
-  });
-}
 
 /** What is registered is this guard, with the user's listener as its `this`, so `off` needs no map of wrappers. */
 function guard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {

@@ -19,7 +19,7 @@ import { type Caller, callersOf, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, MAX_NESTING, mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
-import { Callers, type Refusal } from './callers.js';
+import { Callers, type Dismissal } from './callers.js';
 import { Emitter } from './emitter.js';
 import { Loop } from './loop.js';
 import { eventOf, Outcomes } from './outcomes.js';
@@ -184,7 +184,7 @@ export class Scheduler {
   }
 
   /** Why the task could never start, or one of its callers must leave, if so. */
-  refusalOf(task: QueueTask, isNewWork: boolean): Refusal | undefined {
+  dismissalOf(task: QueueTask, isNewWork: boolean): Dismissal | undefined {
     const { spec, ofKey, extras } = task;
     const aborted = this.callers.aborted(task);
     if (aborted) return aborted;
@@ -371,15 +371,15 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const answer = this.limits.ignores(task) ? undefined : this.limits.ask(task, at);
-      if (answer === 'stop') return false;
-      if (answer === 'pass' || task.state !== 'ready') return undefined;
-      if (typeof answer !== 'number') {
+      const decision = this.limits.ignores(task) ? undefined : this.limits.ask(task, at);
+      if (decision === 'stop') return false;
+      if (decision === 'pass' || task.state !== 'ready') return undefined;
+      if (typeof decision !== 'number') {
         this.#dequeue(task, true);
         if (task.ofKey.router !== undefined) task.ofKey = task.ofKey.router.take();
-        return this.#begin(task, at, answer);
+        return this.#begin(task, at, decision);
       }
-      this.#stepAside(task, answer);
+      this.#stepAside(task, decision);
     } catch (error) {
       this.#abortOne(task, error);
     }
@@ -552,9 +552,9 @@ export class Scheduler {
   /** True if the task has ended. */
   #dropIfRefused(task: QueueTask, isNewWork: boolean): boolean {
     while (task.state !== 'settled') {
-      const refusal = this.refusalOf(task, isNewWork);
-      if (refusal === undefined) return false;
-      this.callers.leave(refusal.caller, refusal.error);
+      const dismissal = this.dismissalOf(task, isNewWork);
+      if (dismissal === undefined) return false;
+      this.callers.leave(dismissal.caller, dismissal.error);
     }
     return true;
   }

@@ -1,22 +1,33 @@
 import type { Key } from '../limits/scope.js';
 import type { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
-import type { Group } from '../task/task.js';
-import type { QueueTask, Scheduler } from './scheduler.js';
+import type { Caller, Group, Task } from '../task/task.js';
 
 /** How the owner of a shared task deals with its callers. */
 export type Sharing = Omit<Group, 'callers'>;
 
+/** What a shared task asks of its queue. */
+export interface SharingOperations {
+  /** Throws if `perKey` does or a unit is unknown. */
+  create(fn: Task['fn'], spec: Spec): Task<Key>;
+  /** The task is refused, starts at once, or waits. */
+  admit(task: Task<Key>): void;
+  /** Takes in a caller that has been added to a task which waits or runs. It may raise the task's priority. */
+  join(caller: Caller<Key>): void;
+  /** Lets `cancel` and `setPriority` find a caller of a waiting task, or no longer. */
+  index(caller: Caller<Key>, how: 'add' | 'remove'): void;
+}
+
 /** One task with several callers. Its owner decides who joins it, and the scheduler holds each to its own terms. */
 export class SharedTask<Member extends Joiner<Key> = Joiner<Key>> {
   readonly callers = new Set<Member>();
-  protected readonly scheduler: Scheduler;
-  protected readonly task: QueueTask;
+  protected readonly task: Task<Key>;
+  readonly #queue: SharingOperations;
 
-  /** Throws as `Scheduler.create` does. */
-  constructor(scheduler: Scheduler, fn: QueueTask['fn'], spec: Spec, sharing: Sharing) {
-    this.scheduler = scheduler;
-    this.task = scheduler.create(fn, withTerms(spec, { kind: 'call', maxWait: Infinity, deadline: Infinity }));
+  /** Throws as `create` does. */
+  constructor(queue: SharingOperations, fn: Task['fn'], spec: Spec, sharing: Sharing) {
+    this.#queue = queue;
+    this.task = queue.create(fn, withTerms(spec, { kind: 'call', maxWait: Infinity, deadline: Infinity }));
     this.task.extend().group = { ...sharing, callers: this.callers };
     this.task.detach();
   }
@@ -28,23 +39,17 @@ export class SharedTask<Member extends Joiner<Key> = Joiner<Key>> {
   /** Pushes it for its first caller. */
   begin(first: Member): void {
     this.add(first);
-    this.scheduler.admit(this.task);
+    this.#queue.admit(this.task);
   }
 
-  /** Adds a caller, which may raise the task's priority. */
   join(caller: Member): void {
-    const { scheduler, task } = this;
-    const { priority } = caller.spec;
-    scheduler.loop.change(() => {
-      this.add(caller);
-      scheduler.join(caller);
-      if (this.callers.has(caller) && priority > task.priority) scheduler.setPriority([task], priority);
-    });
+    this.add(caller);
+    this.#queue.join(caller);
   }
 
   protected add(caller: Member): void {
     caller.task = this.task;
     this.callers.add(caller);
-    if (this.task.isWaiting) this.scheduler.backlog.indexCaller(caller, 'add');
+    if (this.task.isWaiting) this.#queue.index(caller, 'add');
   }
 }

@@ -1,7 +1,7 @@
+import { abortReason, keepAlive } from '../platform.js';
 import { unwatch, watch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
 import type { Blocker } from '../task/events.js';
-import { keepAlive } from '../time/keep-alive.js';
 import type { Emitter } from './emitter.js';
 import { Room } from './room.js';
 
@@ -61,7 +61,7 @@ export class Status {
     const { signal, abort } = this.#queue;
     this.isBusy = true;
     // A listener may have pushed and then aborted, before there was anyone to hear the signal.
-    if (signal?.aborted) abort(signal.reason);
+    if (signal?.aborted) abort(abortReason(signal));
     else if (signal) watch(signal, this, (_, reason) => abort(reason));
     if (this.#emitter.heard.busy) this.#emitter.emit('busy');
   }

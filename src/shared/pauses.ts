@@ -1,4 +1,4 @@
-import { isClockReal } from '../time/event-loop.js';
+import { isClockReal } from '../platform.js';
 import { LONGEST_SILENCE } from './protocol.js';
 
 /** A test that runs a fake clock through weeks must not pay a round trip for every ten seconds of them. */

@@ -13,7 +13,7 @@ export const LONGEST_POLL = 100;
 /** Each refused key lengthens every key's pause by this many ms, so that the polls of all come to a steady few. */
 const PAUSE_PER_KEY = 10;
 
-interface Refusal {
+interface RefusedAsk {
   at: number;
   /** When the first of the refusals in a row came. */
   since: number;
@@ -37,7 +37,7 @@ export function sameCost(a: Amounts, b: Amounts): boolean {
 /** The latest refusal of each key, and of the queue (`undefined`). While it stands, the store is not asked again. */
 export class Refusals {
   readonly #host: RemoteHost;
-  readonly #byKey = new Map<string | undefined, Refusal>();
+  readonly #byKey = new Map<string | undefined, RefusedAsk>();
   /** Where room was freed since the last question left. Its answer cannot know of that. */
   readonly #freed = new Set<string | undefined>();
 
@@ -127,11 +127,11 @@ export class Refusals {
   }
 
   /** A key that was refused while few were takes the pause of the many that are refused now. */
-  #nextAsk({ at, until, isWatched }: Refusal): number {
+  #nextAsk({ at, until, isWatched }: RefusedAsk): number {
     return isWatched ? Math.max(until, at + this.leastPoll) : until;
   }
 
-  #standing(key: string | undefined, task: Task, now: number): Refusal | undefined {
+  #standing(key: string | undefined, task: Task, now: number): RefusedAsk | undefined {
     const refusal = this.#byKey.get(key);
     const { cost } = task.spec;
     // A batch that has only grown would be refused again.

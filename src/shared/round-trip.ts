@@ -8,7 +8,8 @@ interface Asked {
   key: Key;
 }
 
-export interface Answer {
+/** Which of the asks were granted, and which refused. */
+export interface Granting {
   granted: Grant[];
   refusals: (Asked & Refused)[];
 }
@@ -82,7 +83,7 @@ export class RoundTrip {
     this.asked.push({ grant, key });
   }
 
-  read({ granted, dates, refusals }: Reply): Answer {
+  read({ granted, dates, refusals }: Reply): Granting {
     for (const [index, [part, amount]] of this.#reported.entries()) {
       part.confirmed = amount;
       part.date = dates[index] || part.date;

@@ -2,6 +2,7 @@ import type { Balance } from '../limits/balance.js';
 import type { Budget } from '../limits/budget.js';
 import type { Remote, RemoteHost } from '../limits/remote.js';
 import type { Key, Scope, Wait } from '../limits/scope.js';
+import { randomId } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
@@ -19,7 +20,7 @@ import { Outbox } from './outbox.js';
 import { pauseAfter } from './pauses.js';
 import { type Backend, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
 import { LONGEST_POLL, Refusals, sameCost } from './refusals.js';
-import { type Answer, RoundTrip } from './round-trip.js';
+import { type Granting, RoundTrip } from './round-trip.js';
 
 export interface RemoteSettings {
   backend: Backend;
@@ -198,7 +199,7 @@ export class SharedRemote implements Remote {
   }
 
   #newGrant(task: Task, limits: Limit[]): Grant {
-    this.#clientId ??= crypto.randomUUID().replaceAll('-', '').slice(0, 16);
+    this.#clientId ??= randomId();
     const id = `${this.#clientId}.${(++this.#lastGrant).toString(36)}`;
     return new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
   }
@@ -336,7 +337,7 @@ export class SharedRemote implements Remote {
     this.#host.timer.set(this.#nextLook, this.#lookedAt === undefined ? Infinity : now() + pause);
   }
 
-  #answered({ granted, refusals }: Answer, asked: number, validUntil: number): void {
+  #answered({ granted, refusals }: Granting, asked: number, validUntil: number): void {
     for (const grant of granted) {
       grant.validUntil = validUntil;
       if (!this.#unclaimed.get(grant.key)?.push(grant)) this.#unclaimed.set(grant.key, [grant]);

@@ -1,3 +1,4 @@
+import { timeOrigin } from '../platform.js';
 import { now } from '../time/clock.js';
 
 /** Processes read the clock a little differently, which is no step. */
@@ -14,7 +15,7 @@ let offset: number | undefined;
 /** The wall clock, finer than `Date`'s whole ms, which would let two processes' calls come a ms too close. */
 function wallClock(): number {
   const least = Date.now() - now();
-  offset ??= performance.timeOrigin;
+  offset ??= timeOrigin();
   if (!(offset >= least && offset < least + 2)) offset = least;
   return now() + offset;
 }

@@ -9,7 +9,7 @@ interface Waiter {
   amounts: Record<string, number>;
 }
 
-type Refusal = Pick<Refused, 'wait' | 'why'>;
+type Shortage = Pick<Refused, 'wait' | 'why'>;
 
 /**
  * The queue or one key, for the time of a transaction: its hold, and its line of refused processes, oldest first.
@@ -57,10 +57,10 @@ export class StoredScope {
   }
 
   /** Nothing if the amounts fit. */
-  check(amounts: number[]): Refusal | undefined {
+  check(amounts: number[]): Shortage | undefined {
     const held = this.#holdUntil - this.#tables.clock.now;
     if (held > NOISE) return { wait: held, why: 'hold' };
-    let longest: Refusal | undefined;
+    let longest: Shortage | undefined;
     for (const [index, limit] of this.limits.entries()) {
       const refusal = amounts[index] > 0 ? this.#checkLimit(limit, amounts[index]) : undefined;
       if (refusal && refusal.wait > (longest?.wait ?? 0)) longest = refusal;
@@ -91,7 +91,7 @@ export class StoredScope {
     else if (this.#wasStored) this.#tables.remove(this.#key);
   }
 
-  #checkLimit(limit: StoredLimit, amount: number): Refusal {
+  #checkLimit(limit: StoredLimit, amount: number): Shortage {
     const { now } = this.#tables.clock;
     const rivals = this.#others.slice(0, this.#ahead).filter(({ amounts }) => amounts[limit.id] > 0);
     let [wait, isEstimate] = limit.waitFor(amount, 0);

@@ -114,7 +114,7 @@ export class Backlog<Key extends Counts> {
       this.#store.remove(task, true);
       tasks.push(task);
     }
-    for (const task of tasks.toReversed()) this.#store.add(task, true);
+    for (const task of [...tasks].reverse()) this.#store.add(task, true);
     return tasks;
   }
 

@@ -1,5 +1,6 @@
 import { show } from '../checks.js';
 import type { Linked } from '../collections/list.js';
+import type { AsyncContext } from '../platform.js';
 import type { Cost } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Alarm } from '../time/timer.js';
@@ -17,11 +18,6 @@ export interface TaskContext {
   readonly waited: number;
   /** Corrects the charge, in the units that it names: less is refunded at once, and more becomes debt. */
   readonly setCost: (actual: Cost) => void;
-}
-
-/** The async context of whoever pushed a task. */
-export interface AsyncContext {
-  runInAsyncScope<A>(fn: (argument: A) => void, thisArg: undefined, argument: A): void;
 }
 
 /** What all parts may know of an attempt. */

@@ -1,7 +1,6 @@
-/** Monotonic milliseconds. The global is looked up at each use, so fake timers work whenever they are installed. */
-export function now(): number {
-  return performance.now();
-}
+import { now } from '../platform.js';
+
+export { now };
 
 /** Rounding noise in sums of milliseconds. Without it an exact wait could leave a remainder and cost a timer tick. */
 export const TIME_NOISE = 1e-6;

@@ -1,31 +1,10 @@
+import { isClockReal, onNextTurn } from '../platform.js';
+
 /** After this many ms of starting tasks, the event loop is asked for a sign of life; after as many again, waited for. */
 const SLICE = 5;
 
 /** How deep tasks may start one another from inside their pushes. Deeper ones wait for the stack to unwind. */
 export const MAX_NESTING = 64;
-
-const atImport = [setTimeout, performance.now];
-
-/** A test on a fake clock counts on all starts being made when its tick returns. */
-export function isClockReal(): boolean {
-  const isMarked = 'clock' in setTimeout || /^bound|mock/.test(setTimeout.name);
-  return setTimeout === atImport[0] && performance.now === atImport[1] && !isMarked;
-}
-
-export function onNextTurn(run: () => void): void {
-  const { setImmediate } = globalThis as { setImmediate?(run: () => void): void };
-  if (setImmediate) {
-    setImmediate(run);
-    return;
-  }
-  // A browser slows the timeouts of a hidden tab to one a second.
-  const { port1, port2 } = new MessageChannel();
-  port1.onmessage = () => {
-    port1.close();
-    run();
-  };
-  port2.postMessage(0);
-}
 
 let sliceBegan = Infinity;
 /** Defined while a turn has been asked for. */
@@ -48,6 +27,7 @@ export function afterTurn(resume: () => void): void {
 
 /** True if the turn has been asked for already. Otherwise it asks. */
 function isOverdue(now: number): boolean {
+  // A test on a fake clock counts on all starts being made when its tick returns.
   if (!isClockReal()) return false;
   if (waiting !== undefined) return true;
   const queues = new Set<() => void>();

@@ -1,6 +1,9 @@
 import { Heap, HeapItem } from '../collections/heap.js';
+import { IS_REQUEST_BOUND } from '../platform.js';
 import { now, TIME_NOISE } from './clock.js';
-import { HEARTBEAT, IS_REQUEST_BOUND } from './request-bound.js';
+
+/** How often, in ms, waiting tasks are looked after where timers die with their request. */
+export const HEARTBEAT = 100;
 
 /** `setTimeout` turns anything past 2^31 - 1 into 1 ms. Timers that cannot be cleared are kept short. */
 const LONGEST_TIMER = IS_REQUEST_BOUND ? HEARTBEAT : 2 ** 31 - 1;

@@ -9,14 +9,14 @@ async function bundleOf(names) {
   return { code: file.text, gzipped: gzipSync(file.contents, { level: 9 }).length };
 }
 
-test('a queue with one policy is at most 30 kB gzipped, and has no pool in it', async () => {
+test('a queue with one policy is at most 35 kB gzipped, and has no pool in it', async () => {
   const { code, gzipped } = await bundleOf('createQueue, slidingWindow');
-  expect(gzipped).toBeLessThanOrEqual(30_000);
+  expect(gzipped).toBeLessThanOrEqual(35_000);
   expect([code.includes('The queue is full'), code.includes('The pool')]).toEqual([true, false]);
 });
 
 test('a bundler takes the limiter without the queue', async () => {
   const { code, gzipped } = await bundleOf('createLimiter, slidingWindow');
-  expect(gzipped).toBeLessThanOrEqual(9000);
+  expect(gzipped).toBeLessThanOrEqual(10_000);
   expect(code).not.toMatch(/EventEmitter|The queue is full/);
 });

@@ -1,14 +1,11 @@
-import FakeTimers from '@sinonjs/fake-timers';
 import { afterEach, beforeEach } from 'vitest';
+import { installTimers } from './fakes.js';
 
 /** The fake clock of the running test. `performance.now()` starts at 0. */
-export let clock: ReturnType<typeof FakeTimers.install>;
+export let clock: ReturnType<typeof installTimers>;
 
 export function installFakeClock(now = 0) {
-  clock = FakeTimers.install({
-    now,
-    toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'Date', 'performance'],
-  });
+  clock = installTimers(now);
   return clock;
 }
 

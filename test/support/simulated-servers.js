@@ -1,6 +1,6 @@
 // Plays clients against simulated servers on a fake clock, for the tests and the benchmark. The figures are the same
 // on any machine.
-import FakeTimers from '@sinonjs/fake-timers';
+import { installTimers } from './fakes.js';
 import { gate, headersFor, shortestTime } from './server-rules.js';
 
 /** Numbers from 0 up to 1, always the same for one seed. */
@@ -49,15 +49,13 @@ export function obedientLoop(fetch) {
  * calls lost, the ms taken and the share of the ideal pace. With `callers`, so many each await one call before the next.
  *
  * Beside its rates (see `gate`), a server may take only so many `atOnce`, refuse by `chance`, and always refuse one
- * extra call in every `locked`.
+ * extra call in every `locked`. It refuses with a 429, or another `status`.
  */
 export async function playServer(makeClient, server, options = {}) {
   const { calls = 600, work = 50, clients = 1, seed = 1, path, every = 0, transit = [10, 40], callers } = options;
   const random = seeded(seed);
   const began = Date.UTC(2026, 5, 1) + Math.floor(random() * (server.interval ?? 1));
-  const clock = FakeTimers.install({ now: began, toFake: ['setTimeout', 'clearTimeout', 'Date', 'performance'] });
-  const realRandom = Math.random;
-  Math.random = random;
+  const clock = installTimers(began, random);
   const travel = () => sleep(transit[0] + Math.floor(random() * (transit[1] - transit[0] + 1)));
   const draw = (ms) => (Array.isArray(ms) ? Math.round(ms[0] * (ms[1] / ms[0]) ** random()) : ms);
   const ask = gate(server, began);
@@ -79,7 +77,7 @@ export async function playServer(makeClient, server, options = {}) {
     } else refusals++;
     const date = new Date().toUTCString();
     await travel();
-    return new Response(null, { status: answer.ok ? 200 : 429, headers: { date, ...headers } });
+    return new Response(null, { status: answer.ok ? 200 : (server.status ?? 429), headers: { date, ...headers } });
   }
 
   try {
@@ -103,7 +101,6 @@ export async function playServer(makeClient, server, options = {}) {
     for (let idle = 0; !isOver() && idle < 100; idle = clock.countTimers() > 0 ? 0 : idle + 1) await clock.nextAsync();
   } finally {
     clock.uninstall();
-    Math.random = realRandom;
   }
   const ms = lastAccepted - began;
   const underCap = server.atOnce ? worked / server.atOnce - worked / succeeded : 0;

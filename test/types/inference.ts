@@ -9,6 +9,7 @@ import {
   createQueue,
   fromCallback,
   type Policy,
+  pool,
   type Queue,
   slidingWindow,
   type TaskContext,
@@ -123,6 +124,10 @@ new Worker<{ tenant: string }, string>('jobs', processor);
   (await ask('hi'))[1] satisfies string;
   // @ts-expect-error: the wrapper takes the arguments alone
   ask({}, 'hi');
+  // An option may leave out trailing arguments.
+  api.wrap((_, shop: string, id: number) => shop + id, { context: true, key: (shop) => shop.trim() });
+  wrap((_, shop: string, id: number) => shop + id, { context: true, key: (shop) => shop.trim() });
+  pool(api, ['east'], (_, prompt: string, n: number) => prompt + n, { cost: (prompt) => prompt.length });
   wrap((context, n: number) => n + context.attempt, { context: true })(1) satisfies Promise<number>;
 
   const lengthOf = batch(api, async (texts: string[]) => texts.map((text) => text.length || new Error('empty')), {

@@ -1,3 +1,5 @@
+import { attemptOf } from '../../attempts/context.js';
+import { abortReason, abortWith, throwIfAborted } from '../../platform.js';
 import { follow } from '../../signals.js';
 import type { TaskContext } from '../../task/task.js';
 import { Call, type CallSettings } from '../calls/call.js';
@@ -14,7 +16,9 @@ import type { Outgoing } from './outgoing.js';
 export type Classify = (response: Response, request: Request) => Classified;
 
 export interface ExchangeSettings {
-  fetch: typeof fetch | undefined;
+  fetch: typeof fetch;
+  /** Whether the queue has a signal or a timeout, which may end any request. */
+  mayAbort(): boolean;
   classify: Classify | undefined;
   watchRequests: boolean;
 }
@@ -55,9 +59,9 @@ export class Exchange {
     const { signal } = this.#outgoing;
     if (signal?.aborted) {
       discard(response);
-      throw signal.reason;
+      throw abortReason(signal);
     }
-    if (signal && response.body) follow(signal, this.#controller as AbortController, response.body);
+    if (signal && response.body && this.#controller) follow(signal, this.#controller, response.body);
     return response;
   }
 
@@ -65,15 +69,15 @@ export class Exchange {
     const { signal } = context;
     const { url } = this.#outgoing;
     const flight = this.call.depart();
-    const response = await this.#send(signal);
+    const response = await this.#send(context);
     const { status } = response;
     const report = readRateLimit(response.headers);
     let verdict: Verdict;
     try {
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       verdict = judge(status, report, needsBody(status, report, url.pathname) ? await peek(response) : '');
       if (this.#settings.classify) verdict = await this.#askUser(response, verdict, context);
-      signal.throwIfAborted();
+      throwIfAborted(signal);
     } catch (error) {
       if (!signal.aborted) this.call.retry = false;
       discard(response);
@@ -89,13 +93,24 @@ export class Exchange {
     throw error;
   }
 
-  async #send(signal: AbortSignal): Promise<Response> {
-    const { isIdempotent, url } = this.#outgoing;
+  /**
+   * A framework such as Next.js lets equal requests share one answer, unless they have a signal. So only a request that
+   * may be aborted has one, and a retry, which must not get the answer that has failed.
+   */
+  #signalFor(context: TaskContext): AbortSignal | undefined {
+    const hasDeadline = attemptOf(context).task.extras?.deadline !== undefined;
+    if (!(this.#outgoing.hasGivenSignal || this.#settings.mayAbort() || hasDeadline || context.attempt > 1))
+      return undefined;
     const controller = new AbortController();
-    signal.addEventListener('abort', () => controller.abort(signal.reason));
+    context.signal.addEventListener('abort', () => abortWith(controller, abortReason(context.signal)));
     this.#controller = controller;
-    const send = (): Promise<Response> =>
-      this.#outgoing.send(this.#settings.fetch ?? globalThis.fetch, controller.signal);
+    return controller.signal;
+  }
+
+  async #send(context: TaskContext): Promise<Response> {
+    const { signal } = context;
+    const { isIdempotent, url } = this.#outgoing;
+    const send = (): Promise<Response> => this.#outgoing.send(this.#settings.fetch, this.#signalFor(context));
     // Node's `fetch` fails alike whether it could not connect at first or after a redirect, so a write is listened to.
     // So is a request inside a wrapped function, whose queue must not take it for its own.
     const recording = new Recording();

@@ -1,6 +1,9 @@
+import { onCollected } from '../../platform.js';
 import { isNodeStream } from '../reading/streams.js';
 
-let collected: FinalizationRegistry<ReadableStreamDefaultReader> | undefined;
+const whenCollected = /* @__PURE__ */ onCollected<ReadableStreamDefaultReader>((dropped) =>
+  dropped.cancel().catch(() => {}),
+);
 
 /** In a function of its own, so that the stream holds nothing but the reader. */
 function relay(reader: ReadableStreamDefaultReader<Uint8Array>): ReadableStream<Uint8Array> {
@@ -30,8 +33,7 @@ export function withBodyEnd(response: Response, onEnd: () => void): Response {
     const reader = response.body.getReader();
     reader.closed.then(onEnd, onEnd);
     const stream = relay(reader);
-    collected ??= new FinalizationRegistry((dropped) => dropped.cancel().catch(() => {}));
-    collected.register(stream, reader);
+    whenCollected(stream, reader);
     const { status, statusText, headers } = response;
     return likeOriginal(
       new (response.constructor as typeof Response)(stream, { status, statusText, headers }),

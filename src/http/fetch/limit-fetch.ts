@@ -1,12 +1,14 @@
-import { callable, invalid, orFunction } from '../../checks.js';
+import { callable, invalid, isThenable, orFunction } from '../../checks.js';
 import { type Cost, namedAmounts } from '../../policies/cost.js';
+import { coreOf } from '../../queue/core.js';
 import { taskChecks } from '../../queue/options.js';
 import type { Queue, TaskOptions } from '../../queue/types.js';
 import { readOptions } from '../../read-options.js';
 import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
 import type { Trip } from '../learning/learner.js';
 import { discard } from '../reading/bodies.js';
-import { type Classify, Exchange, responseBehind } from './exchange.js';
+import { type Classify, Exchange, type ExchangeSettings, responseBehind } from './exchange.js';
+import { GlobalFetch } from './global-fetch.js';
 import { withBodyEnd } from './held-body.js';
 import { Outgoing } from './outgoing.js';
 
@@ -75,15 +77,25 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     if (response) discard(response);
   });
 
+  const ofHost = fetch ? undefined : new GlobalFetch(limitedFetch);
+  const ofQueue = coreOf(queue, 'queue').settings;
+  const ofExchanges: ExchangeSettings = {
+    fetch: fetch ?? (ofHost as GlobalFetch).send,
+    mayAbort: () => ofQueue.signal !== undefined || ofQueue.timeout < Infinity,
+    classify,
+    watchRequests,
+  };
+
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
+    if (ofHost?.hasSent(init)) return ofHost.sendPast(input, init);
     const outgoing = new Outgoing(input, init);
-    const exchange = new Exchange(outgoing, settings, { fetch, classify, watchRequests });
+    const exchange = new Exchange(outgoing, settings, ofExchanges);
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
     trips.set(data, exchange.call);
     const derived = [key, cost].map((option) => (typeof option === 'function' ? option(outgoing.toRequest()) : option));
     // Awaited only if need be, so that requests join the queue in the order of the calls.
-    const [ownKey, ownCost] = derived.some((value) => value instanceof Promise) ? await Promise.all(derived) : derived;
+    const [ownKey, ownCost] = derived.some(isThenable) ? await Promise.all(derived) : derived;
     const taskOptions: TaskOptions = {
       key: (ownKey as string | undefined) ?? outgoing.url.origin,
       cost: ownCost as Cost | undefined,

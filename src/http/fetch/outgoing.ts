@@ -1,4 +1,5 @@
 import { isObject } from '../../checks.js';
+import { baseUrl, isInstance } from '../../platform.js';
 import { isNodeStream, isOneShot, keepWith } from '../reading/streams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE', 'QUERY']);
@@ -16,10 +17,11 @@ export function isIdempotent(method: string, hasIdempotencyKey: boolean): boolea
 
 /** `fetch` takes its copy of a body when it is called, so a caller may change the original while the request waits. */
 function copyBody(body: BodyInit): BodyInit {
-  if (body instanceof URLSearchParams) return new URLSearchParams(body);
+  if (isInstance(body, 'URLSearchParams')) return new URLSearchParams(body);
   if (body instanceof ArrayBuffer) return body.slice(0);
   if (ArrayBuffer.isView(body)) return new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice();
-  if (!(body instanceof FormData)) return body;
+  // React Native's cannot be read.
+  if (!isInstance(body, 'FormData') || !body[Symbol.iterator]) return body;
   const form = new FormData();
   for (const [name, value] of body) form.append(name, value);
   return form;
@@ -56,6 +58,8 @@ export class Outgoing {
   readonly url: URL;
   readonly method: string;
   readonly signal: AbortSignal | undefined;
+  /** Whether the signal was given beside the request, and is not just the one that every `Request` has. */
+  readonly hasGivenSignal: boolean;
   /** False for a stream, which is used up by the first attempt. */
   readonly canResend: boolean;
   readonly isIdempotent: boolean;
@@ -70,8 +74,7 @@ export class Outgoing {
 
   constructor(input: RequestInfo | URL, given: RequestInit | null | undefined) {
     const request = isObject(input) && 'url' in input ? (input as Request) : undefined;
-    const base = globalThis.document?.baseURI ?? globalThis.location?.href;
-    this.url = discreetly(() => new URL(request?.url ?? String(input), base), 'The request has no valid URL');
+    this.url = discreetly(() => new URL(request?.url ?? String(input), baseUrl()), 'The request has no valid URL');
     if (this.url.username || this.url.password) {
       throw new TypeError('The request has credentials in its URL: send them in an Authorization header');
     }
@@ -80,6 +83,7 @@ export class Outgoing {
     const { headers, body, method = request?.method ?? 'GET', signal = request?.signal } = init;
     this.method = String(method).toUpperCase();
     this.signal = signal ?? undefined;
+    this.hasGivenSignal = init.signal != null;
     // node-fetch takes an empty body for none.
     const source = body == null || (body === '' && isNodeStream(request?.body)) ? request?.body : undefined;
     // Nothing can clone a stream of the old kind, such as the form-data package makes.
@@ -110,8 +114,8 @@ export class Outgoing {
     if (isNodeStream(request.body)) this.#read().catch(() => {});
   }
 
-  async send(fetch: typeof globalThis.fetch, signal: AbortSignal): Promise<Response> {
-    const init = { ...this.#init, signal };
+  async send(fetch: typeof globalThis.fetch, signal: AbortSignal | undefined): Promise<Response> {
+    const init = signal ? { ...this.#init, signal } : { ...this.#init };
     if (this.#spare && this.#wasSent && !this.#isReusable) init.body = await this.#read();
     this.#wasSent = true;
     return fetch(this.#input, init);
@@ -121,14 +125,14 @@ export class Outgoing {
   toRequest(): Request {
     const source = this.#spare ?? this.#input;
     const init = { ...this.#init, signal: null, body: this.canResend ? this.#init.body : null };
-    if (source instanceof Request && !this.#spare) return new Request(source, init);
+    if (isInstance(source, 'Request') && !this.#spare) return new Request(source, init);
     const pull = async (stream: ReadableStreamDefaultController): Promise<void> => {
       stream.enqueue(new Uint8Array(await this.#read()).slice());
       stream.close();
     };
     const body = this.#spare ? new ReadableStream({ pull }, { highWaterMark: 0 }) : init.body;
     const parts = { method: this.method, headers: this.#headers, body, duplex: 'half' };
-    return source instanceof Request ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
+    return isInstance(source, 'Request') ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
   }
 
   #read(): Promise<ArrayBuffer> {

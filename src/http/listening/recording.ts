@@ -1,6 +1,6 @@
 // Hears the requests that a function makes, through any client on Node's `fetch` or node:http.
+import { newAsyncLocal, nodeModule, publishesRequests } from '../../platform.js';
 import { processWide } from '../../process-wide.js';
-import { IS_REQUEST_BOUND } from '../../time/request-bound.js';
 import {
   fromNode,
   fromUndici,
@@ -11,32 +11,17 @@ import {
   type UndiciRequest,
 } from './heard.js';
 
-interface Storage {
-  run<Result>(recording: Recording, fn: () => Result): Result;
-  getStore(): Recording | undefined;
-  disable(): void;
-}
-
 interface Modules {
-  'node:diagnostics_channel': Record<'subscribe' | 'unsubscribe', (name: string, listener: unknown) => void>;
-  'node:async_hooks': { AsyncLocalStorage: new () => Storage; executionAsyncResource(): object };
-  'node:events': { errorMonitor: symbol };
+  hooks: { executionAsyncResource(): object };
+  channels: Record<'subscribe' | 'unsubscribe', (name: string, listener: unknown) => void>;
+  events: { errorMonitor: symbol };
 }
-
-interface Host {
-  versions?: Record<string, string>;
-  getBuiltinModule?<Name extends keyof Modules>(name: Name): Modules[Name];
-}
-
-// Not imports, so that bundlers for browsers see nothing to resolve. Other runtimes have the modules, and publish little.
-const host = (globalThis as { process?: Host }).process;
-const node = host?.versions?.bun || host?.versions?.deno || IS_REQUEST_BOUND ? undefined : host;
 
 /** The one listener of the process. It is subscribed only while a recording is open. */
 class Listener {
   readonly open = new Set<Recording>();
-  readonly storage: Storage;
-  readonly #channels: Modules['node:diagnostics_channel'];
+  readonly storage = newAsyncLocal<Recording>();
+  readonly #channels: Modules['channels'];
   readonly #errorMonitor: symbol;
   readonly #fromNode: (request: NodeRequest) => Heard;
   readonly #known = new WeakMap<object, { heard: Heard; owner: Recording | undefined }>();
@@ -60,12 +45,10 @@ class Listener {
     },
   };
 
-  constructor(load: NonNullable<Host['getBuiltinModule']>) {
-    const { AsyncLocalStorage, executionAsyncResource } = load('node:async_hooks');
-    this.storage = new AsyncLocalStorage();
-    this.#fromNode = (request) => fromNode(request, executionAsyncResource());
-    this.#channels = load('node:diagnostics_channel');
-    this.#errorMonitor = load('node:events').errorMonitor;
+  constructor({ hooks, channels, events }: Modules) {
+    this.#fromNode = (request) => fromNode(request, hooks.executionAsyncResource());
+    this.#channels = channels;
+    this.#errorMonitor = events.errorMonitor;
   }
 
   /** The innermost recording around the caller. A socket may keep the context of one that has closed. */
@@ -111,9 +94,15 @@ class Listener {
   }
 }
 
+function newListener(): Listener | false {
+  const hooks = nodeModule('node:async_hooks');
+  const channels = nodeModule('node:diagnostics_channel');
+  const events = nodeModule('node:events');
+  return hooks && channels && events && publishesRequests() ? new Listener({ hooks, channels, events }) : false;
+}
+
 function sharedListener(): Listener | undefined {
-  const load = node?.getBuiltinModule;
-  return load && processWide('listener', () => new Listener(load));
+  return processWide('listener', newListener) || undefined;
 }
 
 /** The requests of one attempt. It stays empty where Node's channels are missing, or if it is never `run`. */

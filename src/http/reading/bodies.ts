@@ -1,3 +1,4 @@
+import { isInstance, textOf } from '../../platform.js';
 import { isNodeStream, keepWith, type NodeStream } from './streams.js';
 
 /** An error body that is longer or slower than this is not worth holding a slot for. */
@@ -30,7 +31,7 @@ export function copyOf(response: Response): [copy: Response, done: () => void] {
 
 /** A response's body can be read only once, so each caller needs a copy. Any other result is shared. */
 export function copies(result: unknown, count: number): unknown[] {
-  if (!(result instanceof Response) || result.bodyUsed || result.body?.locked) return Array(count).fill(result);
+  if (!isInstance(result, 'Response') || result.bodyUsed || result.body?.locked) return Array(count).fill(result);
   const all = [result];
   // A tree, since a chunk passes through every clone between the socket and its reader.
   while (all.length < count) for (const each of all.slice(0, count - all.length)) all.push(copyOf(each)[0]);
@@ -46,7 +47,7 @@ function peekNodeStream(body: NodeStream): Promise<string> {
       if (chunk) body.unshift(chunk);
       // undici and `Response` refuse a stream that has been read from, even if all was put back.
       if (chunk && body._readableState && !wasRead) body._readableState.dataEmitted = false;
-      resolve(chunk ? new TextDecoder().decode(chunk) : '');
+      resolve(chunk ? textOf(chunk) : '');
     };
     const stop = (): void => end();
     const read = (): void => {
@@ -67,13 +68,13 @@ export async function peek(response: Response): Promise<string> {
   const reader = (copyOf(response)[0].body as ReadableStream<Uint8Array>).getReader();
   const stop = (): void => void reader.cancel().catch(ignore);
   const timer = setTimeout(stop, PEEK_TIME);
-  const decoder = new TextDecoder();
   let text = '';
   try {
     while (text.length < PEEK_LENGTH) {
       const { done, value } = await reader.read();
       if (done) break;
-      text += decoder.decode(value, { stream: true });
+      // A letter that is split between chunks is garbled, but only ASCII is looked for.
+      text += textOf(value);
     }
   } catch {
     // The caller meets the same error on reading the body.

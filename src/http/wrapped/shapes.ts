@@ -1,10 +1,13 @@
 // Finds the HTTP answer in what a client returns or throws. It goes by shape, and imports no client.
+
 import { isObject } from '../../checks.js';
+import { textOf } from '../../platform.js';
 import { causesOf } from '../calls/never-sent.js';
 import { isNodeStream, isOneShot } from '../reading/streams.js';
 
 type Shape = Record<string, unknown>;
 
+/** A server's response, as far as a client shows it. */
 export interface Answer {
   status: number;
   headers: unknown;
@@ -99,8 +102,9 @@ export function isOfGrpc(error: unknown): boolean {
 /** The start of a body that the client has read. */
 export function bodyText(body: unknown): string {
   try {
-    const isBytes = body instanceof ArrayBuffer || ArrayBuffer.isView(body);
-    const text = typeof body === 'string' ? body : isBytes ? new TextDecoder().decode(body) : JSON.stringify(body);
+    const bytes = body instanceof ArrayBuffer ? new Uint8Array(body) : body;
+    const text =
+      typeof body === 'string' ? body : ArrayBuffer.isView(bytes) ? textOf(bytes as Uint8Array) : JSON.stringify(body);
     return text?.slice(0, 16_384) ?? '';
   } catch {
     return '';
