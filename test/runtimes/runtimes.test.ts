@@ -10,7 +10,7 @@ import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { serve, startExpress } from '../support/http-servers.js';
 import { deadLinksIn } from '../support/links.js';
 import { findProgram, isMissing, startServer } from '../support/programs.js';
@@ -18,8 +18,10 @@ import { findProgram, isMissing, startServer } from '../support/programs.js';
 const here = fileURLToPath(new URL('.', import.meta.url));
 const root = join(here, '../..');
 const tool = (name) => join(here, 'node_modules/.bin', name);
+const NODE_22 = join(here, 'node_modules/node/bin/node');
+const NEWEST_NODE = join(here, 'node_modules/node-newest/bin/node');
 const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
-const env = { ...process.env, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' };
+const env = { ...process.env, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1', NEXT_TELEMETRY_DISABLED: '1' };
 const run = async (program, args, cwd = folder) => (await promisify(execFile)(program, args, { cwd, env })).stdout;
 const ALL_OK = Array(200).fill(200);
 const LIMIT = { windowMs: 500, limit: 20, legacyHeaders: false };
@@ -62,11 +64,12 @@ test('the tarball installs eventemitter3 alone, and passes publint and the check
   expect(await run(tool('attw'), [tarball])).toContain('No problems found');
 });
 
-test('the installed package has no dead link, and its stack traces name the source', async () => {
+test('the installed package has no dead link, and its stack traces can be read and name the source', async () => {
   expect(deadLinksIn(join(folder, 'node_modules/paceline'))).toEqual([]);
   for (const load of ["require('paceline')", "(await import('paceline'))"]) {
     const script = `(async () => ${load}.createQueue({ concurrency: 0 }))().catch((error) => console.log(error.stack))`;
     expect(await run(process.execPath, ['--enable-source-maps', '-e', script])).toMatch(/src.queue.queue\.ts:\d+/);
+    expect(await run(process.execPath, ['-e', script])).toMatch(/at readOptions .*\n.*at makeQueue /);
   }
 });
 
@@ -82,8 +85,10 @@ test('the last commit installs from a git URL', { timeout: 300_000 }, async () =
 test.each([
   ['the Node that runs the tests, ESM', process.execPath, 'esm.js'],
   ['the Node that runs the tests, CJS', process.execPath, 'cjs.cjs'],
-  ['Node 22, ESM', tool('node'), 'esm.js'],
-  ['Node 22, CJS', tool('node'), 'cjs.cjs'],
+  ['Node 22, ESM', NODE_22, 'esm.js'],
+  ['Node 22, CJS', NODE_22, 'cjs.cjs'],
+  ['the newest Node, ESM', NEWEST_NODE, 'esm.js'],
+  ['the newest Node, CJS', NEWEST_NODE, 'cjs.cjs'],
   ['Bun', tool('bun'), 'esm.js'],
   ['Deno', tool('deno'), 'run --allow-net=127.0.0.1 esm.js'],
 ])('the main job in %s', async (_name, program, args) => {
@@ -91,7 +96,7 @@ test.each([
 });
 
 test.each([
-  ['node:sqlite', tool('node'), ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main']],
+  ['node:sqlite', NODE_22, ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main']],
   ['bun:sqlite', tool('bun'), ['test']],
 ])('%s passes the contract, and keeps a quota across runs', async (library, program, runner) => {
   const options = { cwd: root, env: { ...env, SQLITE_LIBRARY: library, NO_COLOR: '1' } };
@@ -106,14 +111,75 @@ test.each([
 
 test('the example of a daily quota needs nothing but Node 22', async () => {
   cpSync(join(root, 'examples/daily-quota.js'), join(folder, 'daily-quota.js'));
-  expect(await run(tool('node'), ['daily-quota.js'])).toContain('10, 10, 5, 0');
+  expect(await run(NODE_22, ['daily-quota.js'])).toContain('10, 10, 5, 0');
 });
 
-test("the manual's test for Jest passes", async () => {
+test.each([
+  ['node', ['manual'], 1],
+  ['jsdom', ['manual', 'jsdom'], 4],
+])("Jest with its %s environment passes the manual's test, and ours", async (environment, names, count) => {
   const [, code] = /^```cjs\n(.*?)^```/ms.exec(readFileSync(join(root, 'docs/testing.md'), 'utf8'));
   writeFileSync(join(folder, 'manual.test.cjs'), code);
-  const config = JSON.stringify({ rootDir: folder, testMatch: ['**/manual.test.cjs'], transform: {} });
-  expect(JSON.parse(await run(tool('jest'), ['--json', '--config', config])).numPassedTests).toBe(1);
+  const config = JSON.stringify({
+    rootDir: folder,
+    testEnvironment: join(here, `node_modules/jest-environment-${environment}`),
+    testMatch: names.map((name) => `**/${name}.test.cjs`),
+    transform: {},
+  });
+  expect(JSON.parse(await run(tool('jest'), ['--json', '--config', config])).numPassedTests).toBe(count);
+});
+
+test("limitFetch works with React Native's signals", async () => {
+  const signals = join(here, 'node_modules/abort-controller');
+  expect(await run(process.execPath, ['old-signals.js', signals])).toBe('200,AbortError\n');
+});
+
+test('the newest Node hears the clients as Node 20 does', { timeout: 180_000 }, async () => {
+  const files = ['listening', 'http-queue'].map((name) => `test/http/${name}.test.ts`);
+  expect(await run(NEWEST_NODE, ['node_modules/vitest/vitest.mjs', 'run', ...files], root)).toMatch(/\d\d passed/);
+});
+
+describe('a Next.js app', () => {
+  // Beside the installed Next.js, since its bundler does not follow links out of a project.
+  const app = join(here, '.next-app');
+  let server;
+  let built;
+  beforeAll(async () => {
+    rmSync(app, { recursive: true, force: true });
+    cpSync(join(here, 'app/next'), app, { recursive: true });
+    cpSync(join(here, 'app/job.js'), join(app, 'job.js'));
+    cpSync(join(folder, 'node_modules'), join(app, 'node_modules'), { recursive: true });
+    writeFileSync(join(app, 'next.config.mjs'), `export default ${JSON.stringify({ turbopack: { root: here } })};`);
+    built = await promisify(execFile)(tool('next'), ['build'], { cwd: app, env: { ...env, NODE_ENV: 'production' } });
+    server = await startServer(tool('next'), (port) => ['start', app, '-H', '127.0.0.1', '-p', `${port}`]);
+  }, 300_000);
+  afterAll(async () => {
+    await server?.stop();
+    rmSync(app, { recursive: true, force: true });
+  });
+  const get = async (path, init = undefined) => (await fetch(`http://127.0.0.1:${server.port}${path}`, init)).text();
+
+  test('builds with no warning about the edge runtime', () => {
+    expect(built.stdout).toContain('/edge');
+    expect(built.stdout + built.stderr).not.toMatch(/not supported in the Edge/i);
+  });
+
+  test.each(['edge?by=queue', 'edge?by=limiter', 'node?by=queue'])('runs the main job at /%s', async (route) => {
+    expect(await get(`/${route}&url=${await limitedServer()}`)).toBe(JSON.stringify(ALL_OK));
+  });
+
+  test.each(['edge', 'node'])('runs a waiting task as part of its own request at /%s', async (route) => {
+    const callers = ['a', 'b', 'c'];
+    const answers = callers.map((caller) => get(`/${route}`, { headers: { 'x-caller': caller } }));
+    expect(await Promise.all(answers)).toEqual(callers);
+  });
+
+  test('lets equal GETs in a render share one answer', async () => {
+    let count = 0;
+    const { url, stop } = await serve((_request, response) => response.end(`${++count}`));
+    onTestFinished(stop);
+    expect(await get(`/?url=${url}`)).toContain('1,1,1,1,1');
+  });
 });
 
 async function startWorker() {
