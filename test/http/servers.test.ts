@@ -147,3 +147,31 @@ test.each([
   const { lost, ms } = await playServer(learning, { counts: 'none', says: 'nothing' }, { work });
   expect([lost, ms <= most]).toEqual([0, true]);
 });
+
+describe.each([1, 2, 3, 4, 5])('200 calls with 0-40 ms of jitter, seed %d', (seed) => {
+  const job = { calls: 200, work: 1, transit: [0, 40], seed };
+  const [rate, nginx] = [
+    { limit: 20, interval: 1000 },
+    { says: 'nothing', status: 503 },
+  ];
+
+  test("settle under a limit like nginx's", async () => {
+    const answers = [];
+    const noting = (fetch) =>
+      learning(async (url) => {
+        const response = await fetch(url);
+        answers.push({ ok: response.ok, at: performance.now() });
+        return response;
+      });
+    const { lost, ms } = await playServer(noting, { ...rate, ...nginx, counts: 'bucket', burst: 11 }, job);
+    const secondHalf = answers.filter(({ at }) => at > ms / 2);
+    expect(lost).toBe(0);
+    expect(secondHalf.filter(({ ok }) => !ok).length / secondHalf.length).toBeLessThan(0.1);
+  });
+
+  test("find a cap like nginx's", () =>
+    expectMet(playServer(learning, { ...nginx, counts: 'none', atOnce: 5 }, { ...job, work: 200 }), 30, 0.5));
+
+  test("pass a window like HAProxy's", () =>
+    expectMet(playServer(learning, { ...rate, counts: 'weighted', strict: true, says: 'nothing' }, job), 50, 0.4));
+});

@@ -1,6 +1,6 @@
-import FakeTimers from '@sinonjs/fake-timers';
 import { expect, onTestFinished, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
+import { installTimers } from '../support/fakes.js';
 import { playServer } from '../support/simulated-servers.js';
 
 const learning = (fetch) => limitFetch({ fetch });
@@ -45,7 +45,7 @@ test.each([
 });
 
 test('a probe that is never answered holds up a daily quota for a minute at most', async () => {
-  const clock = FakeTimers.install({ toFake: ['setTimeout', 'clearTimeout', 'Date', 'performance'] });
+  const clock = installTimers();
   onTestFinished(() => clock.uninstall());
   const sent = [];
   const fetch = async () => {

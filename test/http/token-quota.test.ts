@@ -1,6 +1,6 @@
-import FakeTimers from '@sinonjs/fake-timers';
 import { expect, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
+import { installTimers } from '../support/fakes.js';
 import { seeded } from '../support/simulated-servers.js';
 
 const MINUTE = 60_000;
@@ -12,7 +12,7 @@ const tokensOf = (request) => Number(new URL(request.url ?? request).searchParam
  * other programs ask for. Gives the refusals per 100 calls, and the time as a multiple of what the tokens take to refill.
  */
 async function play(options, { limit, calls, work = 2000, others = 0, costOf, startOf }) {
-  const clock = FakeTimers.install({ toFake: ['setTimeout', 'clearTimeout', 'Date', 'performance'] });
+  const clock = installTimers();
   const random = seeded(3);
   const draw = () => 100 + Math.floor(random() * 2900);
   const rate = limit / MINUTE;

@@ -51,35 +51,44 @@ async function startGrpc() {
   return promisify(server.bindAsync).call(server, '127.0.0.1:0', ServerCredentials.createInsecure());
 }
 
+/** CommonJS has no top-level `await`, so all but the imports goes into a function. */
+async function asCommonJs(script) {
+  const imports = /^import .*?;\n/gms;
+  const wrapped = `${script.match(imports).join('')}(async () => {\n${script.replace(imports, '')}})();`;
+  return (await transform(wrapped, { format: 'cjs' })).code;
+}
+
 /** Runs a snippet inside the package, so that its name resolves, and checks the output that its comments promise. */
-async function run(code, refusesFirst = false) {
+async function run(code, { refusesFirst = false, extension = 'mjs' } = {}) {
   const { url, arrivals } = await startApi(refusesFirst);
   mkdirSync('test/process/.snippets', { recursive: true });
   const cwd = mkdtempSync(resolve('test/process/.snippets/run-'));
   onTestFinished(() => rmSync(cwd, { recursive: true }));
   const local = code.includes(':50051') ? code.replace('50051', await startGrpc()) : code;
-  const script = await transform(local.replaceAll('https://api.example.com', url), { loader: 'ts' });
-  writeFileSync(join(cwd, 'snippet.mjs'), script.code);
+  const { code: script } = await transform(local.replaceAll('https://api.example.com', url), { loader: 'ts' });
+  writeFileSync(join(cwd, `snippet.${extension}`), extension === 'cjs' ? await asCommonJs(script) : script);
   const env = { ...process.env, no_proxy: '127.0.0.1', NO_COLOR: '1' };
-  const { stdout, stderr } = await promisify(execFile)(process.execPath, ['snippet.mjs'], { cwd, env });
+  const { stdout, stderr } = await promisify(execFile)(process.execPath, [`snippet.${extension}`], { cwd, env });
   const promised = [...code.matchAll(/console\.log\(.*; \/\/ (.*)/g)].map(([, text]) => text);
   expect(stdout.split('\n')).toEqual(expect.arrayContaining(promised));
   return { stdout, stderr, promised, arrivals };
 }
 
-test("the README's first example survives a 429 with Retry-After", async () => {
-  const { promised, arrivals } = await run(snippetsOf('README.md')[0], true);
-  expect([promised, arrivals.length]).toEqual([['[ 200, 200, 200 ]'], 6]);
-});
+describe.each(['mjs', 'cjs'])('as .%s', (extension) => {
+  test("the README's first example survives a 429 with Retry-After", async () => {
+    const { promised, arrivals } = await run(snippetsOf('README.md')[0], { refusesFirst: true, extension });
+    expect([promised, arrivals.length]).toEqual([['[ 200, 200, 200 ]'], 6]);
+  });
 
-describe.each(['docs/guide.md', 'docs/recipes.md', 'docs/quotas.md'])('%s', (page) => {
-  test.each(snippetsOf(page).map((code, index) => [index + 1, code]))(
-    'snippet %d prints what it says',
-    async (_index, code) => {
-      const { promised, stderr } = await run(code);
-      expect([promised.length > 0, stderr]).toEqual([true, '']);
-    },
-  );
+  describe.each(['docs/guide.md', 'docs/recipes.md', 'docs/quotas.md'])('%s', (page) => {
+    test.each(snippetsOf(page).map((code, index) => [index + 1, code]))(
+      'snippet %d prints what it says',
+      async (_index, code) => {
+        const { promised, stderr } = await run(code, { extension });
+        expect([promised.length > 0, stderr]).toEqual([true, '']);
+      },
+    );
+  });
 });
 
 test("the manual's test for node:test passes", async () => {

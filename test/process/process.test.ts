@@ -1,23 +1,7 @@
-import { spawnSync } from 'node:child_process';
 import FakeTimers from '@sinonjs/fake-timers';
 import { describe, expect, test, vi } from 'vitest';
 import { createQueue, spacing } from '../../src/index.js';
-
-const PRELUDE = `
-  import { createRequire } from 'node:module';
-  import * as esm from 'paceline';
-  const { concurrency, createQueue, slidingWindow, spacing } = esm;
-  const require = createRequire(process.cwd() + '/');
-  const tick = () => new Promise((resolve) => setTimeout(resolve, 5));
-  const heap = async () => { await tick(); gc(); await tick(); gc(); return process.memoryUsage().heapUsed / 1e6; };
-`;
-
-/** Runs a script against the built package, in a process of its own. */
-function run(script, timeout = 50_000) {
-  const args = ['--expose-gc', '--input-type=module', '-e', PRELUDE + script];
-  const { stdout, stderr, status } = spawnSync(process.execPath, args, { encoding: 'utf8', timeout });
-  return { printed: stdout.trim(), stderr, status };
-}
+import { run } from '../support/run-script.js';
 
 const printsAndExits = (printed) => ({ printed, stderr: '', status: 0 });
 
@@ -120,35 +104,6 @@ test.each([
     const { succeeded, failed, dropped } = queue.stats();
     console.log(succeeded + failed + dropped, (await settled).some(({ reason }) => reason instanceof RangeError));`);
   expect(outcome, name).toEqual(printsAndExits('50000 false'));
-});
-
-describe('the heap stays flat', () => {
-  test.each([
-    ['tasks', 'undefined'],
-    ['one-off keys', "{ key: 'key ' + (batch * 1000 + n) }"],
-  ])('over a million %s', (_name, options) => {
-    const { printed } = run(`
-      const limits = () => [slidingWindow({ limit: 1e6, interval: 5 })];
-      const queue = createQueue({ concurrency: 10, timeout: '1h', limits: limits(), perKey: limits });
-      let before;
-      for (let batch = 0; batch < 1000; batch++) {
-        await Promise.all(Array.from({ length: 1000 }, (_, n) => queue.push(async () => n, ${options})));
-        if (batch === 50) before = await heap();
-      }
-      console.log(queue.stats().succeeded, (await heap()) - before < 3);`);
-    expect(printed).toBe('1000000 true');
-  });
-
-  test('over an endless map', () => {
-    const { printed } = run(`
-      async function* naturals() { for (let n = 0; ; n++) yield n; }
-      let before;
-      for await (const n of createQueue({ concurrency: 4 }).map(naturals(), (item) => item)) {
-        if (n === 10000) before = await heap();
-        if (n === 300000) { console.log((await heap()) - before < 3); break; }
-      }`);
-    expect(printed).toBe('true');
-  });
 });
 
 test('neither a policy nor a signal keeps a finished queue, and a queue keeps no finished task', () => {

@@ -70,13 +70,13 @@ describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
     const short = join({ limits: [slidingWindow({ limit: 40, interval: 1500 })] });
     const refund = await short.push(({ setCost }) => setCost, { cost: 10 });
     await sleep(500);
+    const began = performance.now();
     for (let n = 0; n < 30; n++) await short.take();
     refund(0);
     await short.take({ cost: 10 });
     // The refunded charge's expiry frees nothing, so this waits for the second charge.
-    const began = performance.now();
     await short.take();
-    expect(performance.now() - began).toBeGreaterThan(1100);
+    expect(performance.now() - began).toBeGreaterThan(1490);
     await short.close();
   });
 

@@ -1,10 +1,12 @@
+import { undoneAtEnd, whileTestRuns } from '../support/fakes.js';
+
 const nextTurn = setImmediate;
 
 /** When, on the fake clock, the first day in UTC ends. */
 export const MIDNIGHT = 100;
 
 /** Lets every pending promise callback run. */
-export const settle = () => new Promise((resolve) => nextTurn(resolve));
+export const settle = () => whileTestRuns(new Promise((resolve) => nextTurn(resolve)));
 
 /** A fake clock that tells the library's timers from the scenario's, and can fire the library's early. */
 export function installClock(earlyTimers) {
@@ -26,10 +28,10 @@ export function installClock(earlyTimers) {
       clock.now = Math.max(clock.now, timer.at);
       timer.run();
     },
-    uninstall() {
+    uninstall: undoneAtEnd(() => {
       Object.assign(globalThis, real);
       Date.now = realNow;
-    },
+    }),
   };
   Date.now = () => Date.UTC(2030, 0, 1) - MIDNIGHT + clock.now;
   Object.assign(globalThis, {

@@ -46,7 +46,7 @@ const faults = [
 
 for (const [guarantee, fault, file, right, wrong] of faults) {
   const copy = mkdtempSync(join(tmpdir(), 'paceline-'));
-  for (const path of ['src', 'test/simulation', 'tsconfig.json', 'package.json'])
+  for (const path of ['src', 'test/simulation', 'test/support/fakes.js', 'tsconfig.json', 'package.json'])
     cpSync(path, join(copy, path), { recursive: true });
   symlinkSync(resolve('node_modules'), join(copy, 'node_modules'));
   const source = readFileSync(join('src', file), 'utf8');
