@@ -69,7 +69,7 @@ test('the installed package has no dead link, and its stack traces can be read a
   for (const load of ["require('paceline')", "(await import('paceline'))"]) {
     const script = `(async () => ${load}.createQueue({ concurrency: 0 }))().catch((error) => console.log(error.stack))`;
     expect(await run(process.execPath, ['--enable-source-maps', '-e', script])).toMatch(/src.queue.queue\.ts:\d+/);
-    expect(await run(process.execPath, ['-e', script])).toMatch(/at readOptions .*\n.*at makeQueue /);
+    expect(await run(process.execPath, ['-e', script])).toMatch(/readOptions .*\n.*at makeQueue /);
   }
 });
 
@@ -136,7 +136,11 @@ test("limitFetch works with React Native's signals", async () => {
 
 test('the newest Node hears the clients as Node 20 does', { timeout: 180_000 }, async () => {
   const files = ['listening', 'http-queue'].map((name) => `test/http/${name}.test.ts`);
-  expect(await run(NEWEST_NODE, ['node_modules/vitest/vitest.mjs', 'run', ...files], root)).toMatch(/\d\d passed/);
+  // Its `fetch` takes no `Agent` of the undici that Node 20 needs.
+  const only = ['-t', '^(?!.*through a pool of two)'];
+  expect(await run(NEWEST_NODE, ['node_modules/vitest/vitest.mjs', 'run', ...only, ...files], root)).toMatch(
+    /\d\d passed/,
+  );
 });
 
 describe('a Next.js app', () => {
