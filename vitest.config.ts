@@ -2,7 +2,7 @@ import { availableParallelism } from 'node:os';
 import { configDefaults, defineConfig } from 'vitest/config';
 
 /** These take a minute or more between them, and seldom fail alone. */
-const LONG = ['process/{examples,manual,memory}', 'simulation/retry-loop', 'redis/contract'];
+const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loop}', 'redis/contract'];
 
 /** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
 const REAL_CLOCK = [

@@ -36,7 +36,14 @@ export type {
 export { type StandaloneOptions, wrap } from './queue/wrap.js';
 export type { StoredTask, TaskStore } from './store/task-store.js';
 export type { QueueStats } from './task/counts.js';
-export { DeadlineError, QueueClosedError, QueueFullError, TimeoutError, WaitTimeoutError } from './task/errors.js';
+export {
+  DeadlineError,
+  QueueClosedError,
+  QueueFullError,
+  TimeoutError,
+  UnavailableError,
+  WaitTimeoutError,
+} from './task/errors.js';
 export type { Blocker, FinishEvent, LimitSnapshot, QueueEvents, TaskEvent, TaskInfo } from './task/events.js';
 export type { OverflowHandler } from './task/settings.js';
 export type { TaskContext } from './task/task.js';

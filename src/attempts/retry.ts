@@ -1,6 +1,6 @@
 import { type Refusal, RetryAfterError } from '../errors.js';
 import type { RetryRule } from '../task/spec.js';
-import type { Task } from '../task/task.js';
+import { type Attempt, isCurrent } from './attempt.js';
 
 /** What is to follow a failed attempt. */
 export interface RetryPlan {
@@ -8,6 +8,8 @@ export interface RetryPlan {
   delay: number;
   /** Set if the server refused. */
   refusal: Partial<Refusal> | undefined;
+  /** Whether its key refused or failed it, so that another key of a pool may take it at once. */
+  isOfKey: boolean;
   /** Whether the pause is a hold on the task's key, or on the queue, and not the task's own backoff. */
   holds: boolean;
   /** Asks whether to retry. The answer may be a promise. Undefined if no retry is left. */
@@ -21,16 +23,19 @@ function backoff(rule: RetryRule, attempt: number): number {
   return jitter ? full * (1 - Math.random() / 2) : full;
 }
 
-export function planRetry(task: Task, ofQueue: RetryRule | undefined, attempt: number, error: unknown): RetryPlan {
+export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, error: unknown): RetryPlan {
+  const { task } = attempt;
   const own = task.spec.terms.retry;
   // A task's rule goes over its queue's, so `retry: 5` on a task keeps the queue's backoff.
   const rule = { retries: ofQueue || own ? 3 : 0, when: () => true, ...ofQueue, ...own };
   const refusal: Partial<Refusal> | undefined = error instanceof RetryAfterError ? error : undefined;
-  if (refusal?.isSpared) task.extend().spared++;
-  const counted = attempt - (task.extras?.spared ?? 0);
+  const fault = isCurrent(attempt) ? task.spec.terms.hooks?.failed?.(error) : undefined;
+  if (refusal?.isSpared || fault === 'free retry') task.extend().spared++;
+  const counted = attempt.number - (task.extras?.spared ?? 0);
   const delay = refusal?.retryAfterMs ?? backoff(rule, Math.max(1, counted));
   const holds = refusal !== undefined && refusal.holds !== false;
-  return { delay, refusal, holds, when: counted <= rule.retries && !task.extras?.isFinal ? rule.when : undefined };
+  const isOver = counted > rule.retries || task.extras?.isFinal || fault === 'no retry';
+  return { delay, refusal, isOfKey: (refusal ?? fault) !== undefined, holds, when: isOver ? undefined : rule.when };
 }
 
 /** When the backoff after a failure at `at` ends. Undefined if the task goes straight back in line. */

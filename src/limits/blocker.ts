@@ -52,6 +52,7 @@ const WORDS = {
   delay: 'the end of a delay',
   shared: 'the shared limits',
   limit: 'a limit',
+  outage: 'the end of an outage',
 };
 
 /** For an error's message, so without the key, which may be secret. */

@@ -17,9 +17,9 @@ import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
-import { type Decision, type Key, Scope, type Wait } from './scope.js';
+import { type Additions, type Decision, type Key, Scope, type Wait } from './scope.js';
 import { Waiting } from './waiting.js';
-import { gapWait, holdWait, limitWait } from './waits.js';
+import { gapWait, holdWait, limitWait, outageWait } from './waits.js';
 
 /** What the limits tell their queue. */
 export interface LimitsListener {
@@ -31,12 +31,15 @@ export interface LimitsListener {
   updated(unfit: Scope | undefined): void;
   /** The scope's tasks cannot start before this time. */
   held(scope: Scope, until: number): void;
-  /** One more policy for a key that has these beside it. */
-  policyFor: ((others: readonly Policy[]) => Policy) | undefined;
+  /** What else a key gets, beside these policies. */
+  additionsFor: ((key: string | undefined, others: readonly Policy[]) => Additions) | undefined;
   fault(error: unknown): void;
 }
 
 type Observed = { cost: Amounts; startedAt: number };
+
+/** The least ms for which a task steps out of line. Each of a backlog may, which must stay a small part of the wait. */
+const leastAside = (key: Key): number => key.ready / 2;
 
 /** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
 export class Limits {
@@ -89,14 +92,21 @@ export class Limits {
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
   waitOf(task: Task<Key>, at: number): Wait | undefined {
     if (task.ofKey.router !== undefined) return task.ofKey.router.waitOf(task, at);
-    const ofKey = gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at);
+    const health = this.#askHealth(task, at, false);
+    const ofKey =
+      health === undefined ? (gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at)) : outageWait(health, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
-    return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? 0) ? { ...ofKey, isOfKey: true } : ofQueue;
+    return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? -1) ? { ...ofKey, isOfKey: true } : ofQueue;
   }
 
-  /** As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. */
-  ask(task: Task<Key>, at: number): Decision {
+  /**
+   * As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. Throws if a policy does, or
+   * the task is to be rejected unsent. A pool's key `isPassedOver` while another is in better health.
+   */
+  ask(task: Task<Key>, at: number, isPassedOver = false): Decision {
     const key = task.ofKey;
+    const health = this.#askHealth(task, at, isPassedOver);
+    if (health !== undefined) return this.#waitOutOutage(task, health, at);
     // Before any key is asked, so that a held queue stands in no line.
     const hold = this.#holdOf(this.queue, at);
     if (hold) return this.#stop(hold, at);
@@ -120,6 +130,7 @@ export class Limits {
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
   charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
     if (!this.#settings.enabled) return grant;
+    ofKey.health?.sent(spec, at);
     const chain =
       this.queue.local.length > 0 ? chargeAll(this.queue.local, spec, at, grant, this.listener.fault) : grant;
     return ofKey.local.length > 0 ? chargeAll(ofKey.local, spec, at, chain, this.listener.fault) : chain;
@@ -275,7 +286,8 @@ export class Limits {
     this.remote?.accept(policies, name);
     return (key) => {
       if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
-      key.added ??= this.listener.policyFor?.([...this.queue.policies, ...policies]);
+      if (!key.added && !key.health)
+        Object.assign(key, this.listener.additionsFor?.(name, [...this.queue.policies, ...policies]));
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
   }
@@ -323,9 +335,21 @@ export class Limits {
     return 'pass';
   }
 
+  #askHealth({ ofKey, spec }: Task<Key>, at: number, isPassedOver: boolean): number | Error | undefined {
+    return ofKey.health && this.#settings.enabled ? ofKey.health.ask(spec, at, isPassedOver) : undefined;
+  }
+
+  /** Held tasks wait out of line, so that the best probe among them can go first. */
+  #waitOutOutage(task: Task<Key>, until: number | Error, at: number): Decision {
+    if (typeof until !== 'number') throw until;
+    const wait = outageWait(until, at);
+    if (task.spec.terms.line || wait.ms <= leastAside(task.ofKey)) return this.#block(task, wait, at);
+    this.waiting.setAside(until, blockerOf(wait, 0, task.key));
+    return until;
+  }
+
   #asideUntil({ spec, ofKey }: Task<Key>, wait: Wait, at: number): number | undefined {
-    // Each task of a backlog may step aside in its turn, which must stay a small part of the wait.
-    const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, ofKey.ready / 2) ?? 0;
+    const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, leastAside(ofKey)) ?? 0;
     if (until(time, at) === 0) return undefined;
     this.waiting.setAside(time, blockerOf(wait, 0, ofKey.name));
     return time;

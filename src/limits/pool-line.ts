@@ -1,5 +1,6 @@
 import type { Amounts } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
+import { UnavailableError } from '../task/errors.js';
 import type { Spec } from '../task/spec.js';
 import { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
@@ -35,7 +36,7 @@ export class PoolLine extends Key implements Router {
   readonly #names = new Map<string, number>();
   /** The keys that have been asked. They are kept, and wake this line, for as long as calls wait. */
   readonly #asked = new Map<string, { key: Key; standIn: Task<Key> }>();
-  /** For each call, the keys that have refused it without being held, and until when. */
+  /** For each call, the keys that have failed or refused it, and until when it keeps away from them. */
   readonly #avoided = new WeakMap<Task, Map<string, number>>();
   #first: Task<Key> | undefined;
   #chosen: Key | undefined;
@@ -50,7 +51,9 @@ export class PoolLine extends Key implements Router {
     return false;
   }
 
+  /** Throws, and adds nothing, if `perKey` does. Otherwise the calls that wait would be rejected for that. */
   add(name: string): void {
+    if (this.stats.size > 0) this.#withKey(name, () => {});
     if (!this.#names.has(name)) this.#names.set(name, 0);
     this.#limits.waiting.unblock(this);
     this.#limits.listener.updated(undefined);
@@ -103,10 +106,19 @@ export class PoolLine extends Key implements Router {
     this.#first = task;
     const refused: Key[] = [];
     let isStopped = false;
+    let unavailable: unknown;
     for (const name of this.#namesFor(task, at)) {
       const key = this.#keep(name, task);
       if (!key) continue;
-      const decision = key.wait ? 'pass' : limits.ask(this.#standIn(task, key), at);
+      let decision: Decision = 'pass';
+      try {
+        if (!key.wait) decision = limits.ask(this.#standIn(task, key), at, this.#isPassedOver(key, task, at));
+      } catch (error) {
+        // Another key may be due for a probe.
+        if (!(error instanceof UnavailableError)) throw error;
+        unavailable = error;
+        continue;
+      }
       if (typeof decision === 'number')
         limits.waiting.block(key, { by: 'limit', ms: decision - at, throttles: true }, decision - at, at);
       else if (decision !== 'pass' && decision !== 'stop') return this.#choose(key, decision);
@@ -115,6 +127,7 @@ export class PoolLine extends Key implements Router {
       isStopped ||= decision === 'stop';
       refused.push(key);
     }
+    if (unavailable && refused.every(({ wait }) => wait?.by === 'outage')) throw unavailable;
     return isStopped ? 'stop' : this.#wait(task, refused, at);
   }
 
@@ -132,10 +145,10 @@ export class PoolLine extends Key implements Router {
     return undefined;
   }
 
-  replan(task: Task<Key>, plan: { refusal: unknown; holds: boolean; delay: number }): void {
-    if (!plan.refusal) return;
-    if (!plan.holds && plan.delay > 0) this.#avoid(task, plan.delay);
-    plan.delay = 0;
+  replan(task: Task<Key>, plan: { isOfKey: boolean; holds: boolean; delay: number }): void {
+    // A hold keeps it away for as long as it need be.
+    if (!plan.holds) this.#avoid(task, plan.isOfKey ? plan.delay : 0);
+    if (plan.isOfKey) plan.delay = 0;
   }
 
   giveUp(task: Task<Key>, isForAll: boolean): boolean {
@@ -156,7 +169,9 @@ export class PoolLine extends Key implements Router {
 
   /** The task's present key is not to get it again for so many ms. */
   #avoid(task: Task<Key>, ms: number): void {
-    this.#avoided.set(task, (this.#avoided.get(task) ?? new Map()).set(task.key as string, now() + ms));
+    const avoided = this.#avoided.get(task) ?? new Map<string, number>();
+    const name = task.key as string;
+    if (avoided.get(name) !== Infinity) this.#avoided.set(task, avoided.set(name, now() + ms));
   }
 
   /** The keys to try for the call now, in order. */
@@ -166,7 +181,16 @@ export class PoolLine extends Key implements Router {
     const unspent = left.filter(([, spentUntil]) => spentUntil <= at || spentUntil > at + SPENT_FOR);
     const fits = unspent.length < left.length && unspent.some(([name]) => this.#keep(name, task));
     const names = (fits ? unspent : left).map(([name]) => name);
-    return avoided ? names.filter((name) => until(avoided.get(name) ?? 0, at) === 0) : names;
+    if (!avoided) return names;
+    // Those that have not failed it come first, and then the one that did so longest ago.
+    const freeAt = (name: string): number => avoided.get(name) ?? -1;
+    return names.filter((name) => until(freeAt(name), at) === 0).sort((a, b) => freeAt(a) - freeAt(b));
+  }
+
+  /** Whether another key that could run the call is in better health. */
+  #isPassedOver({ health }: Key, task: Task<Key>, at: number): boolean {
+    const level = health?.level(at) ?? 0;
+    return level > 0 && this.#eachKey(task, ({ ofKey }) => ofKey.health?.level(at) ?? 0).some((other) => other < level);
   }
 
   /** No key can start the call. */

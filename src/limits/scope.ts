@@ -6,12 +6,13 @@ import { type Counts, noStats } from '../task/counts.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { type Budget, budgetOf, type Watcher } from './budget.js';
+import type { KeyHealth } from './key-health.js';
 
 const NONE: readonly never[] = [];
 
 /** Why a task may not start yet. */
 export interface Wait {
-  by: 'limit' | 'hold' | 'gap' | 'shared';
+  by: 'limit' | 'hold' | 'gap' | 'shared' | 'outage';
   /** `Infinity` if it takes a release. */
   ms: number;
   /** When to ask again, if that is sooner. */
@@ -41,12 +42,15 @@ export interface Router {
   take(): Key;
   /** The task as one of the key that the shared limits are to be asked about. */
   standInFor(task: Task<Key>): Task<Key> | undefined;
-  /** After a refusal, the pause is for the task's present key alone: another may take it at once. */
-  replan(task: Task<Key>, plan: { refusal: unknown; holds: boolean; delay: number }): void;
+  /** The task's present key has failed it. If that is the key's fault, the pause is for it alone: another may go at once. */
+  replan(task: Task<Key>, plan: { isOfKey: boolean; holds: boolean; delay: number }): void;
   /** The task's present key is not to get it again, nor perhaps any task for a while. True if another key is left to try. */
   giveUp(task: Task<Key>, isForAll: boolean): boolean;
   tasksChanged(): void;
 }
+
+/** What paceline/http gives a key. */
+export type Additions = Pick<Scope, 'added' | 'health'>;
 
 /** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
 export type OnUpdate = (scope: Scope, shrunk: boolean) => void;
@@ -60,6 +64,7 @@ export class Scope extends HeapItem implements Counts {
   policies: readonly Policy[] = NONE;
   /** One more, which paceline/http gives each key. */
   added: Policy | undefined = undefined;
+  health: KeyHealth | undefined = undefined;
   /** All of its limits. */
   budgets: readonly Budget[] = NONE;
   /** Those that this process decides on: all of them, unless the queue is `shared`. */
@@ -80,7 +85,7 @@ export class Scope extends HeapItem implements Counts {
 
   /** Whether it can hold back no task. */
   get isOpen(): boolean {
-    return this.budgets === NONE && this.heldUntil === 0;
+    return this.budgets === NONE && this.heldUntil === 0 && this.health === undefined;
   }
 
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */

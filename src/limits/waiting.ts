@@ -100,7 +100,7 @@ export class Waiting {
   #note(scope: Scope, wait: Wait, askIn: number, at: number): number {
     this.isQuiet = false;
     scope.wait = { ...wait, endsAt: at + wait.ms };
-    if (wait.throttles && wait.by !== 'hold' && wait.ms < Infinity) {
+    if (wait.throttles && wait.by !== 'hold' && wait.by !== 'outage' && wait.ms < Infinity) {
       this.#bindsUntil = Math.max(this.#bindsUntil, at + wait.ms + (wait.budget?.builtIn?.rule.interval ?? wait.ms));
       this.#timer.set(this.#bindingAlarm, this.#bindsUntil);
     }

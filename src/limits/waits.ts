@@ -19,6 +19,11 @@ export function holdWait(scope: Scope, now: number): Wait | undefined {
   return undefined;
 }
 
+/** From what a key's health has said. A task that is to be rejected waits only for its turn. */
+export function outageWait(said: number | Error, now: number): Wait {
+  return { by: 'outage', ms: typeof said === 'number' ? said - now : 0, throttles: true };
+}
+
 export function gapWait(task: Task<Key>, now: number): Wait | undefined {
   const { ofKey, spec } = task;
   if (spec.terms.gap === 0) return undefined;

@@ -1,7 +1,8 @@
 import { invalid, isObject } from '../checks.js';
 import type { Limits } from '../limits/limits.js';
-import type { Key } from '../limits/scope.js';
+import type { Additions, Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
+import type { Emitter } from '../scheduler/emitter.js';
 import type { GatheringOperations } from '../scheduler/gathering-task.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { Sharing } from '../scheduler/shared-task.js';
@@ -17,8 +18,8 @@ export type TaskFn = QueueTask['fn'];
 export interface Extension {
   /** Checks for further task options, whose values are put among the spec's terms. */
   readonly checks: object;
-  /** One more policy for each key, and for the tasks without one. `others` are all that apply beside it. */
-  policyFor: ((others: readonly Policy[]) => Policy) | undefined;
+  /** What each key gets besides, and the tasks without one. `others` are all the policies that apply to it. */
+  additionsFor(key: string | undefined, others: readonly Policy[]): Additions;
   configured(changes: Partial<Settings>): void;
   /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
   prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
@@ -49,6 +50,9 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   restartTimeout(attempt: Run, runs: boolean): void;
   whenRoom(): Promise<void>;
   fault(error: unknown): void;
+  emit: Emitter['emit'];
+  /** Asks again about the key's tasks, whose server may take them now. */
+  recall(key: string | undefined): void;
 }
 
 export function operationsOf(scheduler: Scheduler, extension: Extension | undefined): Operations {
@@ -75,6 +79,11 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     restartTimeout: (attempt, runs) => scheduler.restartTimeout(attempt, runs),
     whenRoom: () => status.whenRoom(),
     fault: emitter.fault,
+    emit: (name, ...args) => loop.change(() => emitter.emit(name, ...args)),
+    recall(name) {
+      const key = limits.keys.find(name);
+      if (key) scheduler.recall(key);
+    },
   };
 }
 

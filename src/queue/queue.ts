@@ -39,7 +39,7 @@ function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
  */
 export function makeQueue(options: unknown, extension?: Extension, onClosed?: () => void): Queue {
   const { store = new MemoryStore<QueueTask>(), shared, ...given } = readOptions(options, queueChecks);
-  const scheduler = new Scheduler(store, given.signal, shared, extension?.policyFor);
+  const scheduler = new Scheduler(store, given.signal, shared, extension?.additionsFor);
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
   const taskChecks = { ...plainChecks, ...extension?.checks };
   const prepare = extension?.prepare;

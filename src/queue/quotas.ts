@@ -46,6 +46,7 @@ export async function reset(scheduler: Scheduler, filter: unknown): Promise<void
     // The lessons about the tasks without a key are kept with those.
     for (const budget of new Set([...scope.local, ...key.local]))
       if (isOwn(scope, budget)) setBalance(budget, undefined, at);
+    key.health?.reset();
     limits.lift(scope);
     for (const task of backlog.tasks(key))
       if (task.state === 'delayed' && task.extras?.waitsForServer) scheduler.move(task);

@@ -68,7 +68,7 @@ export class Scheduler {
     store: TaskStore<QueueTask>,
     signal: AbortSignal | undefined,
     shared: RemoteSource | undefined,
-    policyFor: LimitsListener['policyFor'],
+    additionsFor: LimitsListener['additionsFor'],
   ) {
     const { settings, timer, loop, emitter } = this;
     const fault = emitter.faultSoon;
@@ -78,7 +78,7 @@ export class Scheduler {
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
       held: (scope, until) =>
         this.callers.deadlines.held(scope === queue ? undefined : scope, until, () => this.#tasksOf(scope)),
-      policyFor,
+      additionsFor,
       fault,
     });
     const { queue, keys, waiting } = limits;
@@ -276,6 +276,14 @@ export class Scheduler {
     });
   }
 
+  /** What the key's tasks waited for may be over, so those that have stepped out of line get back in. */
+  recall(key: Key): void {
+    this.loop.change(() => {
+      for (const task of this.backlog.tasks(key)) if (task.state === 'delayed' && task.extras?.isAside) this.move(task);
+      this.limits.waiting.unblock(key);
+    });
+  }
+
   #tasksOf(scope: Scope): QueueTask[] {
     return this.backlog.tasks(scope === this.limits.queue ? undefined : (scope as Key));
   }
@@ -388,7 +396,7 @@ export class Scheduler {
 
   #stepAside(task: QueueTask, until: number): void {
     const missed = this.callers.dropLate(task, until);
-    task.extend().waitsForServer = true;
+    Object.assign(task.extend(), { waitsForServer: true, isAside: true });
     if (missed) this.#abortOne(task, missed);
     else if (task.isWaiting) this.move(task, until);
   }
@@ -453,7 +461,7 @@ export class Scheduler {
   readonly #fail = (failure: Failure): boolean => {
     const { attempt, cause, hasEnded } = failure;
     const { task } = attempt;
-    const plan = planRetry(task, this.settings.retry, attempt.number, cause);
+    const plan = planRetry(attempt as Attempt, this.settings.retry, cause);
     const at = now();
     const wanted = this.#holdAndAsk(failure, plan, at);
     if (!isCurrent(attempt)) {
@@ -463,7 +471,7 @@ export class Scheduler {
 
     this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
     // A refusal of paceline/http stands for the client's own error.
-    task.extend().lastError = (task.spec.terms.hooks && plan.refusal?.cause) || cause;
+    task.extend().lastError = (task.spec.terms.hooks?.lastWord && plan.refusal?.cause) || cause;
     if (wanted) this.#requeue(failure, plan, at, isThenable(wanted));
     const isRetrying = task.isWaiting;
     if (hasEnded) this.runner.end(attempt, true);
@@ -498,6 +506,7 @@ export class Scheduler {
     if (missed || this.closed === 'cancelled') return;
     task.extend().failures++;
     task.extend().waitsForServer = plan.refusal !== undefined && !isUndecided;
+    task.extend().isAside = false;
     task.since = at;
     task.ofKey = line ?? task.ofKey;
     this.runner.keepAsyncContext(task);

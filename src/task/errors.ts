@@ -43,3 +43,14 @@ export class DeadlineError extends PacelineError {
     super('DeadlineError', 'ERR_DEADLINE', message, options);
   }
 }
+
+/** The call was not sent, since its server is down or has banned it for long. The `cause` is the last failure. */
+export class UnavailableError extends PacelineError {
+  static readonly code: string = 'ERR_UNAVAILABLE';
+  /** What is left of the wait that the server named, if it did. */
+  readonly retryAfterMs: number | undefined;
+  constructor(message = 'The server is down', options?: ErrorOptions & { retryAfterMs?: number | undefined }) {
+    super('UnavailableError', 'ERR_UNAVAILABLE', message, options);
+    this.retryAfterMs = options?.retryAfterMs;
+  }
+}

@@ -47,7 +47,7 @@ export interface LimitSnapshot {
 /** What a task waits for. */
 export interface Blocker {
   /** `concurrency` is the queue's own cap, `delay` also a retry's backoff, and `shared` the shared limits. */
-  reason: 'limit' | 'concurrency' | 'hold' | 'pause' | 'gap' | 'delay' | 'shared';
+  reason: 'limit' | 'concurrency' | 'hold' | 'pause' | 'gap' | 'delay' | 'shared' | 'outage';
   /** For how long at least. Absent where that is not a matter of time. */
   ms?: number | undefined;
   limit?: LimitSnapshot | undefined;
@@ -80,6 +80,10 @@ export interface QueueEvents {
   failure: [event: FinishEvent & { error: unknown }];
   /** A task was rejected without having run. */
   dropped: [event: TaskEvent & { error: unknown }];
+  /** In paceline/http, a key's server has gone down. `error` is the failure that showed it. */
+  down: [event: { key: string | undefined; error: unknown }];
+  /** It is up again, after `duration` ms. */
+  up: [event: { key: string | undefined; duration: number }];
   /** A listener, a policy or a back end failed. */
   error: [error: unknown];
 }

@@ -18,10 +18,15 @@ export interface RetryRule {
  */
 export type TaskKind = 'call' | 'submit' | 'take' | 'permit';
 
+/** What follows when a key's server has failed a task: the usual retry, one that is not counted, or none. */
+export type ServerFault = 'retry' | 'free retry' | 'no retry';
+
 /** What `batch`, paceline/http and paceline/bullmq attach to their tasks. */
 export interface Hooks {
   /** What a task that has failed for good is to settle with instead. */
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
+  /** Hears that an attempt has thrown or timed out, and may say that the fault lay with its key's server. */
+  failed?(error: unknown): ServerFault | undefined;
   /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */
   isHandedBack?(error: unknown): boolean;
   /** Units that it uses itself, and that no limit need count. */

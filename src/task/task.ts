@@ -45,6 +45,8 @@ export interface Extras {
   generatedId?: string;
   /** It is delayed for the server's sake, so a reset ends that. */
   waitsForServer?: boolean;
+  /** It is delayed only to let others pass, and can be asked again at any time. */
+  isAside?: boolean;
   /** Set if several callers share the task. */
   group?: Group;
   /** Hears of the caller's rejection at once, and not in a later microtask. */

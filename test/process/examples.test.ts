@@ -7,13 +7,13 @@ import { isMissing } from '../support/programs.js';
 const endings = {
   'byte-stream.js': '800000 bytes received',
   'candles.js': '415 candles asked for, 0 refusals',
-  'crawler.js': '90 pages in all, and at most 10 from one site',
+  'crawler.js': /90 pages in all, and at most 10 from one site.*\n60 pages failed.* [5-9] requests/,
   'daily-quota.js': 'Sent by the four runs: 10, 10, 5, 0',
   'embeddings.js': '4995 embedded, 5 failed alone, 0 refusals',
   'fleet.js': '120 calls from 3 processes, 0 refusals',
   'llm-batch.js': '80 answers, 0 refusals',
-  'llm-pool.js': /Pool: 150 answers, 0 over a limit.*\nRound-robin: 150 answers/,
-  'main.js': 'Calls made: 200\nRefusals:   0',
+  'llm-pool.js': /Pool: west is down.*Pool: west is up.*Pool: 150 answers, 0 over a limit.*Round-robin: 150 answers/s,
+  'main.js': /Calls made: 200\nRefusals: {3}0.*down with \d+ calls held, up after.*Calls lost: 0/s,
 };
 
 const run = (name) => promisify(execFile)(process.execPath, [`examples/${name}`]);

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { createHttpQueue } from '../../src/http/index.js';
 import { concurrency, createQueue, pool, RetryAfterError, slidingWindow } from '../../src/index.js';
 import { sleep, track } from './fake-clock.js';
 import { busiestWindow } from './windows.js';
@@ -43,6 +44,17 @@ export function poolContract(setUp) {
     const options = { perKey: (key) => [perSecond(limits[key], 'tokens')] };
     const places = await play(options, call, [90, 8, 101, 15, 90], { cost: (tokens) => ({ tokens }) });
     expect(places).toEqual(['west@0', 'east@0', 'CostError', 'north@0', 'west@50']);
+  });
+
+  test('a pool on an HTTP queue holds its calls while all keys are down, and goes on with the one that comes back', async () => {
+    const { shared, advanceTo } = await setUp();
+    const queue = createHttpQueue({ perKey: () => [perSecond(10)], idempotent: true, shared: shared() });
+    const isUp = (key) => performance.now() < 10 || (key === 'west' && performance.now() > 20_000);
+    const ask = pool(queue, ['east', 'west'], ({ key }) => new Response(null, { status: isUp(key) ? 200 : 502 }));
+    const outcomes = Array.from({ length: 60 }, () => track(ask()));
+    await advanceTo(Infinity);
+    expect(outcomes.filter(({ value }) => value.ok)).toHaveLength(60);
+    expect([queue.stats().retried < 40, Math.max(...outcomes.map(({ at }) => at)) < 30_000]).toEqual([true, true]);
   });
 
   test("a pool's refused call goes to another key at once, and a freed slot is used at once", async () => {

@@ -33,6 +33,14 @@ export function randomServer(seed) {
   return { server, job: { calls: pick(300, 600), work, ...maybe(0.2, { every: pick(20, 100, 500) }) } };
 }
 
+/** A deploy or an outage of under a minute, for a job that would take `ms` without it. */
+export function randomTrouble(seed, ms) {
+  const random = seeded(seed + 1e6);
+  random();
+  const answers = [502, 503, 503, 504, 'unreachable', 'hangs'][Math.floor(6 * random())];
+  return { answers, at: Math.round(200 + 0.6 * ms * random()), lasts: Math.round(2000 + 57_000 * random()) };
+}
+
 /** The means of three runs, since one run of either client is partly luck. */
 export async function playThrice(makeClient, server, job) {
   const runs = [];

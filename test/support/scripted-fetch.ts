@@ -1,7 +1,7 @@
 import { limitFetch } from '../../src/http/index.js';
 import { finish, sleep } from './fake-clock.js';
 
-/** A limited fetch on the fake clock. `answer(path, now)` gives `{ status, headers, body, takes }`. */
+/** A limited fetch on the fake clock. `answer(path, now)` gives `{ status, headers, body, takes }`, or throws. */
 export function scriptedFetch(answer, options = {}) {
   const log = [];
   const limited = limitFetch({

@@ -49,10 +49,23 @@ export function obedientLoop(fetch) {
  * calls lost, the ms taken and the share of the ideal pace. With `callers`, so many each await one call before the next.
  *
  * Beside its rates (see `gate`), a server may take only so many `atOnce`, refuse by `chance`, and always refuse one
- * extra call in every `locked`. It refuses with a 429, or another `status`.
+ * extra call in every `locked`. It refuses with a 429, or another `status`. In its `trouble`, from `at`
+ * ms on for as long as that `lasts`, it `answers` with a status, is 'unreachable', or 'hangs' for half a minute.
+ * `recovery` is the ms from then to the next accepted call. With `againAfter`, the job is played twice, and the time is
+ * the second's.
  */
 export async function playServer(makeClient, server, options = {}) {
-  const { calls = 600, work = 50, clients = 1, seed = 1, path, every = 0, transit = [10, 40], callers } = options;
+  const {
+    calls = 600,
+    work = 50,
+    clients = 1,
+    seed = 1,
+    path,
+    every = 0,
+    transit = [10, 40],
+    callers,
+    againAfter,
+  } = options;
   const random = seeded(seed);
   const began = Date.UTC(2026, 5, 1) + Math.floor(random() * (server.interval ?? 1));
   const clock = installTimers(began, random);
@@ -61,8 +74,19 @@ export async function playServer(makeClient, server, options = {}) {
   const ask = gate(server, began);
   let [refusals, lastAccepted, succeeded, ended, running, worked] = [0, began, 0, 0, 0, 0];
 
+  const { at: brokenAt = Infinity, lasts = 0, answers } = server.trouble ?? {};
+  const mendedAt = began + brokenAt + lasts;
+  let [recovery, jobBegan, total] = [undefined, began, calls];
+
+  async function fail() {
+    if (typeof answers === 'number') return new Response(null, { status: answers });
+    if (answers === 'hangs') await sleep(30_000);
+    throw new TypeError('fetch failed', { cause: { code: answers === 'hangs' ? 'ETIMEDOUT' : 'ECONNREFUSED' } });
+  }
+
   async function fetch(url) {
     await travel();
+    if (Date.now() >= began + brokenAt && Date.now() < mendedAt) return fail();
     const isUnlucky = server.chance > 0 && random() < server.chance;
     const isTurnedAway = isUnlucky || running >= server.atOnce || String(url).endsWith('/locked');
     const answer = isTurnedAway ? { ok: false, retry: draw(server.turnsAwayFor ?? 1000) } : ask(Date.now());
@@ -70,6 +94,7 @@ export async function playServer(makeClient, server, options = {}) {
     if (answer.ok) {
       const ms = draw(work);
       lastAccepted = Date.now();
+      if (lastAccepted >= mendedAt) recovery ??= lastAccepted - mendedAt;
       worked += ms;
       running++;
       await sleep(ms);
@@ -91,19 +116,28 @@ export async function playServer(makeClient, server, options = {}) {
         .catch(() => {})
         .finally(() => ended++);
     };
-    let next = 0;
-    const callInTurn = async () => {
-      while (next < calls) await call(next++);
+    const isOver = () => ended === total || Date.now() - began > TWO_DAYS;
+    const playJob = async () => {
+      let next = 0;
+      const callInTurn = async () => {
+        while (next < calls) await call(next++);
+      };
+      if (callers) Array.from({ length: callers }, callInTurn);
+      else for (let n = 0; n < calls; n++) every > 0 ? setTimeout(call, n * every, n) : call(n);
+      for (let idle = 0; !isOver() && idle < 100; idle = clock.countTimers() > 0 ? 0 : idle + 1)
+        await clock.nextAsync();
     };
-    if (callers) Array.from({ length: callers }, callInTurn);
-    else for (let n = 0; n < calls; n++) every > 0 ? setTimeout(call, n * every, n) : call(n);
-    const isOver = () => ended === calls || Date.now() - began > TWO_DAYS;
-    for (let idle = 0; !isOver() && idle < 100; idle = clock.countTimers() > 0 ? 0 : idle + 1) await clock.nextAsync();
+    await playJob();
+    if (againAfter) {
+      await clock.tickAsync(againAfter);
+      [jobBegan, total] = [Date.now(), 2 * calls];
+      await playJob();
+    }
   } finally {
     clock.uninstall();
   }
-  const ms = lastAccepted - began;
+  const ms = lastAccepted - jobBegan;
   const underCap = server.atOnce ? worked / server.atOnce - worked / succeeded : 0;
   const ideal = Math.max(shortestTime(server, succeeded, began), underCap, (calls - 1) * every);
-  return { refusals: (100 * refusals) / calls, lost: calls - succeeded, ms, pace: Math.min(1, ideal / ms) };
+  return { refusals: (100 * refusals) / total, lost: total - succeeded, ms, recovery, pace: Math.min(1, ideal / ms) };
 }

@@ -1,12 +1,19 @@
+import { attemptOf } from '../../attempts/context.js';
 import { type Refusal, RetryAfterError } from '../../errors.js';
+import type { Key } from '../../limits/scope.js';
+import type { ServerFault } from '../../task/spec.js';
+import type { TaskContext } from '../../task/task.js';
 import { now, until } from '../../time/clock.js';
-import type { Cause, Flight, Learner, Trip } from '../learning/learner.js';
+import type { Endpoint } from '../health/endpoints.js';
+import type { Failure, Visit, Visitor } from '../health/health.js';
+import type { Cause, Flight, Trip } from '../learning/learner.js';
 import type { Pace } from '../learning/pace.js';
 import type { Route } from '../learning/routes.js';
 import { Suspicion } from '../learning/suspicion.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
+import { HealthCheck } from './health-check.js';
 
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const HOPE = 120_000;
@@ -25,8 +32,8 @@ export interface CallSettings {
   /** Whether other processes hear of holds, and of nothing else that is learned. */
   isShared: boolean;
   transit: AutoTransit;
-  /** That of the key which was used last. */
-  latestLearner: Learner | undefined;
+  /** The key that was used last. */
+  latestKey: Key | undefined;
 }
 
 /** What follows a refusal: the pause, whether the whole key keeps it, and whether the request keeps its retries. */
@@ -36,13 +43,24 @@ interface Sequel {
   isSpared?: boolean;
 }
 
+/** One attempt, as the learner and the key's health know it. */
+export interface Departure {
+  readonly flight: Flight | undefined;
+  readonly check?: HealthCheck;
+}
+
 export function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
   const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
   return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
 }
 
+const errorFor = (status: number, own: unknown): Error =>
+  own instanceof Error ? own : new Error(`The server answered ${status}`);
+
 /** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
-export class Call implements Trip {
+export class Call implements Trip, Visitor {
+  readonly endpoint: Endpoint;
+  visit: Visit | undefined = undefined;
   readonly flights: Flight[] = [];
   readonly suspicion = new Suspicion();
   /** What is known of the latest attempt. Until it is answered, it may have been applied. */
@@ -53,12 +71,14 @@ export class Call implements Trip {
   #route: Route | undefined;
   /** What the latest attempt's refusal was put down to. The learner hears of an attempt only once. */
   #blamed: Cause | undefined;
+  #check: HealthCheck | undefined;
   #sentAt = 0;
   #spared = 0;
   #pauses = 0;
 
-  constructor(planned: { readonly route: Route }, settings: CallSettings, hasOwnRetry = false) {
+  constructor(planned: { readonly route: Route }, endpoint: Endpoint, settings: CallSettings, hasOwnRetry = false) {
     this.#planned = planned;
+    this.endpoint = endpoint;
     this.#settings = settings;
     this.#hasOwnRetry = hasOwnRetry;
   }
@@ -74,42 +94,62 @@ export class Call implements Trip {
   }
 
   /** An attempt begins. */
-  depart(): Flight | undefined {
+  depart(context: TaskContext): Required<Departure> {
+    const attempt = attemptOf(context);
     const flight = this.flights.at(-1);
     this.retry = 'if idempotent';
     this.#blamed = undefined;
     this.#sentAt = now();
     this.#settings.transit.departs();
-    this.#settings.latestLearner = flight?.learner;
-    return flight;
+    this.#settings.latestKey = attempt.ofKey as Key;
+    this.#check = new HealthCheck(attempt, this.visit);
+    return { flight, check: this.#check };
   }
+
+  /** The task's hook: an attempt has thrown or timed out. */
+  readonly failed = (error: unknown): ServerFault | undefined => this.#check?.sequel(error, this.#hasDefaultRetry);
 
   /**
    * Gives the error with which the attempt is to fail, or nothing if the caller is to have the response.
    * `own` is what the client gave.
    */
   answered(
-    flight: Flight | undefined,
+    { flight, check }: Departure,
     status: number,
     readings: Reading[],
-    verdict: Verdict,
+    given: Verdict,
     own?: unknown,
   ): (Error & Partial<Refusal>) | undefined {
     const { maxRetryAfter, isShared, transit } = this.#settings;
+    const endpoint = (given.failure && check?.endpoint) || 'sound';
+    const verdict = endpoint === 'never worked' ? { ...given, refused: given.wait !== undefined } : given;
     const { refused, wait } = verdict;
     const at = now();
+    if (flight && endpoint !== 'sound') flight.isSuspect = true;
     this.#blamed = flight?.learner.answered(flight, status, readings, verdict, at) ?? this.#blamed;
     const blamed = this.#blamed;
     transit.answered(this.#sentAt, refused);
     this.retry = verdict.retry;
+    const kind = this.#failureIn(status, verdict, check?.isInPool);
+    if (kind) check?.failed({ kind, error: errorFor(status, own), wait: wait ?? verdict.failure?.wait });
+    else check?.answered();
     if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;
-    const cause = own instanceof Error ? own : new Error(`The server answered ${status}`);
+    const cause = errorFor(status, own);
     if (!refused) return cause;
-    if (!flight) return refusal({ wait, holds: wait !== undefined }, cause);
+    if (!flight || check?.isDown) return refusal({ wait, holds: wait !== undefined }, cause);
     if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
     // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
     const holds = blamed !== 'quota' || (isShared && flight.learner.isUndivided);
     return refusal({ holds, ...this.#afterLimit(flight, wait, blamed === 'quota', at) }, cause);
+  }
+
+  /** What the answer is to its key's health, unless it shows that the server is up. */
+  #failureIn(status: number, { wait = 0, failure, lasting }: Verdict, isInPool = false): Failure['kind'] | undefined {
+    if (wait > this.#settings.maxRetryAfter) return 'ban';
+    if (lasting === 'of account' && isInPool) return 'account';
+    // A 503 that a quota or a cap explains shows a server at work.
+    if (!failure || this.#blamed === 'quota' || this.#blamed === 'cap') return undefined;
+    return status === 503 ? 'unavailable' : 'broken';
   }
 
   get #hasDefaultRetry(): boolean {

@@ -19,3 +19,21 @@ export function failedToConnect(error: unknown, url: URL | undefined): boolean {
   const named = /^request to (\S+) failed/.exec(String(cause.message))?.[1] ?? url.href;
   return Number(port) === ownPort && hostname === url.hostname && named === url.href;
 }
+
+const BROKEN_CODES =
+  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR_(SOCKET|.*TIMEOUT)|ERR_NETWORK|Connection(Refused|Closed))/;
+const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
+/** What `fetch` says in Node, Chromium, Firefox, Safari, React Native and Deno. */
+const FETCH_FAILURES =
+  /^(fetch failed|terminated|Failed to fetch|NetworkError when|Load failed|Network request failed|error sending request)/;
+
+/** Whether an error is a timeout or a broken connection, and whether it plainly comes from an HTTP client. */
+export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boolean } {
+  const layers = causesOf((isObject(error) && error.lastError) || error);
+  const isOfFetch = layers.some(
+    ({ name, type, message, constructor: kind }) =>
+      [name, type, (kind as { name?: string } | undefined)?.name].some((each) => BROKEN_KINDS.test(String(each))) ||
+      (name === 'TypeError' && FETCH_FAILURES.test(String(message))),
+  );
+  return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
+}

@@ -1,16 +1,21 @@
 import { flag } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
-import type { Policy } from '../../policies/policy.js';
-import type { Extension } from '../../queue/core.js';
+import type { Additions, Key } from '../../limits/scope.js';
+import type { Policy, PolicyTask } from '../../policies/policy.js';
+import { coreOf, type Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
 import type { KeyFilter, Queue, QueueOptions } from '../../queue/types.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
+import { now } from '../../time/clock.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';
-import { Learner, type Trip } from '../learning/learner.js';
+import { DOWN_FOR_LONG } from '../health/health.js';
+import { healthOfKeys } from '../health/health-of-keys.js';
+import { type OutageOptions, outageRule } from '../health/outage-options.js';
+import { Learner } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
-import type { CallSettings } from './call.js';
+import type { Call, CallSettings } from './call.js';
 
 /** The options that `limitFetch` and `createHttpQueue` have in common. Here `retry` defaults to 3. */
 export interface LearningOptions
@@ -21,6 +26,8 @@ export interface LearningOptions
       maxRetryAfter: Duration;
       /** False learns no limit and follows no reported quota. Stated waits and retries remain. Default true. */
       learn: boolean;
+      /** While a server is down, calls are held and one at a time tries it. False turns that off. */
+      outage: OutageOptions | boolean;
       /** False does not listen to the requests that Node sends, and goes by results and errors alone. Default true. */
       watchRequests: boolean;
     }> {}
@@ -35,9 +42,7 @@ interface TransitOption
 export type LearningQueue<More = unknown> = Queue<More> & { configure(options: TransitOption): void };
 
 /** What `limitFetch` and `createHttpQueue` each add to the queue that they have in common. */
-export interface Client extends Partial<Pick<Extension, 'checks' | 'prepare' | 'copies' | 'configured'>> {
-  tripOf(spec: Spec): Trip | undefined;
-}
+export type Client = Partial<Pick<Extension, 'checks' | 'prepare' | 'copies' | 'configured'>>;
 
 export const learningChecks = {
   ...queueChecks,
@@ -45,33 +50,37 @@ export const learningChecks = {
     value === 'auto' ? value : durationOrForever(value, name),
   maxRetryAfter: durationOrForever,
   learn: flag,
+  outage: outageRule,
   watchRequests: flag,
 };
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;
 
-/** A queue with the defaults for HTTP and a learner for each key, and the settings for its calls. */
+const callOf = (task: PolicyTask): Call | undefined => (task as Spec).terms.hooks?.trip as Call | undefined;
+
+/** A queue with the defaults for HTTP, and a health and a learner for each key, and the settings for its calls. */
 export function learningQueue(
   options: Omit<Checked, 'watchRequests'>,
   client: Client,
 ): { queue: Queue; settings: CallSettings } {
-  const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, ...rest } = options;
-  const { tripOf, checks = {}, prepare, copies } = client;
+  const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, outage = {}, ...rest } = options;
+  const { checks = {}, prepare, copies } = client;
   let settings: CallSettings | undefined;
-  // With a rate limit given, there is no need to start gently.
-  const learnerFor = (others: readonly Policy[]): Learner =>
-    new Learner(
-      (task) => tripOf(task as Spec),
-      others.every((policy) => policy.release),
-      maxRetryAfter,
-    );
-  const queue = makeQueue(
+  const healthFor = outage && healthOfKeys({ rule: outage, maxRetryAfter, callOf }, () => coreOf(queue, 'queue'));
+  function additionsFor(key: string | undefined, others: readonly Policy[]): Additions {
+    const health = healthFor ? healthFor(key) : undefined;
+    // With a rate limit given, there is no need to start gently.
+    const ramps = others.every((policy) => policy.release);
+    const isDownForLong = (now: number): boolean => health?.level(now) === DOWN_FOR_LONG;
+    return { health, added: learn ? new Learner(callOf, ramps, maxRetryAfter, isDownForLong) : undefined };
+  }
+  const queue: Queue = makeQueue(
     { retry: 3, ...rest },
     {
       checks,
       prepare,
       copies,
-      policyFor: learn ? learnerFor : undefined,
+      additionsFor,
       configured(changes) {
         if (settings && changes.retry) settings.hasDefaultRetry = false;
         client.configured?.(changes);
@@ -84,19 +93,27 @@ export function learningQueue(
     hasDefaultRetry: !rest.retry,
     isShared: Boolean(rest.shared),
     transit,
-    latestLearner: undefined,
+    latestKey: undefined,
   };
   transit.configure({ maxTransit });
 
-  const { inspect, usage } = queue;
+  const { inspect, usage, reset } = queue;
   // Most programs have one key, and should not need to name it.
-  const lessonsFor = (filter?: KeyFilter): LimitSnapshot[] =>
-    (filter?.key == null && settings.latestLearner?.lessons()) || [];
+  const impliedKey = (filter?: KeyFilter): Key | undefined => (filter?.key == null ? settings.latestKey : undefined);
+  const learnerOf = (key: Key | undefined): Learner | undefined => key?.added as Learner | undefined;
+  const lessonsFor = (filter?: KeyFilter): LimitSnapshot[] => learnerOf(impliedKey(filter))?.lessons() ?? [];
   queue.configure = transit.configure;
   queue.inspect = (filter) => {
     const snapshot = inspect(filter);
     return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)] };
   };
   queue.usage = async (filter) => [...(await usage(filter)), ...lessonsFor(filter)];
+  queue.reset = (filter) => {
+    const key = impliedKey(filter);
+    learnerOf(key)?.forget(now());
+    key?.health?.reset();
+    if (key) coreOf(queue, 'queue').recall(key.name);
+    return reset(filter);
+  };
   return { queue, settings };
 }

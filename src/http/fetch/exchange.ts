@@ -4,7 +4,8 @@ import { follow } from '../../signals.js';
 import type { TaskContext } from '../../task/task.js';
 import { Call, type CallSettings } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
-import { failedToConnect } from '../calls/never-sent.js';
+import { failedToConnect, findBreak } from '../calls/connection-errors.js';
+import { endpointOf } from '../health/endpoints.js';
 import { routeOf } from '../learning/routes.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
@@ -42,7 +43,8 @@ export class Exchange {
   #wasRedirected = false;
 
   constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: ExchangeSettings) {
-    this.call = new Call({ route: routeOf(outgoing.method, outgoing.url.pathname) }, ofCalls);
+    const { method, url } = outgoing;
+    this.call = new Call({ route: routeOf(method, url.pathname) }, endpointOf(method, url.pathname), ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }
@@ -68,8 +70,11 @@ export class Exchange {
   async attempt(context: TaskContext): Promise<void> {
     const { signal } = context;
     const { url } = this.#outgoing;
-    const flight = this.call.depart();
-    const response = await this.#send(context);
+    const departure = this.call.depart(context);
+    const response = await this.#send(context).catch((error) => {
+      if (!signal.aborted && findBreak(error).isBroken) departure.check.failed({ kind: 'broken', error });
+      throw error;
+    });
     const { status } = response;
     const report = readRateLimit(response.headers);
     let verdict: Verdict;
@@ -86,7 +91,7 @@ export class Exchange {
 
     // Another host's quotas are not this key's.
     const isOwn = !response.redirected || `${response.url}/`.startsWith(`${url.origin}/`);
-    const error = this.call.answered(flight, status, isOwn ? usableReadings(status, report) : [], verdict);
+    const error = this.call.answered(departure, status, isOwn ? usableReadings(status, report) : [], verdict);
     this.response = response;
     if (!error) return;
     responses.set(error, response);

@@ -4,8 +4,8 @@ import { coreOf } from '../../queue/core.js';
 import { taskChecks } from '../../queue/options.js';
 import type { Queue, TaskOptions } from '../../queue/types.js';
 import { readOptions } from '../../read-options.js';
+import { HOOKS, type Hooks } from '../../task/spec.js';
 import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
-import type { Trip } from '../learning/learner.js';
 import { discard } from '../reading/bodies.js';
 import { type Classify, Exchange, type ExchangeSettings, responseBehind } from './exchange.js';
 import { GlobalFetch } from './global-fetch.js';
@@ -31,8 +31,6 @@ export interface LimitFetchOptions extends LearningOptions {
 
 /** A `fetch`, with the queue that its requests go through. */
 export type LimitedFetch = typeof fetch & { readonly queue: LearningQueue };
-
-const trips = /* @__PURE__ */ new WeakMap<object, Trip>();
 
 const fetchChecks = {
   fetch: callable<typeof fetch>,
@@ -66,7 +64,6 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const { fetch, classify, key, cost, holdUntil, watchRequests = true, ...rest } = checked;
   let when = rest.retry?.when;
   const { queue, settings } = learningQueue(rest, {
-    tripOf: ({ data }) => trips.get(data as object),
     configured({ retry }) {
       if (retry) when = retry.when;
     },
@@ -92,11 +89,11 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     const exchange = new Exchange(outgoing, settings, ofExchanges);
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
-    trips.set(data, exchange.call);
     const derived = [key, cost].map((option) => (typeof option === 'function' ? option(outgoing.toRequest()) : option));
     // Awaited only if need be, so that requests join the queue in the order of the calls.
     const [ownKey, ownCost] = derived.some(isThenable) ? await Promise.all(derived) : derived;
-    const taskOptions: TaskOptions = {
+    const taskOptions: TaskOptions & { [HOOKS]: Hooks } = {
+      [HOOKS]: { trip: exchange.call, failed: exchange.call.failed },
       key: (ownKey as string | undefined) ?? outgoing.url.origin,
       cost: ownCost as Cost | undefined,
       data,

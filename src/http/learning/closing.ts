@@ -23,6 +23,8 @@ export class Closing {
   /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
   readonly showsLimit: boolean;
   probe: Trial | undefined = undefined;
+  /** Whether it has refused with a 503. */
+  mayBeOutage = false;
   /** The wait that the server has last named. */
   stated = 0;
   /** For how many ms it was closed, once it has opened. */

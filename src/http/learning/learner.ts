@@ -25,7 +25,7 @@ export interface Flight extends Sent {
   route: Route;
   readonly trial: Trial;
   /** The request's refusal may be its own trouble, and says nothing of the server. */
-  readonly isSuspect: boolean;
+  isSuspect: boolean;
   readonly trip: Trip;
   /** The quotas that it is counted against. */
   quotas: readonly KnownQuota[];
@@ -44,10 +44,10 @@ export interface Trip {
 }
 
 /**
- * What a refusal is put down to: an empty quota, a rate or cap, a cost that is larger than a whole quota, or nothing that
+ * What a refusal is put down to: an empty quota, a cap, a rate, a cost that is larger than a whole quota, or nothing that
  * other requests need wait for.
  */
-export type Cause = 'quota' | 'limit' | 'size' | 'chance';
+export type Cause = 'quota' | 'cap' | 'limit' | 'size' | 'chance';
 
 /** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
 export class Learner implements LearningPolicy {
@@ -60,11 +60,19 @@ export class Learner implements LearningPolicy {
   readonly #tripOf: (task: PolicyTask) => Trip | undefined;
   readonly #longestWait: number;
   readonly #ramps: boolean;
+  /** Calls are then held no longer, so neither may the pace hold them. */
+  readonly #isDownForLong: (now: number) => boolean;
   #lastUse = -Infinity;
   #sent = 0;
   #binding: Lesson | undefined;
 
-  constructor(tripOf: (task: PolicyTask) => Trip | undefined, ramps: boolean, longestWait: number) {
+  constructor(
+    tripOf: (task: PolicyTask) => Trip | undefined,
+    ramps: boolean,
+    longestWait: number,
+    isDownForLong: (now: number) => boolean,
+  ) {
+    this.#isDownForLong = isDownForLong;
     this.#tripOf = tripOf;
     this.pace = new Pace(ramps);
     this.#ramps = ramps;
@@ -109,6 +117,7 @@ export class Learner implements LearningPolicy {
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
     if (trip?.suspicion.isRetry) longest = Math.max(longest, this.#untilRetry(trip.suspicion, now));
+    if (this.#isDownForLong(now)) longest = 0;
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
@@ -184,7 +193,7 @@ export class Learner implements LearningPolicy {
     flight: Flight,
     status: number,
     readings: Reading[],
-    { refused, wait }: Verdict,
+    { refused, wait, failure }: Verdict,
     now: number,
   ): Cause | undefined {
     if (!this.#land(flight, now)) return undefined;
@@ -206,6 +215,7 @@ export class Learner implements LearningPolicy {
     const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
     for (const quota of empty) quota.refused(flight.sentAt, wait, now);
     flight.isHopeless = empty.some(({ isHopeless }) => isHopeless);
+    if (!refused && failure) return void pace.ended(trial, now);
     if (!refused) {
       flight.trip.suspicion.passed(pace);
       return void pace.accepted(trial, now);
@@ -213,7 +223,10 @@ export class Learner implements LearningPolicy {
 
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
     const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;
-    if (!cause && (wait ?? 0) <= this.#longestWait) return pace.refused(trial, wait, now) ? 'limit' : 'chance';
+    if (!cause && (wait ?? 0) <= this.#longestWait) {
+      const isLimit = pace.refused(trial, wait, failure !== undefined, now);
+      return trial.isOverCap ? 'cap' : isLimit ? 'limit' : 'chance';
+    }
     pace.ended(trial, now);
     return cause ?? 'limit';
   }

@@ -1,4 +1,5 @@
 import { until } from '../../time/clock.js';
+import { PAUSE } from '../health/health.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
 import { History, LITTLE_CHANCE, type Past, type Trial } from './history.js';
@@ -11,6 +12,8 @@ import { Strays } from './strays.js';
 const CATCH_UP = 5;
 /** A server that asks for a longer wait than this has a limit in mind. */
 const LONG_WAIT = 2000;
+const LONGEST_WINDOW_OF_503 = 60_000;
+
 /** After this many ms with nothing to send, the time says nothing about the server. */
 const IDLE = 1000;
 /** Above these shares of refusals, chance is an established cause, and is worth trying a slower pace for. */
@@ -47,6 +50,7 @@ export class Pace {
   #lastClosing: Closing | undefined;
   /** No request that the closing has refused goes before this. */
   #retryAt = -Infinity;
+  #beganAt = Infinity;
   #openedAt = -Infinity;
   #sentAt = -Infinity;
   #activeAt = -Infinity;
@@ -129,6 +133,7 @@ export class Pace {
   /** `inFlight` is without this one. The attempt of a suspect request is no evidence. */
   sent({ triedAt, isDoubted }: Past, inFlight: number, now: number, isEvidence: boolean): Trial {
     const { heldUntil } = this.#waits;
+    this.#beganAt = Math.min(this.#beganAt, now);
     const idle = now - Math.max(this.#activeAt, this.nextAt, heldUntil);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
@@ -173,8 +178,8 @@ export class Pace {
     this.#uncount(trial, now);
   }
 
-  /** `wait` is the server's own word on when to come back. True if a limit is to blame. */
-  refused(trial: Trial, wait: number | undefined, now: number): boolean {
+  /** `wait` is the server's own word on when to come back. A 503 `mayBeOutage`. True if a limit is to blame. */
+  refused(trial: Trial, wait: number | undefined, mayBeOutage: boolean, now: number): boolean {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
     this.#waits.add(wait);
@@ -192,7 +197,9 @@ export class Pace {
       this.#strays.add(trial);
       return false;
     }
-    const pause = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
+    const guess = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
+    const pause = mayBeOutage ? Math.min(guess, Math.max(wait ?? 0, PAUSE.longest)) : guess;
+    this.#closing.mayBeOutage ||= mayBeOutage;
     this.#retryAt = Math.max(this.#retryAt, now + pause);
     this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetries ? (wait ?? 0) : pause));
     return true;
@@ -255,7 +262,10 @@ export class Pace {
     const idle = this.#idle as number;
     const isAmidChance = this.#strays.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
-    if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
+    if (this.#wasOutage(closing, probe)) {
+      rate.skipCycle(cycle);
+      history.forgetChance();
+    } else if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
       // A first cycle slows nothing, so it may as well count in case the cap is wrong.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
@@ -276,6 +286,12 @@ export class Pace {
     this.start.restart();
     this.#retryAt = -Infinity;
     this.nextAt = probe.sentAt + this.#gap();
+  }
+
+  /** 503s that come over a minute apart are outages, unless a known rate explains how brief they were. */
+  #wasOutage({ mayBeOutage, at, last }: Closing, probe: Trial): boolean {
+    const isExplained = this.#rate.binds && probe.sentAt - at < IDLE + 2 * this.#rate.meanGap;
+    return mayBeOutage && !isExplained && last.sentAt - Math.max(this.#openedAt, this.#beganAt) > LONGEST_WINDOW_OF_503;
   }
 
   #blameCap(cap: number, wait: number, now: number): void {

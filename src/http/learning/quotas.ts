@@ -1,6 +1,7 @@
+import { remember } from '../../collections/remember.js';
 import type { Reading } from '../reading/reading.js';
 import { QuotaModel, type Sent } from './quota-model.js';
-import { type Route, Routes, remember } from './routes.js';
+import { MOST_REMEMBERED, type Route, Routes } from './routes.js';
 
 /** How long past its reset a quota may go unreported, as on error pages, before it is dropped. */
 const SILENCE = 2000;
@@ -64,7 +65,7 @@ export class Quotas {
   #named({ name, partition }: Reading, index: number, [path]: Route): KnownQuota {
     const id = `${index} ${name} ${partition?.exec(path.split(' ')[0])?.[0] ?? ''}`;
     const quota = this.#byName.get(id) ?? new KnownQuota(id);
-    remember(this.#byName, id, quota);
+    remember(this.#byName, id, quota, MOST_REMEMBERED);
     this.routes.isDivided = true;
     return quota;
   }
@@ -87,7 +88,7 @@ export class Quotas {
     this.#hasSplit ||= !differs && quota !== undefined;
     this.routes.isDivided ||= this.#byName.size > index && assumed.length > 0;
     const made = new KnownQuota(id);
-    remember(this.#byName, id, made);
+    remember(this.#byName, id, made, MOST_REMEMBERED);
     return made;
   }
 

@@ -1,5 +1,7 @@
+import { remember } from '../../collections/remember.js';
+
 /** A server chooses the names of quotas and a caller the paths, so neither may grow without end. */
-const MOST_REMEMBERED = 2000;
+export const MOST_REMEMBERED = 2000;
 const DEEPEST = 8;
 
 /** A request's method and path, and then each shorter path that it lies under, down to the origin (''). */
@@ -8,13 +10,6 @@ export type Route = readonly string[];
 export function routeOf(method: string, path: string): Route {
   const segments = path.split('/').slice(0, DEEPEST);
   return [`${path} ${method}`, ...segments.map((_, index) => segments.slice(0, segments.length - index).join('/'))];
-}
-
-/** Keeps the entries that were set last. */
-export function remember<Value>(map: Map<string, Value>, key: string, value: Value): void {
-  map.delete(key);
-  map.set(key, value);
-  if (map.size > MOST_REMEMBERED) map.delete(map.keys().next().value as string);
 }
 
 interface Branch<Quota> {
@@ -64,7 +59,7 @@ export class Routes<Quota> {
       let branch = this.#branches.get(path);
       if (branch && same(branch.quotas, quotas)) branch.isCommon ||= branch.via !== via;
       else if (!branch?.isCommon) branch = { quotas, via, isCommon: false };
-      remember(this.#branches, path, branch);
+      remember(this.#branches, path, branch, MOST_REMEMBERED);
     }
   }
 

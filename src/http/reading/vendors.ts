@@ -37,6 +37,8 @@ export const DIALECTS: Dialect[] = [
   ...['ratelimit', 'x-ratelimit', 'x-rate-limit', 'x-readratelimit'].map(prefixed),
   // X's quotas for the day
   ...['x-user-limit-24hour', 'x-app-limit-24hour'].map(prefixed),
+  // koa-ratelimit's README
+  { limit: ['rate-limit-total'], remaining: ['rate-limit-remaining'], reset: ['rate-limit-reset'] },
   { limit: ['x-hubspot-ratelimit-max'], remaining: ['x-hubspot-ratelimit-remaining'] },
   { limit: ['x-hubspot-ratelimit-daily'], remaining: ['x-hubspot-ratelimit-daily-remaining'] },
 ];
@@ -67,6 +69,12 @@ export const RETRY_ADVICE = ['x-should-retry', 'stripe-should-retry'];
 
 /** 529 is Anthropic's overload. */
 export const REFUSING_STATUSES = [429, 503, 529];
+
+/** A gateway could not get an answer from the server behind it. Cloudflare says that with 520 to 524. */
+export const GATEWAY_STATUSES = [502, 503, 504, 520, 521, 522, 523, 524];
+
+/** The credential is not valid, or the account has no money. */
+export const ACCOUNT_STATUSES = [401, 402];
 
 /** Refusals only with a sign of a limit: GitHub and Google use 403, and Binance 418. */
 export const DOUBTFUL_STATUSES = [403, 418];
@@ -102,19 +110,30 @@ export const BODY_REFUSALS: { finds: RegExp; statuses: number[]; wait?: number }
       /\b(?:Throttling|(?:EC2|Request)?Throttled|(?:Bandwidth|Request)LimitExceeded|(?:ProvisionedThroughputExceeded|TooManyRequests|LimitExceeded|TransactionInProgress)(?=Exception)|PriorRequestNotComplete|SlowDown)(?:Exception)?["<]/,
     statuses: [400, 403, 509],
   },
+  // Salesforce's cap on calls at once
+  { finds: /Concurrent\w*Requests?\b[^"]{0,100}Limit exceeded/i, statuses: [403] },
+  // MediaWiki, while its replicas lag
+  { finds: /^\s*\{\s*"errors?"\s*:\s*\[?\s*\{\s*"code"\s*:\s*"maxlag"/, statuses: [200] },
   // Anthropic, as an event of a stream that has begun with a 200
   { finds: /^\{"type":"error","error":\{[^}]{0,200}"type":"(?:overloaded|rate_limit)_error"/, statuses: [200] },
 ];
 
-/** Refusals that no wait will clear, or none short of a day. */
-export const PERMANENT = [
-  // An account that is out of money: OpenAI and Anthropic
-  /"(?:insufficient_quota|enforced_spend_limit_reached)"/,
-  // A request that is larger than the whole limit: OpenAI and Groq
-  /Request too large for /i,
-  // A spent quota for the day: Gemini, and Google's other APIs
+/** Bodies that tell of an account that is spent, for good or for the day. No short wait clears that. */
+export const SPENT_ACCOUNT = [
+  // Out of money: OpenAI and Anthropic
+  /"(?:insufficient_quota|\w{0,30}spend_limit_reached)"/,
+  /credit balance is too low|reached your specified (?:workspace )?API usage limits/i,
+  // The day's quota: Gemini, and Google's other APIs
   /"(?:quotaId|quota_limit)\\*"\s*:\s*\\*"[\w-]{0,100}PerDay|"dailyLimitExceeded"|limit '[\w ]{0,100}per day/,
+  // The same from YouTube, Bedrock, OpenRouter and Salesforce
+  /"reason"\s*:\s*"quotaExceeded"/,
+  /Too many (?:tokens|requests) per day/i,
+  /Rate limit exceeded: [\w-]{0,50}per-day/i,
+  /TotalRequests Limit exceeded/,
 ];
+
+/** A request that is larger than the whole limit: OpenAI and Groq. */
+export const TOO_LARGE = /Request too large for /i;
 
 /** The `type` or `extensions.code` of a GraphQL refusal: GitHub, Shopify and Linear. */
 export const GRAPHQL_REFUSALS = ['RATE_LIMITED', 'RATE_LIMIT', 'THROTTLED', 'RATELIMITED'];

@@ -3,15 +3,18 @@ import { decimal, untilReset } from './header-values.js';
 import type { Report } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';
 import {
+  ACCOUNT_STATUSES,
   BODY_REFUSALS,
   BODY_RESETS,
   BODY_WAITS,
   DOUBTFUL_STATUSES,
+  GATEWAY_STATUSES,
   GRAPHQL_REFUSALS,
   GRAPHQL_STATUSES,
-  PERMANENT,
   REFUSING_STATUSES,
   RETRY_ADVICE,
+  SPENT_ACCOUNT,
+  TOO_LARGE,
 } from './vendors.js';
 
 /** What a response means for the request and for its key. */
@@ -20,8 +23,10 @@ export interface Verdict {
   refused: boolean;
   /** How long for, if the server says. */
   wait?: number | undefined;
-  /** It is a refusal that no wait will clear, so nothing is held or retried for it. */
-  isLasting?: true;
+  /** It is a refusal that no wait will clear, so nothing is held or retried for it. Another account may fare better. */
+  lasting?: 'of account' | 'of request';
+  /** The server is broken or cannot be reached. `wait` is what it has said of that. */
+  failure?: { wait: number | undefined };
   /** `if idempotent` where the request may have been applied. */
   retry: boolean | 'if idempotent';
 }
@@ -77,11 +82,19 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
  * make that safe: the function may make a new idempotency key.
  */
 export function judge(status: number, report: Report, body: string, runsFunction = false): Verdict {
+  const verdict = judgeForRequest(status, report, body, runsFunction);
+  const isFailure = status >= 500 && status !== 501 && !(verdict.refused && status !== 503);
+  return isFailure ? { ...verdict, failure: { wait: verdict.wait ?? report.retryAfterMs } } : verdict;
+}
+
+function judgeForRequest(status: number, report: Report, body: string, runsFunction: boolean): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
   const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
   const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
   if (status < 400 && !refusesInBody && !known) return ACCEPTED;
-  if (PERMANENT.some((finds) => finds.test(body))) return status < 500 ? { ...ACCEPTED, isLasting: true } : ACCEPTED;
+  const isOfAccount = ACCOUNT_STATUSES.includes(status) || SPENT_ACCOUNT.some((finds) => finds.test(body));
+  const lasting = isOfAccount ? 'of account' : TOO_LARGE.test(body) ? 'of request' : undefined;
+  if (lasting) return status < 500 ? { ...ACCEPTED, lasting } : ACCEPTED;
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);
@@ -106,6 +119,6 @@ export function judge(status: number, report: Report, body: string, runsFunction
   // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
   if (refused && (status !== 503 || showsLimit)) return { refused, wait, retry: true };
   if (advice === 'true') return { refused, wait, retry: runsFunction ? 'if idempotent' : true };
-  const mayPass = runsFunction ? status >= 500 && status !== 501 : [502, 503, 504].includes(status);
+  const mayPass = runsFunction ? status >= 500 && status !== 501 : GATEWAY_STATUSES.includes(status);
   return { refused, wait, retry: mayPass && 'if idempotent' };
 }

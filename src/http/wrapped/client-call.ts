@@ -1,14 +1,12 @@
-import { isCurrent } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
 import { RetryAfterError } from '../../errors.js';
-import type { Key } from '../../limits/scope.js';
 import type { TaskFn } from '../../queue/core.js';
 import { TimeoutError } from '../../task/errors.js';
-import type { Task, TaskContext } from '../../task/task.js';
+import type { TaskContext } from '../../task/task.js';
 import { now } from '../../time/clock.js';
-import { type Call, refusal } from '../calls/call.js';
+import { type Call, type Departure, refusal } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
-import type { Flight } from '../learning/learner.js';
+import type { HealthCheck } from '../calls/health-check.js';
 import { Recording, type Traffic } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { type Report, readRateLimit } from '../reading/parse-rate-limit.js';
@@ -69,8 +67,8 @@ export class ClientCall {
   readonly attempt = async (context: TaskContext): Promise<unknown> => {
     const { guess, isIdempotent } = this.#task;
     const key = attemptOf(context).ofKey.name;
-    const flight = this.#call.depart();
-    const overheard = new Overheard(this.#call, flight, guess, (ms) => this.#settings.hold(ms, key));
+    const departure = this.#call.depart(context);
+    const overheard = new Overheard(this.#call, departure.flight, guess, (ms) => this.#settings.hold(ms, key));
     const { outcome, traffic } = await this.#run(context, overheard);
     const wasThrown = 'error' in outcome;
     const value = 'error' in outcome ? outcome.error : outcome.result;
@@ -81,16 +79,17 @@ export class ClientCall {
     // A refusal that the function has caught is no part of its outcome.
     const isReported = !isOwnRefusal && (answer !== undefined || classify !== undefined);
     overheard.end(isReported ? request : undefined);
-    if (isOwnRefusal) throw this.#ownRefusal(value, context);
+    if (isOwnRefusal) throw this.#ownRefusal(value, departure.check, context);
 
     const report = readRateLimit(answer?.headers ?? (isReported ? request?.headers : undefined));
     let verdict = await usualVerdict(evidence, report, wasThrown);
     if (classify) verdict = await this.#askUser(outcome, evidence, report, verdict, context);
-    let error = this.#tellLearner(flight, overheard, evidence, report, verdict, outcome);
-    const isFinalRefusal = !error && (verdict.refused || verdict.isLasting === true);
-    if (isFinalRefusal && movesToOtherKey(context, verdict.refused && verdict.wait !== undefined)) {
+    let error = this.#tellLearner(departure, overheard, evidence, report, verdict, outcome);
+    const isFinalRefusal = !error && (verdict.refused || verdict.lasting !== undefined);
+    // A refusal that is not worth waiting out ends a call, unless its pool has another key to try.
+    if (isFinalRefusal && departure.check.leaveKey(verdict.refused && verdict.wait !== undefined)) {
       error = otherKeyRefusal(value);
-      verdict = { refused: true, retry: verdict.isLasting ?? verdict.retry };
+      verdict = { refused: true, retry: verdict.lasting !== undefined || verdict.retry };
     }
     if (context.signal.aborted && answer?.unread) discard(answer.unread);
     if (!error && !wasThrown) return value;
@@ -150,9 +149,11 @@ export class ClientCall {
   }
 
   /** The task's own `RetryAfterError` is obeyed as it is, unless it asks for too long a wait. */
-  #ownRefusal(own: RetryAfterError, context: TaskContext): Error {
+  #ownRefusal(own: RetryAfterError, check: HealthCheck, context: TaskContext): Error {
     const mayRetry = (own.retryAfterMs ?? 0) <= this.#settings.maxRetryAfter;
-    const moves = !mayRetry && movesToOtherKey(context, true);
+    if (mayRetry) check.answered();
+    else check.failed({ kind: 'ban', error: own, wait: own.retryAfterMs });
+    const moves = !mayRetry && check.leaveKey(true);
     const tooLong = moves ? otherKeyRefusal(own) : new Error('The wait is longer than maxRetryAfter', { cause: own });
     const error = mayRetry ? own : tooLong;
     if (!context.signal.aborted) this.#last = { error, outcome: { error: own }, mayRetry: mayRetry || moves };
@@ -184,7 +185,7 @@ export class ClientCall {
 
   /** Gives the error with which the attempt is to fail, if the answer asks for a hold or a retry. */
   #tellLearner(
-    flight: Flight | undefined,
+    departure: Required<Departure>,
     overheard: Overheard,
     { answer, request }: Evidence,
     report: Report,
@@ -192,16 +193,17 @@ export class ClientCall {
     outcome: Outcome,
   ): Error | undefined {
     const own = 'error' in outcome ? outcome.error : undefined;
-    // An error that has nothing to do with the server tells nothing of it.
+    if (verdict.failure && !answer) departure.check.failed({ kind: 'broken', error: own });
+    // An error that shows no answer tells the learner nothing.
     if ('error' in outcome && !answer && !verdict.refused) return verdict.retry ? asError(own) : undefined;
     const status = answer?.status ?? request?.status ?? 200;
     const learnedAt = overheard.learnedAt(request);
     const readings = learnedAt === undefined ? usableReadings(status, report) : [];
     if (request && report.fields.size > 0 && learnedAt === undefined) {
-      this.#call.reroute(flight, this.#task.guess.confirm(request, readings));
+      this.#call.reroute(departure.flight, this.#task.guess.confirm(request, readings));
     }
     const wait = verdict.wait && learnedAt ? Math.max(0, verdict.wait - (now() - learnedAt)) : verdict.wait;
-    return this.#call.answered(flight, status, readings, { ...verdict, wait }, own);
+    return this.#call.answered(departure, status, readings, { ...verdict, wait }, own);
   }
 
   #mayRunAgain({ retry }: Verdict, evidence: Evidence): boolean {
@@ -212,13 +214,6 @@ export class ClientCall {
     if (obstacle) this.#settings.warn(obstacle);
     return !obstacle;
   }
-}
-
-/** A refusal that is not worth waiting out ends a call, unless its pool has another key to try. */
-function movesToOtherKey(context: TaskContext, isForAll: boolean): boolean {
-  const attempt = attemptOf(context);
-  const router = (attempt.task.spec.terms.line as Key | undefined)?.router;
-  return router !== undefined && isCurrent(attempt) && router.giveUp(attempt.task as Task<Key>, isForAll);
 }
 
 function otherKeyRefusal(own: unknown): Error {
@@ -238,5 +233,7 @@ async function usualVerdict(evidence: Evidence, report: Report, wasThrown: boole
     verdict = judge(status, report, !isNeeded ? '' : unread ? await peek(unread) : bodyText(answer.body), true);
   }
   const isUnanswered = isBroken && verdict === ACCEPTED;
-  return isUnanswered ? { refused: false, retry: wasNeverSent || 'if idempotent' } : verdict;
+  return isUnanswered
+    ? { refused: false, retry: wasNeverSent || 'if idempotent', failure: { wait: undefined } }
+    : verdict;
 }

@@ -1,9 +1,9 @@
 // Joins what was heard with what the client gave, to tell how a function ended and whether it may run again.
-import { failedToConnect } from '../calls/never-sent.js';
+import { failedToConnect, findBreak } from '../calls/connection-errors.js';
 import { isIdempotent } from '../fetch/outgoing.js';
 import type { Heard } from '../listening/heard.js';
 import type { Traffic } from '../listening/recording.js';
-import { type Answer, findAnswer, findBody, findBreak, findRequest, isOfGrpc, reportsFailure } from './shapes.js';
+import { type Answer, findAnswer, findBody, findRequest, isOfGrpc, reportsFailure } from './shapes.js';
 
 /** A server that answers so has not applied the request. */
 const NOT_APPLIED = [401, 429, 529];

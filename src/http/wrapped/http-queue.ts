@@ -5,7 +5,6 @@ import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
 import { Call } from '../calls/call.js';
 import type { Classified } from '../calls/classification.js';
 import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
-import type { Trip } from '../learning/learner.js';
 import { copies } from '../reading/bodies.js';
 import { type CallOutcome, ClientCall, type ClientSettings } from './client-call.js';
 import { RouteGuess } from './route-guess.js';
@@ -58,7 +57,6 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
   const { queue, settings } = learningQueue(rest, {
     checks: { idempotent: flag },
     copies,
-    tripOf: ({ terms }) => terms.hooks?.trip as Trip | undefined,
     configured({ retry }) {
       if (retry) queueWhen = retry.when;
     },
@@ -66,7 +64,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       const terms: Terms & HttpTaskOptions = spec.terms;
       const guess = guesses.get(source) ?? new RouteGuess(guessCount++);
       guesses.set(source, guess);
-      const trip = new Call(guess, settings, terms.retry !== undefined);
+      const trip = new Call(guess, guess, settings, terms.retry !== undefined);
       const task = { fn, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
       const call = new ClientCall(trip, task, ofClients);
       const when = (error: unknown, attempt: number): unknown => {
@@ -75,7 +73,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
         const own = terms.retry?.when ?? queueWhen;
         return own ? own(call.ownError(error), attempt) : true;
       };
-      const hooks = { ...terms.hooks, trip, lastWord: call.lastWord };
+      const hooks = { ...terms.hooks, trip, failed: trip.failed, lastWord: call.lastWord };
       return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });

@@ -53,7 +53,8 @@ export class Overheard {
     const verdict = judge(heard.status, report, '', true);
     if (!verdict.refused && readings.length === 0) return;
     this.#call.reroute(this.#flight, this.#guess.confirm(heard, readings));
-    if (verdict.refused) holdIfAsked(this.#call.answered(this.#flight, heard.status, readings, verdict), this.#hold);
+    if (verdict.refused)
+      holdIfAsked(this.#call.answered({ flight: this.#flight }, heard.status, readings, verdict), this.#hold);
     else this.#flight?.learner.read(this.#flight, readings, now());
   }
 }

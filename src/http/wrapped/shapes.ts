@@ -2,7 +2,7 @@
 
 import { isObject } from '../../checks.js';
 import { textOf } from '../../platform.js';
-import { causesOf } from '../calls/never-sent.js';
+import { causesOf } from '../calls/connection-errors.js';
 import { isNodeStream, isOneShot } from '../reading/streams.js';
 
 type Shape = Record<string, unknown>;
@@ -134,23 +134,6 @@ export function findRequest(value: unknown, wasThrown: boolean): ShownRequest {
     // Every `Request` has a stream for its body.
     isStreamed: !at(request, 'clone') && [at(request, 'data'), at(request, 'body')].some(isOneShot),
   };
-}
-
-const BROKEN_CODES =
-  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR_(SOCKET|.*TIMEOUT)|ERR_NETWORK)/;
-const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
-/** What `fetch` says in Node, Chromium, Firefox and Safari. */
-const FETCH_FAILURES = /^(fetch failed|terminated|Failed to fetch|NetworkError when|Load failed)/;
-
-/** Whether an error is a timeout or a broken connection, and whether it plainly comes from an HTTP client. */
-export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boolean } {
-  const layers = layersOf(error, true);
-  const isOfFetch = layers.some(
-    ({ name, type, message, constructor: kind }) =>
-      [name, type, (kind as { name?: string } | undefined)?.name].some((each) => BROKEN_KINDS.test(String(each))) ||
-      (name === 'TypeError' && FETCH_FAILURES.test(String(message))),
-  );
-  return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
 }
 
 /** The streams among a call's arguments that nobody has begun to read. */
