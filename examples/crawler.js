@@ -1,36 +1,61 @@
 // Shows limits for each key: a crawler over `map` keeps to each host's limit, and a host that waits holds up no other.
+// A host that is dead or hangs is soon given up.
 import { once } from 'node:events';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { concurrency, createQueue, slidingWindow } from 'paceline';
+import { concurrency, slidingWindow } from 'paceline';
+import { createHttpQueue } from 'paceline/http';
+
+async function listen(app) {
+  const server = app.listen(0, '127.0.0.1').unref();
+  await once(server, 'listening');
+  return `http://127.0.0.1:${/** @type {import('node:net').AddressInfo} */ (server.address()).port}`;
+}
+
+// Two broken sites, of which one drops each connection and one never answers.
+const brokenRequests = [0, 0];
+const brokenOrigins = await Promise.all(
+  [0, 1].map((site) =>
+    listen(
+      express().use((request) => {
+        brokenRequests[site]++;
+        if (site === 0) request.socket.destroy();
+      }),
+    ),
+  ),
+);
 
 // Three sites of 30 pages, each of which allows 10 requests per 500 ms.
 const origins = [];
 const arrivals = new Map();
-const servers = await Promise.all(
-  [0, 1, 2].map(async (site) => {
-    const server = express()
-      .use(rateLimit({ limit: 10, windowMs: 500 }))
+for (const site of [0, 1, 2]) {
+  origins[site] = await listen(
+    express()
+      .use(rateLimit({ limit: 10, windowMs: 500, legacyHeaders: false }))
       .get('/:page', (request, response) => {
         arrivals.set(origins[site], [...(arrivals.get(origins[site]) ?? []), performance.now()]);
         const page = Number(request.params.page);
         const children = [2 * page, 2 * page + 1].filter((child) => child <= 30);
-        response.json([...children.map((child) => `${origins[site]}/${child}`), `${origins[(site + 1) % 3]}/1`]);
-      })
-      .listen(0, '127.0.0.1');
-    await once(server, 'listening');
-    const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
-    origins[site] = `http://127.0.0.1:${port}`;
-    return server;
-  }),
-);
+        const pages = Array.from({ length: 30 }, (_, index) => index + 1);
+        const dead = brokenOrigins.flatMap((origin) => pages.map((other) => `${origin}/${other}`));
+        response.json([
+          ...children.map((child) => `${origins[site]}/${child}`),
+          `${origins[(site + 1) % 3]}/1`,
+          ...dead,
+        ]);
+      }),
+  );
+}
 
-const queue = createQueue({
+const queue = createHttpQueue({
   concurrency: 8,
   perKey: () => [slidingWindow({ limit: 10, interval: 500 }), concurrency(2)],
   maxTransit: '1s',
-  timeout: '5s',
+  timeout: '2s',
+  // A crawl has other hosts to go on with, so the pages of one that is down fail at once.
+  outage: { wait: 0, after: 'reject' },
 });
+queue.on('down', ({ key }) => console.log(`${key} is down`));
 
 async function visit(url, { signal }) {
   const response = await fetch(url, { signal });
@@ -47,7 +72,7 @@ function discover(url) {
   seen.add(url);
 }
 
-console.log('Crawling three sites of 30 pages, each of which allows 10 requests per 500 ms');
+console.log('Crawling three sites of 30 pages, each of which allows 10 requests per 500 ms, and two broken ones');
 const watching = setInterval(() => {
   for (const origin of origins) {
     const { size, blockedBy } = queue.inspect({ key: new URL(origin).host });
@@ -55,15 +80,20 @@ const watching = setInterval(() => {
   }
 }, 400);
 
-let visited = 0;
+let [visited, failed] = [0, 0];
 discover(`${origins[0]}/1`);
-for await (const links of queue.map(readable, visit, { key: (url) => new URL(url).host, ordered: false, ahead: 100 })) {
-  links.forEach(discover);
-  if (++visited === seen.size) frontier.close();
+const key = (/** @type {string} */ url) => new URL(url).host;
+for await (const page of queue.map(readable, visit, { key, ordered: false, ahead: 200, settled: true })) {
+  if (page.status === 'rejected') failed++;
+  else {
+    visited++;
+    page.value.forEach(discover);
+  }
+  if (visited + failed === seen.size) frontier.close();
 }
 
 clearInterval(watching);
-for (const server of servers) server.close().closeAllConnections();
 const inWindow = (times) => times.map((from) => times.filter((at) => at >= from && at < from + 500).length);
 const busiest = Math.max(...[...arrivals.values()].flatMap(inWindow));
 console.log(`${visited} pages in all, and at most ${busiest} from one site in any 500 ms`);
+console.log(`${failed} pages failed, for which a broken site got at most ${Math.max(...brokenRequests)} requests`);

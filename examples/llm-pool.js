@@ -1,9 +1,9 @@
-// Shows a pool: one batch over three deployments, of which one is told to wait a minute and one loses its credential.
-// The same batch is also dealt out in turn, which takes over a minute.
+// Shows a pool: one batch over three deployments, of which one is told to wait a minute, one loses its credential, and one
+// goes down and comes back. The same batch is also dealt out in turn, which takes over a minute.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
-import { pool, RetryAfterError, slidingWindow } from 'paceline';
+import { pool, slidingWindow } from 'paceline';
 import { createHttpQueue } from 'paceline/http';
 
 /** What each deployment allows in a second. */
@@ -16,9 +16,13 @@ const NAMES = Object.keys(LIMITS);
 const prompts = Array.from({ length: 150 }, (_, n) => `Summarise chapter ${n + 1}. `.repeat(5 + (n % 10)));
 const tokensOf = (/** @type {string} */ prompt) => prompt.length + 100;
 
-/** Stand-ins for the deployments. Once half of the batch is done, east closes for a minute and south answers 401. */
+/**
+ * Stand-ins for the deployments. West answers 502 for the first two seconds. Once half of the batch is done, east closes
+ * for a minute and south answers 401.
+ */
 async function startDeployments() {
   const counts = { answered: 0, overLimit: 0 };
+  const mendedAt = performance.now() + 2000;
   let halfwayAt = Infinity;
   const start = async (name) => {
     let recent = [];
@@ -26,6 +30,7 @@ async function startDeployments() {
       const at = performance.now();
       const closedFor = at < halfwayAt ? 0 : Math.ceil((halfwayAt + 60_000 - at) / 1000);
       if (name === 'east' && closedFor > 0) return response.set('retry-after', `${closedFor}`).sendStatus(429);
+      if (name === 'west' && at < mendedAt) return response.sendStatus(502);
       if (name === 'south' && at >= halfwayAt) return response.sendStatus(401);
       recent = [...recent.filter((call) => call.at > at - 1000), { at, tokens: tokensOf(body) }];
       const tokens = recent.reduce((sum, call) => sum + call.tokens, 0);
@@ -44,21 +49,11 @@ async function startDeployments() {
   return { counts, urls: Object.fromEntries(await Promise.all(NAMES.map(start))) };
 }
 
+/** A call moves on from a key that fails or whose credential is revoked, and later calls pass that key over. */
 function withPool(queue, send) {
-  const ask = pool(
-    queue,
-    NAMES,
-    async ({ key }, /** @type {string} */ prompt) => {
-      const response = await send(key, prompt);
-      if (response.status !== 401) return response;
-      await response.body.cancel();
-      ask.remove(key);
-      // The call is tried again at once, on another key.
-      throw new RetryAfterError(0);
-    },
-    { cost: (prompt) => ({ tokens: tokensOf(prompt) }) },
-  );
-  return ask;
+  return pool(queue, NAMES, ({ key }, /** @type {string} */ prompt) => send(key, prompt), {
+    cost: (prompt) => ({ tokens: tokensOf(prompt) }),
+  });
 }
 
 /** Each call gets the next key at its push. It too moves on from a revoked credential. */
@@ -77,11 +72,17 @@ function inTurn(queue, send) {
 async function runBatch(title, spread) {
   const { counts, urls } = await startDeployments();
   const queue = createHttpQueue({
+    // Asking a model twice does no harm.
+    idempotent: true,
+    // A deployment may be down before it has ever answered.
+    outage: { wait: '1m' },
     perKey: (name) => [
       slidingWindow({ limit: LIMITS[name].calls, interval: '1s' }),
       slidingWindow({ limit: LIMITS[name].tokens, interval: '1s', unit: 'tokens' }),
     ],
   });
+  queue.on('down', ({ key }) => console.log(`${title}: ${key} is down`));
+  queue.on('up', ({ key }) => console.log(`${title}: ${key} is up`));
   const ask = spread(queue, (name, prompt) => fetch(urls[name], { method: 'POST', body: prompt }));
   const began = performance.now();
   const answers = await Promise.all(prompts.map(async (prompt) => (await ask(prompt)).text()));

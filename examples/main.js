@@ -1,5 +1,5 @@
 // Shows why a correct limiter is still refused, and what ends that: the same 200 calls at a server's stated limit, four
-// ways. Then they go to two servers that have no rate at all, with no limit given.
+// ways. Then they go to two servers that have no rate at all, with no limit given, and to one that is restarted.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
@@ -102,8 +102,22 @@ const learned = await Promise.all(
     return { ...run, finished, refusals: send.queue.stats().retried, seconds };
   }),
 );
-server.close();
-server.closeAllConnections();
+
+const stop = () => server.close().closeAllConnections();
+const send = limitFetch({ concurrency: 5 });
+const outage = [];
+send.queue
+  .on('down', () => outage.push(`down with ${send.queue.size} calls held`))
+  .on('up', ({ duration }) => outage.push(`up after ${(duration / 1000).toFixed(1)} s`))
+  .on('success', async () => {
+    if (send.queue.stats().succeeded !== CALLS / 4) return;
+    stop();
+    await sleep(3000);
+    server.listen(Number(new URL(url).port), '127.0.0.1');
+  });
+const through = await Promise.allSettled(Array.from({ length: CALLS }, () => send(`${url}/health`)));
+const lost = through.filter((call) => call.status === 'rejected' || !call.value.ok).length;
+stop();
 
 const row = (/** @type {unknown[]} */ ...cells) =>
   console.log(
@@ -121,4 +135,8 @@ console.log(`\nWith maxTransit and a policy that fits, to each server:\nCalls ma
 console.log('\nThrough limitFetch, with no limit given:');
 row('Server', 'Finished', 'Refused', 'Seconds');
 for (const run of learned) row(run.server, run.finished, run.refusals, run.seconds);
-process.exitCode = refusals === 0 && learned.every(({ finished }) => finished === CALLS) ? 0 : 1;
+
+console.log(
+  `\nThrough a server that is stopped for 3 s: ${outage.join(', ')}\nCalls made: ${CALLS}\nCalls lost: ${lost}`,
+);
+process.exitCode = refusals + lost === 0 && learned.every(({ finished }) => finished === CALLS) ? 0 : 1;
