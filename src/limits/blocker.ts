@@ -27,13 +27,14 @@ function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): Lim
 
 export function limitsOf({ budgets, local }: Pick<Scope, 'budgets' | 'local'>): LimitSnapshot[] {
   return budgets.flatMap((budget) => {
-    const lessons = (budget.policy as LearningPolicy).lessons?.();
-    return lessons?.length ? lessons : limitSnapshot(budget, local.includes(budget));
+    return (budget.policy as LearningPolicy).lessons?.() ?? limitSnapshot(budget, local.includes(budget));
   });
 }
 
 export function blockerOf({ by, budget }: Wait, ms: number, key: string | undefined): Blocker {
-  const limit = budget && ((budget.policy as LearningPolicy).binding?.() ?? limitSnapshot(budget, true));
+  const learner = budget?.policy as LearningPolicy | undefined;
+  // While it starts gently or probes, a learner holds tasks back with no lesson to show.
+  const limit = learner?.binding ? learner.binding() : budget && limitSnapshot(budget, true);
   return jsonSafe({ reason: by, ms: Math.ceil(ms), limit, key });
 }
 

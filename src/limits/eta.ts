@@ -1,16 +1,7 @@
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
-import type { LearningPolicy } from './learning-policy.js';
+import type { LearningPolicy, Work } from './learning-policy.js';
 import type { Scope } from './scope.js';
-
-/** What is known of the work that waits. */
-export interface Work {
-  count: number;
-  total(unit: string): number;
-  /** The mean of recent runs, if there have been any. */
-  runTime: number | undefined;
-  maxTransit: number;
-}
 
 /** The ms until the last of `count` waiting tasks starts under a cap. NaN without a run time. */
 export function timeUnderCap(count: number, free: number, cap: number, runTime = Number.NaN): number {
@@ -18,13 +9,9 @@ export function timeUnderCap(count: number, free: number, cap: number, runTime =
   return count <= free ? 0 : (Math.ceil((count - free) / cap) - 0.5) * runTime;
 }
 
-/** What a policy of another kind will do is unknown. It is taken to let all pass, unless it is known to have less room. */
-function timeUnderOther(policy: LearningPolicy, work: Work): number {
-  return policy.lessons?.().some(({ remaining = 0, unit }) => remaining < work.total(unit)) ? Number.NaN : 0;
-}
-
 function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Budget, work: Work, now: number): number {
-  if (!policy) return timeUnderOther(other, work);
+  // A user's policy is taken to let all pass, for as long as it does.
+  if (!policy) return (other as LearningPolicy).timeFor?.(work, now) ?? 0;
   const total = 'perTask' in policy && policy.perTask ? work.count : work.total(unit);
   const { kind } = policy;
   // A window or a cap takes whole tasks, and what is too little for one more goes unused.
@@ -50,7 +37,9 @@ function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Bud
 
 /** The ms until the last task passes the scope, at constant cost. NaN where that cannot be known. */
 export function timeToPass(scope: Scope, work: Work, now: number): number {
-  if (scope.wait?.budget && !scope.wait.budget.builtIn) return Number.NaN;
+  const { builtIn, policy } = scope.wait?.budget ?? {};
+  if ((policy && !builtIn && !(policy as LearningPolicy).binding?.()) || scope.health?.level(now)) return Number.NaN;
   const held = until(scope.heldUntil, now);
-  return held + Math.max(0, ...scope.budgets.map((budget) => timeUnder(budget, work, now)));
+  // What is learned has the server's waits in it already.
+  return Math.max(held, ...scope.budgets.map((budget) => timeUnder(budget, work, now) + (budget.builtIn ? held : 0)));
 }

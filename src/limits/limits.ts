@@ -344,14 +344,14 @@ export class Limits {
     if (typeof until !== 'number') throw until;
     const wait = outageWait(until, at);
     if (task.spec.terms.line || wait.ms <= leastAside(task.ofKey)) return this.#block(task, wait, at);
-    this.waiting.setAside(until, blockerOf(wait, 0, task.key));
+    this.waiting.setAside(task.ofKey, until, blockerOf(wait, 0, task.key));
     return until;
   }
 
   #asideUntil({ spec, ofKey }: Task<Key>, wait: Wait, at: number): number | undefined {
     const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, leastAside(ofKey)) ?? 0;
     if (until(time, at) === 0) return undefined;
-    this.waiting.setAside(time, blockerOf(wait, 0, ofKey.name));
+    this.waiting.setAside(ofKey, time, blockerOf(wait, 0, ofKey.name));
     return time;
   }
 

@@ -15,6 +15,8 @@ export class Waiting {
   /** Until then, tasks wait out of line for a limit. */
   asideUntil = 0;
   asideFor: Blocker = { reason: 'limit' };
+  /** The key whose task last stepped out of line. */
+  asideKey: Key | undefined = undefined;
   readonly #queue: Scope;
   readonly #timer: Timer;
   readonly #onBlock: (key: Key, isBlocked: boolean) => void;
@@ -61,7 +63,8 @@ export class Waiting {
   }
 
   /** A task waits out of line until `time`. */
-  setAside(time: number, blocker: Blocker): void {
+  setAside(key: Key, time: number, blocker: Blocker): void {
+    this.asideKey = key;
     this.isQuiet = false;
     if (time >= this.asideUntil) [this.asideUntil, this.asideFor] = [time, blocker];
   }

@@ -29,11 +29,12 @@ function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, 
   if ((key || perKey) && sources.some(({ hasOwnKeys, spec }) => hasOwnKeys || (size === 0 && spec?.key !== key?.name)))
     return Number.NaN;
   // The whole of several keys' backlogs, or one key's share of the queue's limits, would take a pass over the keys.
-  const own = key ?? (keys.keyless.stats.size === size ? keys.keyless : limits.waiting.blocked.first);
+  const { blocked, asideKey, asideUntil } = limits.waiting;
+  const likely = [keys.keyless, blocked.first, asideKey, runner.running.first?.ofKey];
+  const own = key ?? likely.find((each) => each?.stats.size === size && !each.router);
   const isAlone = own?.stats.size === stats.size;
-  const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || limits.waiting.blocked.first;
+  const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || blocked.first || asideUntil > at;
   if (paused || limits.remote || (!isAlone && isMixed) || own?.lastFinish !== undefined) return Number.NaN;
-  if (limits.waiting.asideUntil > at) return Number.NaN;
 
   const waiting = (unit: string): number => (size > 0 ? (backlog.total(unit) * size) / stats.size : 0);
   const each = (unit: string, { spec }: Upcoming): number =>

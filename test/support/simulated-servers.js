@@ -105,8 +105,9 @@ export async function playServer(makeClient, server, options = {}) {
     return new Response(null, { status: answer.ok ? 200 : (server.status ?? 429), headers: { date, ...headers } });
   }
 
+  let senders = [];
   try {
-    const senders = Array.from({ length: clients }, () => makeClient(fetch));
+    senders = Array.from({ length: clients }, () => makeClient(fetch));
     const call = async (n) => {
       const send = senders[n % clients];
       const locked = n % server.locked === 3 && send(`http://127.0.0.1/items/${n}/locked`).catch(() => {});
@@ -134,6 +135,8 @@ export async function playServer(makeClient, server, options = {}) {
       await playJob();
     }
   } finally {
+    // Locked items may still wait, and would keep the process alive.
+    for (const { queue } of senders) queue?.clear();
     clock.uninstall();
   }
   const ms = lastAccepted - jobBegan;

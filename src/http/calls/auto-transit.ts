@@ -30,14 +30,14 @@ export class AutoTransit {
 
   answered(sentAt: number, isRefused: boolean): void {
     if (isRefused) this.#transit?.refused(sentAt, now());
-    else this.#transit?.accepted(sentAt, this.#bindingInterval(), now());
+    else this.#transit?.accepted(sentAt, this.#bindingInterval, now());
     this.#apply();
   }
 
-  #bindingInterval(): number | undefined {
+  readonly #bindingInterval = (): number | undefined => {
     const limit = this.#inspect().blockedBy?.limit;
     return limit?.kind === 'learned' ? undefined : limit?.interval;
-  }
+  };
 
   #apply(): void {
     if (this.#transit && this.#transit.ms !== this.#applied) this.configure({ maxTransit: 'auto' });

@@ -18,7 +18,7 @@ import { HealthCheck } from './health-check.js';
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const HOPE = 120_000;
 const MOST_SPARED = 30;
-/** The pause after the first refusal by a server that has never accepted. Each further one is three times as long. */
+/** The pause after the first refusal by a server that has never accepted. Each further one is six times as long. */
 const FIRST_PAUSE = 1000;
 /** The pause after a refusal for no known cause, which doubles each time, and the longest. */
 const CHANCE_PAUSE = 50;
@@ -139,7 +139,9 @@ export class Call implements Trip, Visitor {
     if (!flight || check?.isDown) return refusal({ wait, holds: wait !== undefined }, cause);
     if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
     // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
-    const holds = blamed !== 'quota' || (isShared && flight.learner.isUndivided);
+    const { isUndivided, pace } = flight.learner;
+    const isOwnWait = blamed === 'cap' && wait !== undefined && !pace.holdsKey(wait);
+    const holds = blamed === 'quota' ? isShared && isUndivided : !isOwnWait;
     return refusal({ holds, ...this.#afterLimit(flight, wait, blamed === 'quota', at) }, cause);
   }
 
@@ -164,7 +166,7 @@ export class Call implements Trip, Visitor {
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
   #afterChance({ learner, trial }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
-    const holds = wait !== undefined && !suspicion.isToBlame;
+    const holds = learner.pace.holdsKey(wait) && !suspicion.isToBlame;
     suspicion.strayed(trial, learner.pace);
     if (!this.#hasDefaultRetry) return { wait, holds };
     if (suspicion.isHopeless(learner.pace)) this.retry = false;
@@ -177,7 +179,12 @@ export class Call implements Trip, Visitor {
   }
 
   /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
-  #afterLimit(flight: Flight, wait: number | undefined, isOfQuota: boolean, at: number): Omit<Sequel, 'holds'> {
+  #afterLimit(
+    flight: Flight,
+    wait: number | undefined,
+    isOfQuota: boolean,
+    at: number,
+  ): Partial<Sequel> & Pick<Sequel, 'wait'> {
     const { learner } = flight;
     const { pace } = learner;
     const { acceptedAt, closedAt = at, nextAt } = pace;
@@ -188,16 +195,17 @@ export class Call implements Trip, Visitor {
     if (at - closedAt > (hasAccepted ? this.#longestClosing : HOPE)) return this.#afterHope(pace, wait, at);
     if (!this.#hasDefaultRetry || flight.isHopeless) return { wait };
     const isSpared = hasAccepted && ++this.#spared <= MOST_SPARED && at - Math.max(closedAt, acceptedAt) < HOPE;
-    const pause = hasAccepted || isOfQuota ? 0 : FIRST_PAUSE * 3 ** Math.min(this.#pauses++, 2);
-    return { wait: wait ?? Math.max(pause, until(nextAt, at)), isSpared };
+    if (hasAccepted || isOfQuota || wait !== undefined) return { wait: wait ?? until(nextAt, at), isSpared };
+    const pause = FIRST_PAUSE * 6 ** Math.min(this.#pauses++, 2);
+    return { wait: Math.max(pause, until(nextAt, at)), ...(pause > FIRST_PAUSE && { holds: false }) };
   }
 
-  /** The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. */
-  #afterHope(pace: Pace, wait: number | undefined, at: number): Omit<Sequel, 'holds'> {
-    pace.probeAt(at + (wait ?? FIRST_PAUSE));
-    if (wait !== undefined || !this.#hasDefaultRetry) return { wait };
-    // The requests before it have had its retries.
-    this.retry = false;
-    return { wait: FIRST_PAUSE };
+  /**
+   * The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. That
+   * also gets a turn at a cap that other clients keep full.
+   */
+  #afterHope(pace: Pace, wait = FIRST_PAUSE, at: number): Omit<Sequel, 'holds'> {
+    pace.probeAt(at + wait);
+    return { wait };
   }
 }

@@ -1,5 +1,8 @@
 /** A closed server is tried again after this share of the time for which it has been closed. */
 export const BACKOFF = 0.4;
+/** The most ms between two probes, unless the server names a longer wait. */
+export const LONGEST_PAUSE = 120_000;
+
 /** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
 export const MOST_FAILED_WAITS = 4;
 /** If so many ms of backing off have not opened a quota, nothing that we do will. */
@@ -22,6 +25,8 @@ export class Backoff {
     if (this.latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
     else if (sentAt >= this.latestAt) this.#failedWaits++;
     this.latestAt = now;
-    return this.#failedWaits > MOST_FAILED_WAITS && !this.isHopeless ? BACKOFF * (now - this.#since) : 0;
+    return this.#failedWaits > MOST_FAILED_WAITS && !this.isHopeless
+      ? Math.min(BACKOFF * (now - this.#since), LONGEST_PAUSE)
+      : 0;
   }
 }

@@ -1,7 +1,8 @@
-import type { LearningPolicy } from '../../limits/learning-policy.js';
+import { timeUnderCap } from '../../limits/eta.js';
+import type { LearningPolicy, Work } from '../../limits/learning-policy.js';
 import type { Amounts, PolicyTask } from '../../policies/policy.js';
 import type { LimitSnapshot } from '../../task/events.js';
-import { until, wentBack } from '../../time/clock.js';
+import { now as clock, until, wentBack } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
 import type { Trial } from './history.js';
@@ -63,6 +64,8 @@ export class Learner implements LearningPolicy {
   /** Calls are then held no longer, so neither may the pace hold them. */
   readonly #isDownForLong: (now: number) => boolean;
   #lastUse = -Infinity;
+  /** Until then, a request has been told to wait, so the key is not idle. */
+  #awaitedUntil = -Infinity;
   #sent = 0;
   #binding: Lesson | undefined;
 
@@ -96,6 +99,7 @@ export class Learner implements LearningPolicy {
   }
 
   lessons(): LimitSnapshot[] {
+    this.#forgetIfStale(clock());
     return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
   }
 
@@ -104,7 +108,13 @@ export class Learner implements LearningPolicy {
     this.#quotas = new Quotas();
     this.#flights.clear();
     this.#binding = undefined;
-    this.#lastUse = now;
+    this.#lastUse = this.#awaitedUntil = now;
+  }
+
+  timeFor(work: Work, now: number): number {
+    const { cap } = this.pace;
+    const underCap = timeUnderCap(work.count, cap - this.#flights.size, cap, work.runTime);
+    return Math.max(this.pace.timeFor(work.count, now), underCap, this.#quotas.timeFor(work, now));
   }
 
   binding(): LimitSnapshot | undefined {
@@ -112,7 +122,7 @@ export class Learner implements LearningPolicy {
   }
 
   waitFor(_amount: number, now: number, task: PolicyTask): number {
-    this.#followClock(now);
+    this.#forgetIfStale(now);
     const trip = this.#tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
@@ -123,6 +133,7 @@ export class Learner implements LearningPolicy {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
       if (wait > longest) [longest, this.#binding] = [wait, quota];
     }
+    if (trip && longest < Infinity) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + longest);
     return longest;
   }
 
@@ -199,6 +210,7 @@ export class Learner implements LearningPolicy {
     if (!this.#land(flight, now)) return undefined;
     const { pace } = this;
     const { trial } = flight;
+    if (wait !== undefined && wait <= this.#longestWait) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + wait);
     // An error page without readings does not show that its route is free.
     // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
     const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
@@ -252,9 +264,13 @@ export class Learner implements LearningPolicy {
     return quotas;
   }
 
-  /** What was learned on a clock that has been swapped for an earlier one, as when fake timers end, is forgotten. */
-  #followClock(at: number): void {
-    if (wentBack(this.#lastUse, at) > 0) this.forget(at);
+  /**
+   * The queue drops an idle key, but keeps the one of the tasks without a key. What was learned on a clock that has been
+   * swapped for an earlier one, as when fake timers end, is forgotten too.
+   */
+  #forgetIfStale(at: number): void {
+    const isIdle = this.#flights.size === 0 && at > Math.max(this.#awaitedUntil, this.pace.nextAt) + MEMORY;
+    if ((isIdle && at > this.freshAt()) || wentBack(this.#lastUse, at) > 0) this.forget(at);
   }
 
   /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */

@@ -1,5 +1,6 @@
 import { until } from '../../time/clock.js';
 import { PAUSE } from '../health/health.js';
+import { LONGEST_PAUSE } from './backoff.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
 import { History, LITTLE_CHANCE, type Past, type Trial } from './history.js';
@@ -13,6 +14,9 @@ const CATCH_UP = 5;
 /** A server that asks for a longer wait than this has a limit in mind. */
 const LONG_WAIT = 2000;
 const LONGEST_WINDOW_OF_503 = 60_000;
+
+/** A rate that has held nothing back for so many ms and two cycles is measured afresh. */
+const UNUSED_RATE = 300_000;
 
 /** After this many ms with nothing to send, the time says nothing about the server. */
 const IDLE = 1000;
@@ -42,7 +46,7 @@ export class Pace {
   wrongSuspicions = 0;
   readonly history = new History();
   readonly start: SlowStart;
-  readonly #rate = new Rate();
+  #rate = new Rate();
   readonly #strays = new Strays();
   readonly #waits = new StatedWaits();
   #cap: Cap | undefined;
@@ -50,6 +54,8 @@ export class Pace {
   #lastClosing: Closing | undefined;
   /** No request that the closing has refused goes before this. */
   #retryAt = -Infinity;
+  /** When the server was last closed, or the rate held a request back. */
+  #limitedAt = Infinity;
   #beganAt = Infinity;
   #openedAt = -Infinity;
   #sentAt = -Infinity;
@@ -82,6 +88,17 @@ export class Pace {
     return !this.#closing && this.#strays.showChance && this.history.chance < LITTLE_CHANCE;
   }
 
+  /** The ms that so many calls take at the rate. NaN while the server refuses and its rate is not known. */
+  timeFor(calls: number, now: number): number {
+    const { binds, count, isPaced, meanGap, sent } = this.#rate;
+    if (binds && !this.#closing?.hasRefusedProbe) return until(this.nextAt, now) + calls * meanGap;
+    return this.#closing || (!isPaced && sent < 3 * count) ? Number.NaN : 0;
+  }
+
+  get cap(): number {
+    return this.#cap?.limit ?? Infinity;
+  }
+
   get cycleLength(): number {
     return this.#rate.length;
   }
@@ -98,6 +115,11 @@ export class Pace {
   /** The lesson that holds a request back. */
   binding(inFlight: number): Rate | Cap | undefined {
     return this.isOverCap(inFlight) ? this.#cap : this.#rate.binds ? this.#rate : undefined;
+  }
+
+  /** Whether a stated wait is for the whole key, although the server has not closed. */
+  holdsKey(wait: number | undefined): boolean {
+    return this.#waits.holdsKey(wait);
   }
 
   isOverCap(inFlight: number): boolean {
@@ -121,6 +143,7 @@ export class Pace {
   }
 
   waitFor(inFlight: number, now: number): number {
+    if (this.nextAt > now) this.#limitedAt = this.nextAt;
     const window = this.#closing ? 1 : this.start.window(this.#rate);
     const isFull = this.#closing ? this.#closing.probe !== undefined : inFlight >= window;
     // A probe that stays unanswered counts as accepted. The request after it must keep to the rate all the same.
@@ -134,6 +157,7 @@ export class Pace {
   sent({ triedAt, isDoubted }: Past, inFlight: number, now: number, isEvidence: boolean): Trial {
     const { heldUntil } = this.#waits;
     this.#beganAt = Math.min(this.#beganAt, now);
+    if (!this.#closing && now - this.#limitedAt > UNUSED_RATE + 2 * this.#rate.length) this.#forgetRate(now);
     const idle = now - Math.max(this.#activeAt, this.nextAt, heldUntil);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
@@ -165,6 +189,7 @@ export class Pace {
 
   accepted(trial: Trial, now: number): void {
     trial.isAnswered = true;
+    this.#waits.accepted(trial.sentAt);
     this.acceptedAt = this.#activeAt = now;
     this.passedAt = Math.max(this.passedAt, trial.sentAt);
     this.start.timeAnswer(now - trial.sentAt);
@@ -182,7 +207,7 @@ export class Pace {
   refused(trial: Trial, wait: number | undefined, mayBeOutage: boolean, now: number): boolean {
     this.#uncount(trial, now);
     this.start.timeRefusal(now - trial.sentAt);
-    this.#waits.add(wait);
+    this.#waits.add(wait, trial.sentAt);
     const expectsCalm = this.#rate.binds && this.#lastClosing?.showsLimit === true;
     this.history.markRefused(trial, expectsCalm, now - this.start.slowestRefusal);
     if (this.#isExplained(trial, wait, now)) {
@@ -198,7 +223,7 @@ export class Pace {
       return false;
     }
     const guess = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
-    const pause = mayBeOutage ? Math.min(guess, Math.max(wait ?? 0, PAUSE.longest)) : guess;
+    const pause = Math.min(guess, Math.max(wait ?? 0, mayBeOutage ? PAUSE.longest : LONGEST_PAUSE));
     this.#closing.mayBeOutage ||= mayBeOutage;
     this.#retryAt = Math.max(this.#retryAt, now + pause);
     this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetries ? (wait ?? 0) : pause));
@@ -282,7 +307,7 @@ export class Pace {
     }
     closing.lasted = probe.sentAt - closing.at;
     this.#closing = undefined;
-    this.#openedAt = probe.sentAt;
+    this.#openedAt = this.#limitedAt = probe.sentAt;
     this.start.restart();
     this.#retryAt = -Infinity;
     this.nextAt = probe.sentAt + this.#gap();
@@ -294,6 +319,11 @@ export class Pace {
     return mayBeOutage && !isExplained && last.sentAt - Math.max(this.#openedAt, this.#beganAt) > LONGEST_WINDOW_OF_503;
   }
 
+  #forgetRate(now: number): void {
+    [this.#rate, this.#idle, this.#lastClosing] = [new Rate(), undefined, undefined];
+    [this.#limitedAt, this.#openedAt] = [Infinity, now];
+  }
+
   #blameCap(cap: number, wait: number, now: number): void {
     this.#cap = new Cap(cap, now, this.#cap);
     this.#cap.held(wait, now);
@@ -302,7 +332,7 @@ export class Pace {
   }
 
   #noteHold(wait: number | undefined, now: number): void {
-    if (wait !== undefined && !this.#closing) this.#waits.hold(wait, now);
+    if (this.#waits.holdsKey(wait) && !this.#closing) this.#waits.hold(wait, now);
   }
 
   #uncount(trial: Trial, now: number): void {

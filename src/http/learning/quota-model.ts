@@ -1,3 +1,4 @@
+import type { Work } from '../../limits/learning-policy.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
@@ -205,6 +206,18 @@ export class QuotaModel {
   remaining(now: number): number | undefined {
     const isKnown = now < this.resetAt || this.#rate > 0;
     return isKnown ? Math.max(0, Math.floor(this.#levelAt(now) - this.inFlight)) : undefined;
+  }
+
+  /** About how many ms it takes to let the work through. NaN if that cannot be told. */
+  timeFor({ count, total }: Work, now: number): number {
+    const { name = '', unit = 'calls', limit = Number.NaN, refills } = this.reading;
+    const given = [name, unit, 'tokens'].map((each) => this.givenIn({ [each]: total(each) })).find(Boolean);
+    const left = now < this.resetAt || refills ? this.#levelAt(now) : limit;
+    const shortfall = (this.inFlight + (given ?? count * this.#unknown.mean)) * this.#sharers - left;
+    if (shortfall <= 0) return 0;
+    const { ms } = this.#even.length;
+    if (refills) return (shortfall * ms) / limit;
+    return (until(this.resetAt, now) || ms) + (Math.ceil(shortfall / limit) - 1) * ms;
   }
 
   get #sharers(): number {

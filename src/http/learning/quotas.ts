@@ -1,4 +1,5 @@
 import { remember } from '../../collections/remember.js';
+import type { Work } from '../../limits/learning-policy.js';
 import type { Reading } from '../reading/reading.js';
 import { QuotaModel, type Sent } from './quota-model.js';
 import { MOST_REMEMBERED, type Route, Routes } from './routes.js';
@@ -35,6 +36,12 @@ export class Quotas {
   /** The quotas that were read last. */
   get latest(): KnownQuota[] {
     return [...this.#latest.values()];
+  }
+
+  /** NaN if one is short of room, and it is not known which of the calls draw on it. */
+  timeFor(work: Work, now: number): number {
+    const longest = Math.max(0, ...this.latest.map((quota) => quota.timeFor(work, now)));
+    return longest > 0 && this.routes.isDivided ? Number.NaN : longest;
   }
 
   /** Takes in a response's readings, and gives the quota of each. */

@@ -18,7 +18,11 @@ interface Branch<Quota> {
   via: string | undefined;
   /** Two paths under it drew on these quotas, so the others probably do too. */
   isCommon: boolean;
+  /** The method of all those requests, if they had only one. Another may have a quota of its own. */
+  method: string | undefined;
 }
+
+const methodOf = ([exact]: Route): string => exact.slice(exact.indexOf(' ') + 1).split(' ')[0];
 
 function same<Quota>(a: readonly Quota[], b: readonly Quota[]): boolean {
   return a.length === b.length && a.every((quota, index) => quota === b[index]);
@@ -31,12 +35,14 @@ export class Routes<Quota> {
   readonly #branches = new Map<string, Branch<Quota>>();
 
   find(route: Route): { quotas: readonly Quota[]; isSure: boolean } {
+    const method = methodOf(route);
     let quotas: readonly Quota[] | undefined;
     for (const path of route) {
       const branch = this.#branches.get(path);
       if (!branch) continue;
       quotas ??= branch.quotas;
-      const isCommon = branch.isCommon && !(path === '' && this.isDivided);
+      const isLikeMethod = !method || !branch.method || branch.method === method;
+      const isCommon = branch.isCommon && isLikeMethod && !(path === '' && this.isDivided);
       if (path === route[0] || (isCommon && same(branch.quotas, quotas))) return { quotas, isSure: true };
     }
     return { quotas: quotas ?? [], isSure: false };
@@ -53,12 +59,15 @@ export class Routes<Quota> {
   }
 
   learn(route: Route, quotas: readonly Quota[]): void {
+    const method = methodOf(route);
     // That one route is free says nothing of its neighbours.
     for (const [depth, path] of (quotas.length > 0 ? route : [route[0]]).entries()) {
       const via = route[depth - 1];
       let branch = this.#branches.get(path);
-      if (branch && same(branch.quotas, quotas)) branch.isCommon ||= branch.via !== via;
-      else if (!branch?.isCommon) branch = { quotas, via, isCommon: false };
+      if (branch && same(branch.quotas, quotas)) {
+        branch.isCommon ||= branch.via !== via;
+        if (branch.method !== method) branch.method = undefined;
+      } else if (!branch?.isCommon) branch = { quotas, via, isCommon: false, method };
       remember(this.#branches, path, branch, MOST_REMEMBERED);
     }
   }

@@ -12,13 +12,28 @@ export class StatedWaits {
    */
   areWorkedOut = false;
   #latest: number | undefined;
+  /** The latest wait, counted from when its request left. */
+  #window = { from: Infinity, until: Infinity, wait: 0 };
+  /** The longest wait during which a request has left and been accepted. */
+  #needless = 0;
   #failures = 0;
 
   /** A request was refused with this wait, or with none. */
-  add(wait: number | undefined): void {
+  add(wait: number | undefined, sentAt: number): void {
+    if (wait !== undefined) this.#window = { from: sentAt, until: sentAt + wait, wait };
     const isExact = wait !== undefined && wait % 1000 !== 0;
     this.areWorkedOut = isExact && wait !== (this.#latest ?? wait) && this.#failures <= 1;
     this.#latest = wait;
+  }
+
+  accepted(sentAt: number): void {
+    const { from, until, wait } = this.#window;
+    if (sentAt > from && sentAt < until) this.#needless = Math.max(this.#needless, wait);
+  }
+
+  /** A wait holds the whole key, until the server has shown that one as long need not. */
+  holdsKey(wait: number | undefined): wait is number {
+    return wait !== undefined && wait > this.#needless;
   }
 
   /** The key keeps a wait, though the server has not closed. */

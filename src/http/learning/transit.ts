@@ -23,10 +23,12 @@ export class Transit {
     this.#activeAt = now;
   }
 
-  /** `interval` is that of the given limit which calls wait for, if any. */
-  accepted(sentAt: number, interval: number | undefined, now: number): void {
+  /** `bindingInterval` gives that of the given limit which calls wait for, if any. It is costly. */
+  accepted(sentAt: number, bindingInterval: () => number | undefined, now: number): void {
     this.#activeAt = now;
     this.#meanDuration += (now - sentAt - this.#meanDuration) / 8;
+    if (this.#meanDuration <= 1.5 * this.#least) return;
+    const interval = bindingInterval();
     // Only calls that left a whole window after a change can show that it was safe.
     if (interval === undefined || sentAt < this.#changedAt + interval) return;
     const least = Math.max(this.#least, CHEAP * interval);
