@@ -7,7 +7,7 @@ const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loo
 /** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
 const REAL_CLOCK = [
   'bullmq/*',
-  'http/{http-queue,listening,real-servers,same-request}',
+  'http/{beside,http-queue,listening,real-servers,same-request}',
   'redis/{faults,fleet,real-load,shared-limits,upstash-ratelimit}',
   'sqlite/sqlite',
 ];

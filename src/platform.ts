@@ -244,7 +244,7 @@ export function onCollected<Held>(cleanUp: (held: Held) => void): (target: objec
 
 // The web's classes and functions. Jest's jsdom has few of them, and a page on plain HTTP has little of `crypto`.
 
-type WebClass = 'FormData' | 'Request' | 'Response' | 'URLSearchParams';
+type WebClass = 'FormData' | 'Request' | 'URLSearchParams';
 
 export function isInstance<Name extends WebClass>(
   value: unknown,

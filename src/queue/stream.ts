@@ -11,10 +11,14 @@ import { isAsyncSource, openSource, type Source } from './sources.js';
 
 type Step = IteratorResult<unknown, unknown>;
 
+/** Where paceline/http sees that an attempt's stream has ended with no item. */
+export const IS_EMPTY: unique symbol = /* @__PURE__ */ Symbol.for('paceline.emptyStream');
+
 /** A source, read up to its first item. paceline/http learns from the `status` and `headers` of a response. */
 interface Begun extends Partial<Pick<Response, 'status' | 'headers'>> {
   source: Source;
   first: Step;
+  [IS_EMPTY]: boolean;
 }
 
 const DONE = { done: true, value: undefined } as const;
@@ -67,7 +71,10 @@ function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>):
   const [begin, spec] = queue.prepare(
     async (context): Promise<Begun> => {
       const { signal } = context;
-      const given = await fn(context);
+      const returned = fn(context);
+      // An SDK's list may be both a promise of its first page and an iterable of all items, which meets the same error.
+      if (returned instanceof Promise) returned.catch(() => {});
+      const given = isAsyncSource(returned) ? returned : await returned;
       const response = isResponse(given) ? given : undefined;
       const source = open(response ? bodyOf(response, context) : given);
       let closing: Promise<unknown> | undefined;
@@ -78,9 +85,11 @@ function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>):
       closers.set(context, close);
       signal.addEventListener('abort', close);
       throwIfAborted(signal);
+      const first = await source.next();
       return {
         source,
-        first: await source.next(),
+        first,
+        [IS_EMPTY]: first.done === true,
         ...(response && { status: response.status, headers: response.headers }),
       };
     },

@@ -135,7 +135,7 @@ test("limitFetch works with React Native's signals", async () => {
 });
 
 test('the newest Node hears the clients as Node 20 does', { timeout: 180_000 }, async () => {
-  const files = ['listening', 'http-queue'].map((name) => `test/http/${name}.test.ts`);
+  const files = ['listening', 'http-queue', 'beside'].map((name) => `test/http/${name}.test.ts`);
   // Its `fetch` takes no `Agent` of the undici that Node 20 needs.
   const only = ['-t', '^(?!.*through a pool of two)'];
   expect(await run(NEWEST_NODE, ['node_modules/vitest/vitest.mjs', 'run', ...only, ...files], root)).toMatch(

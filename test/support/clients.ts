@@ -3,6 +3,7 @@ import { createOpenAI } from '@ai-sdk/openai';
 import Anthropic from '@anthropic-ai/sdk';
 import { DynamoDBClient, ListTablesCommand } from '@aws-sdk/client-dynamodb';
 import { Octokit } from '@octokit/core';
+import { createClient as createSupabase } from '@supabase/supabase-js';
 import { generateText } from 'ai';
 import axios from 'axios';
 import { request as gaxios } from 'gaxios';
@@ -11,7 +12,7 @@ import ky from 'ky';
 import nodeFetch from 'node-fetch';
 import OpenAI from 'openai';
 import Stripe from 'stripe';
-import { request as undiciRequest } from 'undici';
+import { request as undiciRequest, WebSocket } from 'undici';
 
 export const openai = (url) => new OpenAI({ apiKey: 'test', baseURL: url, maxRetries: 0 });
 export const messages = [{ role: 'user', content: 'hi' }];
@@ -77,6 +78,14 @@ export const otherClients = [
   { name: 'undici', send: (url, method) => undiciRequest(url, { method }) },
   { name: 'node-fetch', send: (url, method) => nodeFetch(url, { method }) },
   {
+    name: 'Supabase',
+    // Its query sends nothing until it is awaited.
+    send: (url) =>
+      createSupabase(url, 'test', { realtime: { transport: WebSocket } })
+        .from('items')
+        .insert({ id: 1 }),
+  },
+  {
     name: 'a client with bare errors',
     async send(url, method) {
       if ((await sendByNode(url, method)).resume().statusCode >= 300) throw new Error('It went wrong');
@@ -104,3 +113,41 @@ export const uploads = {
   undici: (url, body) => undiciRequest(url, { method: 'PUT', body }),
   'node-fetch': (url, body) => nodeFetch(url, { method: 'PUT', body }),
 };
+
+const dynamo = { region: 'none', credentials: { accessKeyId: 'a', secretAccessKey: 'b' }, defaultsMode: 'standard' };
+
+/** Each has its default retries, and so sends a refused request so many times. */
+export const retryingClients = [
+  { name: 'got', tries: 3, send: (url) => got(url) },
+  { name: 'ky', tries: 3, send: (url) => ky(url) },
+  { name: 'gaxios', tries: 4, send: (url) => gaxios({ url, retry: true, noProxy: [/./] }) },
+  {
+    name: 'OpenAI',
+    tries: 3,
+    send: (baseURL) => new OpenAI({ apiKey: 'test', baseURL }).chat.completions.create({ model: 'm', messages }),
+  },
+  {
+    name: 'Anthropic',
+    tries: 3,
+    send: (baseURL) =>
+      new Anthropic({ apiKey: 'test', baseURL }).messages.create({ model: 'm', max_tokens: 1, messages }),
+  },
+  {
+    name: 'Stripe',
+    tries: 3,
+    refusal: [429, { 'stripe-should-retry': 'true' }, { error: { message: 'no' } }],
+    send: (url) =>
+      new Stripe('test', { host: '127.0.0.1', port: new URL(url).port, protocol: 'http' }).customers.create(),
+  },
+  {
+    name: 'the AWS SDK',
+    tries: 4,
+    refusal: [400, {}, { __type: 'dynamodb#ThrottlingException' }],
+    send: (endpoint) => new DynamoDBClient({ ...dynamo, endpoint }).send(new ListTablesCommand({})),
+  },
+  {
+    name: 'the AI SDK',
+    tries: 3,
+    send: (baseURL) => generateText({ model: createOpenAI({ apiKey: 'test', baseURL }).chat('m'), prompt: 'hi' }),
+  },
+];

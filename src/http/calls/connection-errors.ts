@@ -21,7 +21,7 @@ export function failedToConnect(error: unknown, url: URL | undefined): boolean {
 }
 
 const BROKEN_CODES =
-  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR_(SOCKET|.*TIMEOUT)|ERR_NETWORK|Connection(Refused|Closed))/;
+  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|ERR_HTTP2_(STREAM_(ERROR|CANCEL)|SESSION_ERROR|GOAWAY)|UND_ERR_(SOCKET|INFO|.*TIMEOUT)|ERR_NETWORK|Connection(Refused|Closed))/;
 const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
 /** What `fetch` says in Node, Chromium, Firefox, Safari, React Native and Deno. */
 const FETCH_FAILURES =

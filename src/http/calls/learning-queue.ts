@@ -17,6 +17,9 @@ import { Learner } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
 import type { Call, CallSettings } from './call.js';
 
+/** Whether a request that a function sends is one to go by. */
+export type RequestFilter = (request: { method: string; origin: string; path: string }) => boolean;
+
 /** The options that `limitFetch` and `createHttpQueue` have in common. Here `retry` defaults to 3. */
 export interface LearningOptions
   extends Omit<QueueOptions, 'maxTransit'>,
@@ -28,8 +31,8 @@ export interface LearningOptions
       learn: boolean;
       /** While a server is down, calls are held and one at a time tries it. False turns that off. */
       outage: OutageOptions | boolean;
-      /** False does not listen to the requests that Node sends, and goes by results and errors alone. Default true. */
-      watchRequests: boolean;
+      /** False does not listen to the requests that Node sends. A function leaves out those that it gives false for. */
+      watchRequests: boolean | RequestFilter;
     }> {}
 
 interface TransitOption
@@ -51,7 +54,8 @@ export const learningChecks = {
   maxRetryAfter: durationOrForever,
   learn: flag,
   outage: outageRule,
-  watchRequests: flag,
+  watchRequests: (value: unknown, name: string): boolean | RequestFilter =>
+    typeof value === 'function' ? (value as RequestFilter) : flag(value, name),
 };
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;

@@ -80,7 +80,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     fetch: fetch ?? (ofHost as GlobalFetch).send,
     mayAbort: () => ofQueue.signal !== undefined || ofQueue.timeout < Infinity,
     classify,
-    watchRequests,
+    watchRequests: watchRequests !== false,
   };
 
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {

@@ -1,5 +1,10 @@
 // What Node's diagnostics channels tell of a request, reduced to what may be kept: no body, query or credentials.
+
 import { type Fields, readHeaders } from '../reading/header-values.js';
+import { readRateLimit } from '../reading/parse-rate-limit.js';
+import { isOneShot } from '../reading/streams.js';
+import { SIDE_REQUESTS } from '../reading/vendors.js';
+import { judge, type Verdict } from '../reading/verdict.js';
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY'];
 /** Response headers that may hold a credential or a URL's query. */
@@ -10,12 +15,17 @@ export interface Heard {
   readonly method: string;
   readonly origin: string;
   readonly path: string;
-  /** The server may change something for it. A request for an OAuth token does not count. */
+  /** The server may change something for it. */
   readonly isWrite: boolean;
+  /** Whether it looks like telemetry or a request for a token: `anywhere`, or only `elsewhere` than at the API. */
+  readonly side: 'anywhere' | 'elsewhere' | undefined;
   /** Its body had no length, so it came from a stream. */
   readonly isStreamed: boolean;
   status?: number;
   headers?: Fields;
+  answeredAt?: number;
+  /** It failed, and then a request to its route left whose sender is in doubt. */
+  mayBeResent?: boolean;
   /** The code of the error that broke it. */
   errorCode?: string;
 }
@@ -43,21 +53,20 @@ export interface NodeRequest {
   once(event: symbol, listener: (error: unknown) => void): void;
 }
 
-function asksForToken(path: string, contentType: unknown): boolean {
-  const isForm = String(contentType).startsWith('application/x-www-form-urlencoded');
-  return /\/(access_)?token\/?$/.test(path) && (isForm || /oauth|^\/token/i.test(path));
+function sideOf(method: string, origin: string, path: string, contentType: unknown): Heard['side'] {
+  const line = `${method} ${origin}${path} ${contentType}`;
+  return SIDE_REQUESTS.find(({ finds }) => finds.test(line))?.where;
 }
 
 function describe(method: string, origin: string, target: string, contentType: unknown, isStreamed: boolean): Heard {
   // A request to a proxy has a whole URL for its target.
   const path = target.replace(/^\w+:\/\/[^/]*/, '').split('?')[0];
-  const isWrite = !SAFE_METHODS.includes(method) && !(method === 'POST' && asksForToken(path, contentType));
-  return { method, origin, path, isWrite, isStreamed };
+  const side = sideOf(method, origin, path, contentType);
+  return { method, origin, path, isWrite: !SAFE_METHODS.includes(method), side, isStreamed };
 }
 
 export function fromUndici({ method, origin, path, body, contentLength, contentType }: UndiciRequest): Heard {
-  const isStreamed =
-    body != null && contentLength === null && !ArrayBuffer.isView(body) && !('entries' in Object(body));
+  const isStreamed = contentLength === null && isOneShot(body) && !('entries' in Object(body));
   return describe(method, String(origin).replace(/\/$/, ''), path, contentType, isStreamed);
 }
 
@@ -80,4 +89,17 @@ export function responseHeaders(raw: unknown): Fields {
 
 export function isRedirect({ status = 0 }: Heard): boolean {
   return status >= 300 && status < 400 && status !== 304;
+}
+
+export function routeText({ method, origin, path }: Heard): string {
+  return `${method} ${origin}${path}`;
+}
+
+export function isSameRoute(a: Heard, b: Heard): boolean {
+  return routeText(a) === routeText(b);
+}
+
+/** What a response means by its status and headers. Bodies are not heard. */
+export function verdictOn({ status = 0, headers }: Heard): Verdict {
+  return judge(status, readRateLimit(headers), '', true);
 }

@@ -1,6 +1,9 @@
 // Hears the requests that a function makes, through any client on Node's `fetch` or node:http.
+
 import { newAsyncLocal, nodeModule, publishesRequests } from '../../platform.js';
 import { processWide } from '../../process-wide.js';
+import { now } from '../../time/clock.js';
+import { FailedWrites } from './failed-writes.js';
 import {
   fromNode,
   fromUndici,
@@ -21,6 +24,7 @@ interface Modules {
 class Listener {
   readonly open = new Set<Recording>();
   readonly storage = newAsyncLocal<Recording>();
+  readonly #failedWrites = new FailedWrites();
   readonly #channels: Modules['channels'];
   readonly #errorMonitor: symbol;
   readonly #fromNode: (request: NodeRequest) => Heard;
@@ -62,6 +66,7 @@ class Listener {
   }
 
   remove(recording: Recording): void {
+    for (const heard of recording.requests) if (heard.isWrite) this.#failedWrites.remove(heard);
     if (!this.open.delete(recording) || this.open.size > 0) return;
     this.#each('unsubscribe');
     this.storage.disable();
@@ -74,9 +79,10 @@ class Listener {
   #sent<Request extends { method: string }>(request: Request, describe: (request: Request) => Heard): void {
     if (this.#known.has(request) || request.method === 'CONNECT') return;
     const [heard, owner] = [describe(request), this.current];
-    this.#known.set(request, { heard, owner });
-    owner?.requests.push(heard);
-    for (let outer = owner?.outer; outer; outer = outer.outer) outer.innerRequests.push(heard);
+    // A function's first request is its own: it has opened no socket yet.
+    if (heard.isWrite && owner?.requests.length !== 0) this.#failedWrites.sent(heard, owner);
+    this.#known.set(request, { heard, owner: owner?.sent(heard) ? owner : undefined });
+    for (let outer = owner?.outer; outer; outer = outer.outer) outer.sentInside(heard);
   }
 
   #answered(request: object, status: number, headers: unknown): void {
@@ -84,13 +90,20 @@ class Listener {
     if (!known || status < 200) return;
     const { heard, owner } = known;
     heard.status = status;
+    if (status >= 400) this.#failed(known);
     if (owner && this.open.has(owner)) owner.answered(heard, headers);
     else if (heard.isWrite && isRedirect(heard)) for (const each of this.open) each.strayRedirects.add(heard.origin);
   }
 
   #broke(request: object, error: unknown): void {
     const known = this.#known.get(request);
-    if (known) known.heard.errorCode = String((error as { code?: unknown } | undefined)?.code);
+    if (!known) return;
+    known.heard.errorCode = String((error as { code?: unknown } | undefined)?.code);
+    this.#failed(known);
+  }
+
+  #failed({ heard, owner }: { heard: Heard; owner: Recording | undefined }): void {
+    if (heard.isWrite && owner && this.open.has(owner)) this.#failedWrites.add(heard, owner);
   }
 }
 
@@ -102,7 +115,15 @@ function newListener(): Listener | false {
 }
 
 function sharedListener(): Listener | undefined {
-  return processWide('listener', newListener) || undefined;
+  return processWide('requestListener', newListener) || undefined;
+}
+
+/** Hears of a recording's own requests as they come. */
+export interface Hearer {
+  /** False if the request is to be left out. */
+  isWatched(heard: Heard): boolean;
+  onRequest(heard: Heard): void;
+  onResponse(heard: Heard): void;
 }
 
 /** The requests of one attempt. It stays empty where Node's channels are missing, or if it is never `run`. */
@@ -114,34 +135,52 @@ export class Recording {
   /** The origins that meanwhile redirected a write with no known sender, as from a pool with few connections. */
   readonly strayRedirects = new Set<string>();
   outer: Recording | undefined;
-  #onResponse: ((heard: Heard) => void) | undefined;
+  #hearer: Hearer | undefined;
+
+  /** Whether this host tells of requests. */
+  static get isPossible(): boolean {
+    return sharedListener() !== undefined;
+  }
 
   /** Whether the caller is inside a function that is being recorded. */
   static get isUnderWay(): boolean {
     return sharedListener()?.current !== undefined;
   }
 
-  /** Without `onResponse`, the responses' headers are not read. */
-  run<Result>(fn: () => Result, onResponse?: (heard: Heard) => void): Result {
+  /** Without a `hearer`, the responses' headers are not read. */
+  run<Result>(fn: () => Result, hearer?: Hearer): Result {
     const listener = sharedListener();
     if (!listener) return fn();
     this.outer = listener.current;
-    this.#onResponse = onResponse;
+    this.#hearer = hearer;
     listener.add(this);
     return listener.storage.run(this, fn);
   }
 
+  /** False if it is left out. */
+  sent(heard: Heard): boolean {
+    if (this.#hearer?.isWatched(heard) === false) return false;
+    this.requests.push(heard);
+    this.#hearer?.onRequest(heard);
+    return true;
+  }
+
+  sentInside(heard: Heard): void {
+    if (this.#hearer?.isWatched(heard) !== false) this.innerRequests.push(heard);
+  }
+
   answered(heard: Heard, headers: unknown): void {
-    if (!this.#onResponse) return;
+    if (!this.#hearer) return;
     heard.headers = responseHeaders(headers);
-    this.#onResponse(heard);
+    heard.answeredAt = now();
+    this.#hearer.onResponse(heard);
   }
 
   /** Gives what was heard, and lets go of it, since a kept-alive socket may keep the recording. */
   close(): Traffic {
     sharedListener()?.remove(this);
     const { requests, innerRequests, strayRedirects } = this;
-    [this.requests, this.innerRequests, this.outer, this.#onResponse] = [[], [], undefined, undefined];
+    [this.requests, this.innerRequests, this.outer, this.#hearer] = [[], [], undefined, undefined];
     return { requests, innerRequests, strayRedirects };
   }
 }

@@ -1,4 +1,4 @@
-import { isInstance, textOf } from '../../platform.js';
+import { textOf } from '../../platform.js';
 import { isNodeStream, keepWith, type NodeStream } from './streams.js';
 
 /** An error body that is longer or slower than this is not worth holding a slot for. */
@@ -29,12 +29,20 @@ export function copyOf(response: Response): [copy: Response, done: () => void] {
   return [copy, () => copied.resume()];
 }
 
+/** By its shape, since each library has a class of its own. */
+function isUnreadResponse(value: unknown): value is Response {
+  const { clone, bodyUsed, ok, body } = Object(value);
+  return typeof clone === 'function' && typeof ok === 'boolean' && bodyUsed === false && !body?.locked;
+}
+
 /** A response's body can be read only once, so each caller needs a copy. Any other result is shared. */
 export function copies(result: unknown, count: number): unknown[] {
-  if (!isInstance(result, 'Response') || result.bodyUsed || result.body?.locked) return Array(count).fill(result);
+  if (!isUnreadResponse(result)) return Array(count).fill(result);
   const all = [result];
   // A tree, since a chunk passes through every clone between the socket and its reader.
   while (all.length < count) for (const each of all.slice(0, count - all.length)) all.push(copyOf(each)[0]);
+  // One caller must not have to wait for another to read.
+  for (const { body } of count > 1 ? all : []) if (isNodeStream(body)) body.read(2 ** 30);
   return all;
 }
 

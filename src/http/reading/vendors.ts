@@ -140,3 +140,25 @@ export const GRAPHQL_REFUSALS = ['RATE_LIMITED', 'RATE_LIMIT', 'THROTTLED', 'RAT
 
 /** The statuses that it comes with. Linear uses 400. */
 export const GRAPHQL_STATUSES = [200, 400];
+
+/**
+ * Requests that a program sends beside its calls, as `METHOD URL content-type`. Where an API might have such a path of
+ * its own, they count for nothing only `elsewhere` than at the API.
+ */
+export const SIDE_REQUESTS: { finds: RegExp; where: 'anywhere' | 'elsewhere' }[] = [
+  // OAuth, and Google's tokens
+  { finds: /^POST \S*\/(?:access_)?token\/? application\/x-www-form-urlencoded/, where: 'anywhere' },
+  { finds: /^POST \w+:\/\/[^/]+(?:\/\S*oauth\S*\/(?:access_)?token|\/token)\/? /i, where: 'anywhere' },
+  // A GitHub App's token, and those of AWS's and Google's instance metadata
+  { finds: /^POST \S*\/app\/installations\/\d+\/access_tokens /, where: 'anywhere' },
+  { finds: /^PUT \S*\/latest\/api\/token |^GET \S*\/computeMetadata\/v1\//, where: 'anywhere' },
+  // Sentry
+  { finds: /^POST \S*\/api\/\d+\/(?:envelope|store)\/ /, where: 'anywhere' },
+  // OTLP
+  { finds: /^POST \S*\/v1\/(?:traces|metrics|logs) /, where: 'elsewhere' },
+  // LangSmith
+  {
+    finds: /^POST \S*\/runs\/(?:batch|multipart) |^\w+ https:\/\/[\w.]*api\.smith\.langchain\.com\//,
+    where: 'elsewhere',
+  },
+];

@@ -3,18 +3,21 @@ import { RetryAfterError } from '../../errors.js';
 import type { TaskFn } from '../../queue/core.js';
 import { TimeoutError } from '../../task/errors.js';
 import type { TaskContext } from '../../task/task.js';
-import { now } from '../../time/clock.js';
 import { type Call, type Departure, refusal } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import type { HealthCheck } from '../calls/health-check.js';
-import { Recording, type Traffic } from '../listening/recording.js';
+import type { Heard } from '../listening/heard.js';
+import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { type Report, readRateLimit } from '../reading/parse-rate-limit.js';
 import { ACCEPTED, judge, needsBody, usableReadings, type Verdict } from '../reading/verdict.js';
+import { UsualOrigin } from './api-origin.js';
 import { type Evidence, findEvidence } from './evidence.js';
-import { Overheard } from './overheard.js';
+import { HeardRun, type Outcome } from './heard-run.js';
+import { type Overheard, waitLeft } from './overheard.js';
 import type { RouteGuess } from './route-guess.js';
 import { bodyText, freshStreams, isSpent } from './shapes.js';
+import type { Warning } from './warnings.js';
 
 /** How an attempt ended, as `classify` sees it. */
 export interface CallOutcome {
@@ -30,11 +33,13 @@ export interface CallOutcome {
 /** What the tasks of one queue have in common. */
 export interface ClientSettings {
   readonly classify: ((outcome: CallOutcome) => Classified) | undefined;
-  readonly watchRequests: boolean;
+  /** Which requests to hear, or false for none. */
+  readonly watches: ((heard: Heard) => boolean) | false;
+  /** By key. */
+  readonly usualOrigins: WeakMap<object, UsualOrigin>;
   readonly maxRetryAfter: number;
   hold(ms: number, key: string | undefined): void;
-  /** Tells the user once why a function was not run again. */
-  warn(reason: 'write' | 'stream'): void;
+  warn(warning: Warning): void;
 }
 
 /** What one task is made of. */
@@ -46,7 +51,11 @@ export interface ClientTask {
   readonly guess: RouteGuess;
 }
 
-type Outcome = { error: unknown } | { result: unknown };
+interface Run {
+  outcome: Outcome;
+  evidence: Evidence;
+  overheard: Overheard;
+}
 
 /** One task of `createHttpQueue`, through all of its attempts: judges whatever the user's function returns or throws. */
 export class ClientCall {
@@ -55,6 +64,8 @@ export class ClientCall {
   readonly #settings: ClientSettings;
   /** The error with which the latest attempt failed, and what the client gave. */
   #last: { error: unknown; outcome: Outcome; mayRetry: boolean; unread?: Response | undefined } | undefined;
+  /** Whether the latest attempt ended in a response or a broken connection, with no request heard. */
+  #wasUnheard = false;
   /** Whether the latest attempt has used up a stream. */
   #hasSpentStream = (): boolean => false;
 
@@ -65,20 +76,16 @@ export class ClientCall {
   }
 
   readonly attempt = async (context: TaskContext): Promise<unknown> => {
-    const { guess, isIdempotent } = this.#task;
-    const key = attemptOf(context).ofKey.name;
     const departure = this.#call.depart(context);
-    const overheard = new Overheard(this.#call, departure.flight, guess, (ms) => this.#settings.hold(ms, key));
-    const { outcome, traffic } = await this.#run(context, overheard);
+    const { outcome, evidence, overheard } = await this.#run(context, departure);
     const wasThrown = 'error' in outcome;
     const value = 'error' in outcome ? outcome.error : outcome.result;
-    const evidence = findEvidence(value, wasThrown, traffic, isIdempotent);
     const { answer, request } = evidence;
     const { classify } = this.#settings;
     const isOwnRefusal = wasThrown && value instanceof RetryAfterError;
     // A refusal that the function has caught is no part of its outcome.
     const isReported = !isOwnRefusal && (answer !== undefined || classify !== undefined);
-    overheard.end(isReported ? request : undefined);
+    overheard.end(evidence.api, isReported ? request : undefined);
     if (isOwnRefusal) throw this.#ownRefusal(value, departure.check, context);
 
     const report = readRateLimit(answer?.headers ?? (isReported ? request?.headers : undefined));
@@ -99,6 +106,7 @@ export class ClientCall {
     if (context.signal.aborted) throw thrown;
     const mayRetry = error !== undefined && this.#mayRunAgain(verdict, evidence);
     this.#last = { error: thrown, outcome, mayRetry, unread: answer?.unread };
+    this.#wasUnheard = !evidence.wasHeard && (answer !== undefined || evidence.isBroken);
     throw thrown;
   };
 
@@ -115,8 +123,15 @@ export class ClientCall {
     return last && last.error === error && 'error' in last.outcome ? last.outcome.error : error;
   }
 
+  /** It is certain that the function will run again. */
+  runsAgain(): void {
+    const couldHear = this.#settings.watches && Recording.isPossible;
+    if (this.#wasUnheard && couldHear && !this.#task.isIdempotent) this.#settings.warn('unheard');
+    this.#discard();
+  }
+
   /** Frees the socket of a response that nobody will get. */
-  discard(): void {
+  #discard(): void {
     if (this.#last?.unread) discard(this.#last.unread);
     this.#last = undefined;
   }
@@ -124,28 +139,26 @@ export class ClientCall {
   /** The task has failed for good, so the caller gets what the client last gave. */
   readonly lastWord = (error: unknown): Outcome => {
     if (this.#last && this.#last.error === error) return this.#last.outcome;
-    this.discard();
+    this.#discard();
     return { error };
   };
 
-  async #run(context: TaskContext, overheard: Overheard): Promise<{ outcome: Outcome; traffic: Traffic }> {
-    const { fn, data } = this.#task;
-    const recording = new Recording();
+  async #run(context: TaskContext, { flight }: Departure): Promise<Run> {
+    const { fn, data, guess, isIdempotent } = this.#task;
+    const { watches, usualOrigins, hold, warn } = this.#settings;
+    const key = attemptOf(context).ofKey;
+    const usual = usualOrigins.get(key) ?? new UsualOrigin();
+    usualOrigins.set(key, usual);
     const streams = freshStreams(data);
-    const { requests } = recording;
-    this.#hasSpentStream = () => streams.some(isSpent) || requests.some(({ isStreamed }) => isStreamed);
-    // A function that never returns must not keep the listener subscribed.
-    const stop = (): unknown => recording.close();
-    context.signal.addEventListener('abort', stop);
-    let outcome: Outcome;
-    try {
-      const run = (): unknown => fn(context);
-      outcome = { result: await (this.#settings.watchRequests ? recording.run(run, overheard.onResponse) : run()) };
-    } catch (error) {
-      outcome = { error };
-    }
-    context.signal.removeEventListener('abort', stop);
-    return { outcome, traffic: recording.close() };
+    const run = new HeardRun(context, { call: this.#call, flight, guess, usual, hold: (ms) => hold(ms, key.name) });
+    this.#wasUnheard = false;
+    this.#hasSpentStream = () => streams.some(isSpent) || run.hasStreamed;
+    const outcome = await run.play(fn, watches);
+    const [value, wasThrown] = 'error' in outcome ? [outcome.error, true] : [outcome.result, false];
+    const evidence = findEvidence(value, wasThrown, run.traffic, usual, isIdempotent);
+    this.#hasSpentStream = () => streams.some(isSpent) || evidence.hasSpentStream;
+    if (run.chargeFor(evidence.ofApi)) warn('requests');
+    return { outcome, evidence, overheard: run.overheard };
   }
 
   /** The task's own `RetryAfterError` is obeyed as it is, unless it asks for too long a wait. */
@@ -197,20 +210,23 @@ export class ClientCall {
     // An error that shows no answer tells the learner nothing.
     if ('error' in outcome && !answer && !verdict.refused) return verdict.retry ? asError(own) : undefined;
     const status = answer?.status ?? request?.status ?? 200;
-    const learnedAt = overheard.learnedAt(request);
-    const readings = learnedAt === undefined ? usableReadings(status, report) : [];
-    if (request && report.fields.size > 0 && learnedAt === undefined) {
+    const isLearned = overheard.hasLearnedFrom(request);
+    const readings = isLearned ? [] : usableReadings(status, report);
+    if (request && report.fields.size > 0 && !isLearned) {
       this.#call.reroute(departure.flight, this.#task.guess.confirm(request, readings));
     }
-    const wait = verdict.wait && learnedAt ? Math.max(0, verdict.wait - (now() - learnedAt)) : verdict.wait;
+    const wait = request ? waitLeft(request, verdict.wait) : verdict.wait;
     return this.#call.answered(departure, status, readings, { ...verdict, wait }, own);
   }
 
-  #mayRunAgain({ retry }: Verdict, evidence: Evidence): boolean {
+  #mayRunAgain({ retry, refused }: Verdict, evidence: Evidence): boolean {
     const { isIdempotent } = this.#task;
     if (!(retry === true || (retry && (isIdempotent || evidence.isIdempotent)))) return false;
-    const isStreamSpent = evidence.hasSpentStream || this.#hasSpentStream();
-    const obstacle = isStreamSpent ? 'stream' : evidence.hasWritten && !isIdempotent ? 'write' : undefined;
+    const obstacle = this.#hasSpentStream()
+      ? 'stream'
+      : !isIdempotent && evidence.hasWritten(refused)
+        ? 'write'
+        : undefined;
     if (obstacle) this.#settings.warn(obstacle);
     return !obstacle;
   }

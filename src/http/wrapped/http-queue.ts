@@ -1,13 +1,22 @@
 import { callable, flag } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
+import { coreOf } from '../../queue/core.js';
 import { readOptions } from '../../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
 import { Call } from '../calls/call.js';
 import type { Classified } from '../calls/classification.js';
-import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
+import {
+  type LearningOptions,
+  type LearningQueue,
+  learningChecks,
+  learningQueue,
+  type RequestFilter,
+} from '../calls/learning-queue.js';
+import type { Heard } from '../listening/heard.js';
 import { copies } from '../reading/bodies.js';
 import { type CallOutcome, ClientCall, type ClientSettings } from './client-call.js';
 import { RouteGuess } from './route-guess.js';
+import { warnings } from './warnings.js';
 
 /** What the tasks of an HTTP queue take besides the usual options. */
 export interface HttpTaskOptions
@@ -24,12 +33,6 @@ export interface HttpQueueOptions extends LearningOptions, HttpTaskOptions {
 
 /** A queue that understands what HTTP clients return and throw. */
 export type HttpQueue = LearningQueue<HttpTaskOptions>;
-
-const WARNINGS = {
-  write: 'it may have written already. Queue each request by itself, or set `idempotent: true` if it is safe to repeat',
-  stream:
-    'it has sent a stream, which is spent. Send a Buffer, or open the stream inside it and throw a RetryAfterError',
-};
 
 /**
  * A queue for functions that call an HTTP API through any client. It waits out refusals and retries them, learns the
@@ -51,7 +54,6 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
   let queueWhen: RetryRule['when'];
   const guesses = new WeakMap<object, RouteGuess>();
   let guessCount = 0;
-  const warned = new Set<string>();
   const retrying = new WeakMap<object, ClientCall>();
 
   const { queue, settings } = learningQueue(rest, {
@@ -77,16 +79,25 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });
+  /** It is called from inside the client, which must not meet its error. */
+  function guarded(watches: RequestFilter): (heard: Heard) => boolean {
+    return ({ method, origin, path }) => {
+      try {
+        return Boolean(watches({ method, origin, path }));
+      } catch (error) {
+        coreOf(queue, 'queue').fault(error);
+        return true;
+      }
+    };
+  }
   const ofClients: ClientSettings = {
     classify,
-    watchRequests,
+    watches: watchRequests && (typeof watchRequests === 'function' ? guarded(watchRequests) : () => true),
     maxRetryAfter: settings.maxRetryAfter,
     hold: (ms, key) => queue.holdFor(ms, { key }),
-    warn(reason) {
-      if (!warned.has(reason)) console.warn(`paceline: A function was not run again, since ${WARNINGS[reason]}.`);
-      warned.add(reason);
-    },
+    warn: warnings(),
+    usualOrigins: new WeakMap(),
   };
   // Only now is it certain that nobody will read the response.
-  return queue.on('retry', ({ error }) => retrying.get(error as object)?.discard()) as HttpQueue;
+  return queue.on('retry', ({ error }) => retrying.get(error as object)?.runsAgain()) as HttpQueue;
 }
