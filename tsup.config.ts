@@ -5,6 +5,8 @@ const entry = {
   index: 'src/index.ts',
   http: 'src/http/index.ts',
   redis: 'src/redis/index.ts',
+  postgres: 'src/postgres/index.ts',
+  shared: 'src/shared/index.ts',
   sqlite: 'src/sqlite/index.ts',
   bullmq: 'src/bullmq/index.ts',
   otel: 'src/otel/index.ts',

@@ -2,13 +2,14 @@ import { availableParallelism } from 'node:os';
 import { configDefaults, defineConfig } from 'vitest/config';
 
 /** These take a minute or more between them, and seldom fail alone. */
-const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loop}', 'redis/contract'];
+const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loop}', '{redis,postgres}/contract'];
 
 /** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
 const REAL_CLOCK = [
   'bullmq/*',
   'http/{beside,http-queue,listening,real-servers,same-request}',
   'redis/{faults,fleet,real-load,shared-limits,upstash-ratelimit}',
+  'postgres/faults',
   'sqlite/sqlite',
 ];
 

@@ -1,7 +1,18 @@
 // `npm run bench` runs every part, and `npm run bench -- shared size` those named.
 import { cpus } from 'node:os';
 
-const PARTS = ['overhead', 'pace', 'servers', 'http', 'listening', 'batch', 'shared', 'migration', 'size'];
+const PARTS = [
+  'overhead',
+  'pace',
+  'servers',
+  'http',
+  'scoreboard',
+  'listening',
+  'batch',
+  'shared',
+  'migration',
+  'size',
+];
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : PARTS;
 const unknown = chosen.find((part) => !PARTS.includes(part));
 if (unknown) throw new Error(`There is no benchmark "${unknown}"; the parts are ${PARTS.join(', ')}`);

@@ -1,8 +1,9 @@
-// One limiter on Redis or SQLite under a limit that never binds, in a process of its own. Sends its grants per second.
+// One limiter on Redis, PostgreSQL or SQLite under a limit that never binds, in a process of its own. Sends its grants per second.
 import { Redis } from 'ioredis';
 import Database from 'libsql';
+import { newPool } from '../test/support/postgres.js';
 
-const { name, port, file } = JSON.parse(process.argv[2]);
+const { name, port, postgresPort, file } = JSON.parse(process.argv[2]);
 const client = new Redis({ host: '127.0.0.1', port });
 const [limit, id] = [1e9, `bench-${process.pid}`];
 
@@ -13,23 +14,29 @@ function openFile(pragmas) {
 }
 const WAL = 'PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL';
 
-/** With `pragmas`, on SQLite. */
-const paceline = (options, pragmas) => async () => {
-  const entry = pragmas === undefined ? '../dist/redis.js' : '../dist/sqlite.js';
-  const [core, { sharedLimits }] = await Promise.all([import('../dist/index.js'), import(entry)]);
-  const home = pragmas === undefined ? { client } : { db: openFile(pragmas) };
+const homes = {
+  redis: () => ({ client }),
+  postgres: () => ({ client: newPool(postgresPort) }),
+  sqlite: (pragmas) => ({ db: openFile(pragmas) }),
+};
+
+const paceline = (store, options, pragmas) => async () => {
+  const [core, { sharedLimits }] = await Promise.all([import('../dist/index.js'), import(`../dist/${store}.js`)]);
+  const home = homes[store](pragmas);
   const limits = [core.slidingWindow({ limit, interval: '1s' })];
   const queue = core.createQueue({ limits, shared: sharedLimits({ ...home, name: id }), ...options });
   return () => queue.push(() => {});
 };
 
 const limiters = {
-  'paceline on Redis': paceline({}),
-  'paceline on Redis, one task at a time': paceline({ concurrency: 1 }),
-  'paceline on SQLite': paceline({}, WAL),
-  'paceline on SQLite, one task at a time': paceline({ concurrency: 1 }, WAL),
-  'paceline on SQLite with no pragma': paceline({}, ''),
-  'paceline on SQLite with no pragma, one task at a time': paceline({ concurrency: 1 }, ''),
+  'paceline on Redis': paceline('redis', {}),
+  'paceline on Redis, one task at a time': paceline('redis', { concurrency: 1 }),
+  'paceline on PostgreSQL': paceline('postgres', {}),
+  'paceline on PostgreSQL, one task at a time': paceline('postgres', { concurrency: 1 }),
+  'paceline on SQLite': paceline('sqlite', {}, WAL),
+  'paceline on SQLite, one task at a time': paceline('sqlite', { concurrency: 1 }, WAL),
+  'paceline on SQLite with no pragma': paceline('sqlite', {}, ''),
+  'paceline on SQLite with no pragma, one task at a time': paceline('sqlite', { concurrency: 1 }, ''),
   async 'Bottleneck on Redis'() {
     const { default: Bottleneck } = await import('bottleneck');
     const connection = new Bottleneck.IORedisConnection({ client, Redis });
@@ -39,6 +46,14 @@ const limiters = {
   async 'rate-limiter-flexible on Redis'() {
     const { RateLimiterRedis } = await import('rate-limiter-flexible');
     const limiter = new RateLimiterRedis({ storeClient: client, points: limit, duration: 1 });
+    return () => limiter.consume(id);
+  },
+  async 'rate-limiter-flexible on PostgreSQL'() {
+    const { RateLimiterPostgres } = await import('rate-limiter-flexible');
+    const options = { storeClient: newPool(postgresPort), storeType: 'pool', points: limit, duration: 1 };
+    const limiter = await new Promise((resolve, reject) => {
+      const made = new RateLimiterPostgres(options, (error) => (error ? reject(error) : resolve(made)));
+    });
     return () => limiter.consume(id);
   },
   async 'rate-limiter-flexible on SQLite'() {

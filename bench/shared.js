@@ -5,21 +5,25 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import Database from 'libsql';
 import { concurrency, createQueue, slidingWindow, spacing } from '../dist/index.js';
+import * as postgres from '../dist/postgres.js';
 import { sharedLimits } from '../dist/redis.js';
 import * as sqlite from '../dist/sqlite.js';
 import { startChild } from '../test/support/children.js';
 import { runFleet } from '../test/support/fleet.js';
+import { addressOf, newPool, startPostgres } from '../test/support/postgres.js';
 import { startRedis } from '../test/support/programs.js';
 import { busiestWindow } from '../test/support/windows.js';
 import { median, percent, table } from './report.js';
 
 const { port, stop } = await startRedis();
+const database = await startPostgres();
 const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
 let files = 0;
 const newFile = () => join(folder, `${++files}.db`);
 
 const fleetRow = table('Four processes sharing 50 per 500 ms', 'Store', 'Starts', 'Most in any window', 'Pace');
-for (const [store, home] of Object.entries({ Redis: { port }, SQLite: { file: newFile() } })) {
+const homes = { Redis: { port }, PostgreSQL: { postgres: addressOf(database.port) }, SQLite: { file: newFile() } };
+for (const [store, home] of Object.entries(homes)) {
   const starts = (await runFleet({ ...home, name: 'fleet', rate: { limit: 50, interval: 500 }, tasks: 250 })).flat();
   const ideal = (starts.length / 50 - 1) * 500;
   fleetRow(
@@ -31,12 +35,13 @@ for (const [store, home] of Object.entries({ Redis: { port }, SQLite: { file: ne
 }
 
 const names = [
-  ...['Redis', 'SQLite', 'SQLite with no pragma'].flatMap((store) => [
+  ...['Redis', 'PostgreSQL', 'SQLite', 'SQLite with no pragma'].flatMap((store) => [
     `paceline on ${store}`,
     `paceline on ${store}, one task at a time`,
   ]),
   'Bottleneck on Redis',
   'rate-limiter-flexible on Redis',
+  'rate-limiter-flexible on PostgreSQL',
   'rate-limiter-flexible on SQLite',
 ];
 const runs = Object.fromEntries(names.map((name) => [name, []]));
@@ -44,6 +49,7 @@ for (const name of [...names, ...names, ...names]) {
   const { messages, exited } = startChild(new URL('shared-starts.js', import.meta.url), {
     name,
     port,
+    postgresPort: database.port,
     file: newFile(),
   });
   await exited;
@@ -119,6 +125,31 @@ const ratios = [];
 while (ratios.length < 3) ratios.push((await startAfter(100_000)) / (await startAfter(100)));
 loadRow('A start on SQLite after 100,000 charges, against one after 100', `${median(ratios).toFixed(1)} times as long`);
 
+/** Gives a function that times starts, one at a time, in a database of its own with so many tenants. */
+async function withTenants(count) {
+  const admin = newPool(database.port);
+  await admin.query(`CREATE DATABASE tenants${count}`);
+  await admin.end();
+  const pool = newPool(database.port, { database: `tenants${count}` });
+  const shared = postgres.sharedLimits({ client: pool, name: 'tenants', timeout: '10s' });
+  const queue = createQueue({ perKey: () => [slidingWindow({ limit: 1e9, interval: '1h' })], shared });
+  for (let done = 0; done < count; done += 100) await Promise.all(times(100, (n) => queue.take({ key: done + n })));
+  return async () => {
+    const began = performance.now();
+    for (let n = 0; n < 300; n++) await queue.take({ key: (n * 7919) % count });
+    await queue.whenDrained();
+    return performance.now() - began;
+  };
+}
+const [ofMany, ofFew] = [await withTenants(100_000), await withTenants(100)];
+const tenantRatios = [];
+while (tenantRatios.length < 5) tenantRatios.push((await ofMany()) / (await ofFew()));
+loadRow(
+  'A start on PostgreSQL with 100,000 tenants, against one with 100',
+  `${median(tenantRatios).toFixed(1)} times as long`,
+);
+
+await database.stop();
 client.disconnect();
 await stop();
 rmSync(folder, { recursive: true });

@@ -1,4 +1,5 @@
-// Shows shared limits: three processes keep to one limit between them. Needs redis-server on the PATH.
+// Shows shared limits: three processes keep to one limit between them. It starts the redis-server on the PATH, or
+// uses PostgreSQL if given its address: node examples/fleet.js postgres://user@127.0.0.1/db
 import { fork, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
@@ -6,19 +7,31 @@ import express from 'express';
 import { rateLimit } from 'express-rate-limit';
 import { Redis } from 'ioredis';
 import { createQueue, slidingWindow } from 'paceline';
-import { sharedLimits } from 'paceline/redis';
+import * as postgres from 'paceline/postgres';
+import * as redis from 'paceline/redis';
+import pg from 'pg';
 
-async function work(redisPort, url) {
-  const client = new Redis({ host: '127.0.0.1', port: Number(redisPort) });
+function connect(address) {
+  const name = 'example-api';
+  if (address.startsWith('redis:')) {
+    const client = new Redis(address);
+    return { shared: redis.sharedLimits({ client, name }), disconnect: () => client.quit() };
+  }
+  const client = new pg.Pool({ connectionString: address });
+  return { shared: postgres.sharedLimits({ client, name }), disconnect: () => client.end() };
+}
+
+async function work(address, url) {
+  const { shared, disconnect } = connect(address);
   const queue = createQueue({
     limits: [slidingWindow({ limit: 20, interval: 500 })],
     maxTransit: '1s',
-    shared: sharedLimits({ client, name: 'example-api' }),
+    shared,
   });
   await queue.pushAll(Array.from({ length: 40 }, () => async () => (await fetch(url)).text()));
-  // Before the client goes, so that Redis hears of the last calls.
+  // Before the client goes, so that the database hears of the last calls.
   await queue.close();
-  await client.quit();
+  await disconnect();
 }
 
 async function startRedis() {
@@ -26,17 +39,17 @@ async function startRedis() {
   await once(probe, 'listening');
   const port = `${/** @type {import('node:net').AddressInfo} */ (probe.address()).port}`;
   await once(probe.close(), 'close');
-  const redis = spawn('redis-server', ['--port', port, '--bind', '127.0.0.1', '--save', '']);
+  const server = spawn('redis-server', ['--port', port, '--bind', '127.0.0.1', '--save', '']);
   await new Promise((resolve, reject) => {
-    redis.on('error', () => reject(new Error('This example needs Redis: apt-get install redis-server')));
-    redis.stdout.on('data', (line) => line.includes('Ready to accept') && resolve(undefined));
+    server.on('error', () => reject(new Error('This example needs Redis: apt-get install redis-server')));
+    server.stdout.on('data', (line) => line.includes('Ready to accept') && resolve(undefined));
   });
-  return { port, stop: () => redis.kill() };
+  return { address: `redis://127.0.0.1:${port}`, stop: () => server.kill() };
 }
 
-async function lead() {
+async function lead(address) {
   console.log('Three processes send 40 calls each to a server that allows 20 per 500 ms in all');
-  const redis = await startRedis();
+  const database = address ? { address, stop() {} } : await startRedis();
   const statuses = [];
   const server = express()
     .use((_request, response, next) => {
@@ -48,12 +61,12 @@ async function lead() {
   await once(server, 'listening');
   const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
   const url = `http://127.0.0.1:${port}/`;
-  await Promise.all([1, 2, 3].map(() => once(fork(new URL(import.meta.url), [redis.port, url]), 'exit')));
+  await Promise.all([1, 2, 3].map(() => once(fork(new URL(import.meta.url), [database.address, url]), 'exit')));
   server.close();
-  redis.stop();
+  database.stop();
   console.log(
     `${statuses.length} calls from 3 processes, ${statuses.filter((status) => status === 429).length} refusals`,
   );
 }
 
-await (process.argv.length > 2 ? work(process.argv[2], process.argv[3]) : lead());
+await (process.argv.length > 3 ? work(process.argv[2], process.argv[3]) : lead(process.argv[2]));

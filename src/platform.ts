@@ -281,7 +281,7 @@ export function randomId(): string {
 }
 
 /** In hex. Undefined where the host cannot hash. */
-export async function sha1(text: string): Promise<string | undefined> {
-  const digest = await tryUsing(() => crypto.subtle.digest('SHA-1', new TextEncoder().encode(text)));
+export async function hashOf(algorithm: 'SHA-1' | 'SHA-256', text: string): Promise<string | undefined> {
+  const digest = await tryUsing(() => crypto.subtle.digest(algorithm, new TextEncoder().encode(text)));
   return digest && hex(new Uint8Array(digest));
 }

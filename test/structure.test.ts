@@ -20,7 +20,7 @@ const imports = new Map(
 
 /** From the top down. Parts on one line may not import each other. */
 const LAYERS = [
-  'index.ts http bullmq otel redis sqlite',
+  'index.ts http bullmq otel redis sqlite postgres',
   'queue shared limiter',
   'scheduler',
   'attempts store limits',

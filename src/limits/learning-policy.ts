@@ -20,6 +20,14 @@ export interface LearningPolicy extends Policy {
   timeFor?(work: Work, now: number): number;
   /** Forgets them. */
   forget?(now: number): void;
+  /** With `shared`: holds in the store on only some tasks, each under a name. */
+  readonly namedHolds?: {
+    /** Those to look up before the task starts. */
+    unknownFor(task: PolicyTask): string[];
+    found(name: string, ms: number): void;
+    /** Those that a reset lifts. */
+    names(): string[];
+  };
   /** The one that last made a task wait. */
   binding?(): LimitSnapshot | undefined;
 }

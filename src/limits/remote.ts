@@ -22,6 +22,8 @@ export interface Remote {
   mayGrant(task: Task<Key>, dueAt: number, now: number): boolean;
   /** Passes on a hold. */
   hold(key: string | undefined, ms: number): void;
+  /** Passes on a hold on those of a key's tasks that its learner knows by this name. */
+  holdNamed(key: string | undefined, name: string, ms: number): void;
   /** The scope's own hold is in a task's way. Gives the ms after which to look again, since another process may lift it. */
   checkHold(scope: Scope, now: number): number;
   /** Applies the change, if any, and gives what the scope's limits then have left there. */
@@ -45,6 +47,8 @@ export interface RemoteHost {
   upcoming(most: number): Task<Key>[];
   /** The key's first task is to be claimed for again. */
   askAgain(key: Key): void;
+  /** The keys whose lessons a reset of the scope forgets. */
+  keysResetWith(scope: Scope): Key[];
   /** Another process has lifted the scope's hold. */
   lift(scope: Scope): void;
   /** An answer has come, or will not: starts what can start. */
@@ -55,7 +59,7 @@ export interface RemoteHost {
   report(error: Error): void;
 }
 
-/** Limits that are kept outside the process, as made by `sharedLimits` of `paceline/redis` or `paceline/sqlite`. */
+/** Limits that are kept outside the process, as made by `sharedLimits` of `paceline/redis`, `/postgres`, `/sqlite` or `/shared`. */
 export interface SharedLimits {
   /** Queues that use the same name share their limits. */
   readonly name: string;

@@ -1,5 +1,6 @@
 import { invalid, isObject } from '../checks.js';
 import type { Limits } from '../limits/limits.js';
+import type { Remote } from '../limits/remote.js';
 import type { Additions, Key } from '../limits/scope.js';
 import type { Policy } from '../policies/policy.js';
 import type { Emitter } from '../scheduler/emitter.js';
@@ -51,6 +52,7 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   whenRoom(): Promise<void>;
   fault(error: unknown): void;
   emit: Emitter['emit'];
+  holdNamed: Remote['holdNamed'];
   /** Asks again about the key's tasks, whose server may take them now. */
   recall(key: string | undefined): void;
 }
@@ -79,6 +81,7 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     restartTimeout: (attempt, runs) => scheduler.restartTimeout(attempt, runs),
     whenRoom: () => status.whenRoom(),
     fault: emitter.fault,
+    holdNamed: (...args) => limits.remote?.holdNamed(...args),
     emit: (name, ...args) => loop.change(() => emitter.emit(name, ...args)),
     recall(name) {
       const key = limits.keys.find(name);

@@ -71,7 +71,7 @@ export interface QueueOptions
       signal: AbortSignal;
       /** Another home for the ready tasks. */
       store: TaskStore;
-      /** Keep the limits' state outside the process: see `sharedLimits` in `paceline/redis` and `paceline/sqlite`. */
+      /** Keep the limits' state outside the process: see `sharedLimits` in `paceline/redis`, `/postgres`, `/sqlite` and `/shared`. */
       shared: SharedLimits;
     }> {}
 

@@ -1,5 +1,5 @@
 import { invalid, isObject, show } from '../checks.js';
-import { sha1 } from '../platform.js';
+import { hashOf } from '../platform.js';
 import { reasonOf } from '../shared/errors.js';
 import type { Backend, Reply, Request } from '../shared/protocol.js';
 import { now } from '../time/clock.js';
@@ -53,7 +53,7 @@ export function redisBackend(value: unknown, name: string): Backend {
   }
 
   async function runScript(keys: string[], request: string): Promise<unknown> {
-    digest ??= sha1(SCRIPT);
+    digest ??= hashOf('SHA-1', SCRIPT);
     const hash = await digest;
     if (hash === undefined) return call('eval', SCRIPT, keys, request);
     try {

@@ -123,6 +123,7 @@ export class Scheduler {
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       askAgain: (key) => waiting.unblock(key),
+      keysResetWith: (scope) => [scope === queue ? keys.keyless : (scope as Key)],
       lift: (scope) => limits.lift(scope),
       maps: this.upcoming,
       wake: () => loop.change(() => this.callers.maxWait.answered()),

@@ -17,7 +17,7 @@ export interface Part {
 export type OnGrantChange = (grant: Grant, freesRoom: boolean) => void;
 
 /**
- * One attempt's charges in Redis or SQLite. The store holds them from the moment it grants, and dates them only when told
+ * One attempt's charges in the shared store. The store holds them from the moment it grants, and dates them only when told
  * that the call has left, or at a deadline by which it must have. So a slow reply can never let a start break a limit.
  * Each report gives the whole state, which makes it safe to send twice.
  */

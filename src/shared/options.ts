@@ -5,7 +5,7 @@ import { type Duration, positiveDuration } from '../time/duration.js';
 import type { Backend } from './protocol.js';
 import { type RemoteSettings, SharedRemote } from './shared-remote.js';
 
-/** The options that Redis and SQLite have in common. */
+/** The options that all stores have in common. */
 export interface SharingOptions {
   /** Every queue with this name, in any process, shares its limits. */
   name: string;
@@ -28,7 +28,7 @@ function whenDown(value: unknown, name: string): RemoteSettings['whenDown'] {
 export function sharedOn(
   options: unknown,
   handle: string,
-  open: (value: unknown, name: string) => Backend,
+  open: (value: unknown, name: string, timeout: number) => Backend,
 ): RemoteSource {
   const checks = {
     [handle]: (value: unknown) => value,
@@ -38,9 +38,10 @@ export function sharedOn(
     whenDown,
   };
   const given = readOptions(options, checks as Checks<Omit<RemoteSettings, 'backend'>>, 'sharedLimits ');
-  const backend = open((given as Record<string, unknown>)[handle], `sharedLimits ${handle}`);
-  const { name, lease = 10_000, timeout = 1000 } = given;
+  const { name, lease = 10_000 } = given;
+  const timeout = Math.min(given.timeout ?? 1000, lease / 2);
+  const backend = open((given as Record<string, unknown>)[handle], `sharedLimits ${handle}`, timeout);
   if (!name) throw invalid('sharedLimits name', 'a string that is not empty', name);
-  const settings = { backend, name, lease, timeout: Math.min(timeout, lease / 2), whenDown: given.whenDown ?? 'wait' };
+  const settings = { backend, name, lease, timeout, whenDown: given.whenDown ?? 'wait' };
   return { name, connect: (host) => new SharedRemote(host, settings) };
 }

@@ -51,6 +51,8 @@ export type Ask = [grant: string, scope: number, amounts: number[]];
 
 export interface Request {
   client: string;
+  /** Of a round trip that may grant or correct: its number among the client's, and that of the last that was answered. */
+  trip?: { number: number; answered: number };
   limits: LimitEntry[];
   scopes: ScopeEntry[];
   reports: Report[];
@@ -96,7 +98,7 @@ export interface Reply {
   holds?: number[];
 }
 
-/** Redis or SQLite. */
+/** Redis, SQLite or a `LimitStorage`. */
 export interface Backend {
   /** Applies the request as one transaction. It may take up to `timeout` ms. */
   run(keys: string[], request: Request, timeout: number): Promise<Reply>;

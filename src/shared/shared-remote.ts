@@ -16,6 +16,7 @@ import { Grant, isSlot } from './grant.js';
 import { FirstWaits, trimTo } from './growing-tasks.js';
 import { HoldChecks } from './hold-checks.js';
 import { LocalShare } from './local-share.js';
+import { liftNamed, NamedHolds, namedKey } from './named-holds.js';
 import { Outbox } from './outbox.js';
 import { pauseAfter } from './pauses.js';
 import { type Backend, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
@@ -79,6 +80,7 @@ export class SharedRemote implements Remote {
   /** Made at first use: some runtimes forbid random numbers at module scope. */
   #clientId: string | undefined;
   #lastGrant = 0;
+  readonly #trips = { number: 0, answered: 0 };
   /** Only during the round that follows a reply. */
   #unclaimed = new Map<string | undefined, Grant[]>();
   /** Follows how many grants get used, since limits in this process may stop tasks that the store would let through. */
@@ -129,6 +131,10 @@ export class SharedRemote implements Remote {
   hold(key: string | undefined, ms: number): void {
     this.#outbox.hold(key, now() + ms);
     this.#send();
+  }
+
+  holdNamed(key: string | undefined, name: string, ms: number): void {
+    this.hold(namedKey(key, name), ms);
   }
 
   checkHold(scope: Scope, at: number): number {
@@ -185,7 +191,10 @@ export class SharedRemote implements Remote {
   async #inquire(scope: Scope, limits: Limit[], change?: Parameters<Remote['balances']>[1]): Promise<Reply> {
     const trip = new RoundTrip(this.#catalog);
     const entry = trip.scope(scope.name);
-    if (change === 'reset') entry.lift = true;
+    if (change === 'reset') {
+      entry.lift = true;
+      liftNamed(trip, this.#host.keysResetWith(scope));
+    }
     for (const limit of limits) {
       const set = change === 'reset' ? change : change?.budget === limit.budget ? change.amount : undefined;
       Object.assign(trip.limit(limit), isSlot(limit) ? {} : { set });
@@ -263,11 +272,13 @@ export class SharedRemote implements Remote {
     const sentAt = now();
     this.#refusals.asking();
     const putBack = this.#outbox.emptyInto(trip, sentAt, lease);
+    const holds = new NamedHolds(trip);
     let reply: Reply;
     try {
       // A try during an outage may run long after it is given up, so it asks for nothing.
-      if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(trip);
-      reply = await withDeadline(this.#run(trip), timeout, this.#host.timer);
+      if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(trip, holds);
+      const numbers = this.#clientId && { trip: { ...this.#trips, number: ++this.#trips.number } };
+      reply = await withDeadline(this.#run(trip, { ...numbers, ...holds.question }), timeout, this.#host.timer);
     } catch (error) {
       putBack();
       // They may have been granted all the same.
@@ -275,6 +286,8 @@ export class SharedRemote implements Remote {
       this.#failed(error);
       return false;
     }
+    this.#trips.answered = this.#trips.number;
+    holds.read(reply);
     this.#openQueries = 0;
     this.#lateAnswers = now() > sentAt + timeout ? this.#lateAnswers + 1 : 0;
     // A store that blocks the process cannot be cut off, and its grants would be too old for ever.
@@ -295,11 +308,12 @@ export class SharedRemote implements Remote {
     return true;
   }
 
-  #addAsks(trip: RoundTrip): void {
+  #addAsks(trip: RoundTrip, holds: NamedHolds): void {
     for (const task of this.#host.upcoming(this.#askSize).flatMap(withKey)) {
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
       if (task.extras?.group?.trim) grant.task = task;
       trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pausesOf);
+      holds.lookUpFor(task);
     }
   }
 

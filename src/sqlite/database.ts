@@ -14,6 +14,8 @@ type Value = string | number;
 interface Statement {
   all(...values: Value[]): unknown[];
   run(...values: Value[]): unknown;
+  /** Of node:sqlite, whose handle may be set to give rows as arrays. */
+  setReturnArrays?(isOn: boolean): void;
 }
 
 /** The longest that SQLite may block the event loop on a lock, in ms. The rest of the wait is on a timer. */
@@ -123,7 +125,10 @@ export class Database {
   }
 
   #prepared(sql: string): Statement {
-    const statement = this.#statements.get(sql) ?? (this.#db.prepare(sql) as Statement);
+    const known = this.#statements.get(sql);
+    if (known) return known;
+    const statement = this.#db.prepare(sql) as Statement;
+    statement.setReturnArrays?.(false);
     this.#statements.set(sql, statement);
     return statement;
   }

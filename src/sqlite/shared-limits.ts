@@ -1,10 +1,11 @@
 import { withMethods } from '../checks.js';
 import type { SharedLimits } from '../limits/remote.js';
+import { answer } from '../shared/deciding/answer.js';
+import { UnknownFormat } from '../shared/deciding/tables.js';
 import { type SharingOptions, sharedOn } from '../shared/options.js';
 import type { Backend } from '../shared/protocol.js';
-import { answer } from './answer.js';
 import { Database, OpenQuery, type SqliteDatabase } from './database.js';
-import { Tables, UnknownFormat } from './tables.js';
+import { SqliteTables } from './tables.js';
 
 /** The options of `sharedLimits`. */
 export interface SharedLimitsOptions extends SharingOptions {
@@ -15,9 +16,13 @@ export interface SharedLimitsOptions extends SharingOptions {
 function sqliteBackend(value: unknown, name: string): Backend {
   const takes = 'a database of node:sqlite, bun:sqlite, better-sqlite3 or libsql';
   const database = new Database(withMethods<SqliteDatabase>(takes, 'exec', 'prepare')(value, name));
-  const tables = new Tables(database);
+  const tables = new SqliteTables(database);
   return {
-    run: (keys, request, timeout) => database.transaction(() => answer(tables, keys, request), timeout),
+    run: (keys, request, timeout) =>
+      database.transaction(() => {
+        tables.begin();
+        return answer(tables, keys, request);
+      }, timeout),
     // A handle of another shape, such as an asynchronous one, fails in our own code.
     isHopeless: (error, hasWorked) => error instanceof UnknownFormat || (error instanceof TypeError && !hasWorked),
     isOfOpenQuery: (error) => error instanceof OpenQuery,

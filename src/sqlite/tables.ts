@@ -1,4 +1,5 @@
-import { Clock, type StoredClock } from './clock.js';
+import { Clock, type StoredClock } from '../shared/deciding/clock.js';
+import { encode, expiryOf, type HeldRow, type Tables, UnknownFormat } from '../shared/deciding/tables.js';
 import type { Database } from './database.js';
 
 /** A change to what is stored needs a new number, and a migration from this one. */
@@ -24,22 +25,8 @@ const LEAST_STEP = 1000;
 /** A window that is further ahead is moved, and not waited for. */
 const LONGEST_WINDOWS = 62 * 86_400_000;
 
-export class UnknownFormat extends Error {}
-
-/** A grant that is not yet dated, or a lease. */
-export interface HeldRow {
-  id: string;
-  amount: number;
-  deadline: number;
-}
-
-/** JSON has no infinity. */
-function encode(state: unknown): string {
-  return JSON.stringify(state).replaceAll('null', '-1e999');
-}
-
 /** All the SQL. Every method but `begin` counts on a transaction that has begun. */
-export class Tables {
+export class SqliteTables implements Tables {
   clock: StoredClock = { now: 0, ahead: 0 };
   readonly #db: Database;
   readonly #source = new Clock();
@@ -86,9 +73,8 @@ export class Tables {
     return undefined;
   }
 
-  /** The row goes once it has expired. `freed` is when it last gained room. */
   write(key: string, state: unknown, expires: number, freed = 0): void {
-    const time = Math.min(Math.max(expires, this.clock.now) + 1000, 1e16);
+    const time = expiryOf(expires, this.clock);
     this.#db.run('INSERT OR REPLACE INTO paceline_state VALUES (?, ?, ?, ?)', key, encode(state), time, freed);
   }
 

@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
+import { startPostgres } from '../support/postgres.js';
 import { isMissing } from '../support/programs.js';
 
 const endings = {
@@ -16,7 +17,7 @@ const endings = {
   'main.js': /Calls made: 200\nRefusals: {3}0.*down with \d+ calls held, up after.*Calls lost: 0/s,
 };
 
-const run = (name) => promisify(execFile)(process.execPath, [`examples/${name}`]);
+const run = (name, ...args) => promisify(execFile)(process.execPath, [`examples/${name}`, ...args]);
 // It is idle for a minute, so it runs beside the others.
 const slow = { 'llm-pool.js': run('llm-pool.js') };
 const names = readdirSync('examples').sort((a, b) => Number(a in slow) - Number(b in slow));
@@ -29,3 +30,10 @@ for (const name of names) {
     expect(stderr).toBe('');
   });
 }
+
+test.skipIf(isMissing('postgres'))('examples/fleet.js runs on PostgreSQL', async () => {
+  const { port, stop } = await startPostgres();
+  onTestFinished(stop);
+  const { stdout, stderr } = await run('fleet.js', `postgres://postgres@127.0.0.1:${port}/postgres`);
+  expect([stdout, stderr]).toEqual([expect.stringContaining(endings['fleet.js']), '']);
+});

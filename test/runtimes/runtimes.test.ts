@@ -13,7 +13,7 @@ import { rateLimit } from 'express-rate-limit';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { serve, startExpress } from '../support/http-servers.js';
 import { deadLinksIn } from '../support/links.js';
-import { findProgram, isMissing, startServer } from '../support/programs.js';
+import { findProgram, freePort, isMissing, startServer } from '../support/programs.js';
 
 const here = fileURLToPath(new URL('.', import.meta.url));
 const root = join(here, '../..');
@@ -46,6 +46,7 @@ async function limitedServer() {
 /** For a browser, so an import of anything from Node fails the build. */
 async function bundle(entry) {
   const options = {
+    external: ['cloudflare:workers'],
     entryPoints: [join(folder, entry)],
     bundle: true,
     format: 'esm',
@@ -107,6 +108,13 @@ test.each([
   const runs = [];
   while (runs.length < 4) runs.push(Number(await run(program, ['sqlite.js', library, file])));
   expect(runs).toEqual([10, 10, 5, 0]);
+});
+
+test('node:sqlite works with returnArrays', async () => {
+  const args = ['sqlite.js', 'node:sqlite', join(folder, 'arrays.db'), '{ "returnArrays": true }'];
+  const runs = [];
+  while (runs.length < 3) runs.push(Number(await run(NEWEST_NODE, args)));
+  expect(runs).toEqual([10, 10, 5]);
 });
 
 test('the example of a daily quota needs nothing but Node 22', async () => {
@@ -224,6 +232,44 @@ test.each(WAYS)(
 test('in workerd, a task that waits for another request runs, times out and is retried as part of its own', async () => {
   const request = await startWorker();
   expect(await Promise.all([0, 50, 100].map((ms) => sleep(ms).then(request)))).toEqual(['ok', 'ok', 'ok']);
+});
+
+test("two isolates of workerd share a limit through the manual's Durable Object", async () => {
+  const url = await limitedServer();
+  const [, recipe] = /^```mjs\n(.*?)^```/ms.exec(readFileSync(join(root, 'docs/postgres.md'), 'utf8'));
+  writeFileSync(join(folder, 'durable.js'), recipe.replace('https://api.example.com', url));
+  const otherPort = await freePort();
+  const worker = await startServer(tool('workerd'), async (port, workerFolder) => {
+    writeFileSync(join(workerFolder, 'worker.js'), await bundle('durable.js'));
+    const common = `modules = [(name = "worker.js", esModule = embed "worker.js")], compatibilityDate = "2025-09-01",
+      globalOutbound = "api", bindings = [(name = "LIMITS", durableObjectNamespace = (className = "Limits", serviceName = "one"))]`;
+    const config = `using Workerd = import "/workerd/workerd.capnp";
+      const config :Workerd.Config = (
+        services = [
+          (name = "one", worker = (${common}, durableObjectStorage = (localDisk = "disk"),
+            durableObjectNamespaces = [(className = "Limits", uniqueKey = "limits", enableSql = true)])),
+          (name = "other", worker = (${common})),
+          (name = "disk", disk = (path = "${workerFolder}", writable = true)),
+          (name = "api", external = (address = "${new URL(url).host}", http = ())),
+        ],
+        sockets = [
+          (name = "other", address = "127.0.0.1:${otherPort}", http = (), service = "other"),
+          (name = "one", address = "127.0.0.1:${port}", http = (), service = "one"),
+        ],
+      );`;
+    writeFileSync(join(workerFolder, 'config.capnp'), config);
+    return ['serve', 'config.capnp'];
+  });
+  onTestFinished(worker.stop);
+  const statuses = [];
+  const caller = async (port) => {
+    for (let count = 0; count < 25; count++) {
+      const response = await fetch(`http://127.0.0.1:${port}/`);
+      statuses.push(await response.text().then(() => response.status));
+    }
+  };
+  await Promise.all([worker.port, worker.port, otherPort, otherPort].map(caller));
+  expect(statuses).toEqual(Array(100).fill(200));
 });
 
 test.skipIf(isMissing('chromium')).each(WAYS)('the main job in Chromium on a %s, with no polyfill', async (by) => {

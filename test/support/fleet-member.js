@@ -6,7 +6,7 @@ import { sharedLimits } from 'paceline/redis';
 import { createClient } from 'redis';
 import { machineNow } from './windows.js';
 
-const { port, file, name, useNodeRedis, rate, tasks, lease, clockError = 0 } = JSON.parse(process.argv[2]);
+const { port, file, postgres, name, useNodeRedis, rate, tasks, lease, clockError = 0 } = JSON.parse(process.argv[2]);
 const realNow = Date.now;
 Date.now = () => realNow() + clockError;
 
@@ -14,6 +14,12 @@ async function connect() {
   if (file) {
     const [{ default: Database }, sqlite] = await Promise.all([import('libsql'), import('paceline/sqlite')]);
     return { shared: sqlite.sharedLimits({ db: new Database(file), name, lease }) };
+  }
+  if (postgres) {
+    const [{ default: pg }, entry] = await Promise.all([import('pg'), import('paceline/postgres')]);
+    const pool = new pg.Pool(postgres);
+    await pool.query('SELECT 1');
+    return { client: { quit: () => pool.end() }, shared: entry.sharedLimits({ client: pool, name, lease }) };
   }
   const address = { host: '127.0.0.1', port };
   const client = useNodeRedis ? await createClient({ socket: address }).connect() : new Redis(address);

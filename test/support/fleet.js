@@ -3,7 +3,7 @@ import { eventually } from './programs.js';
 
 export const MEMBER = new URL('./fleet-member.js', import.meta.url);
 
-/** Four processes on one SQLite `file`, or on both Redis clients with wall clocks that are hours apart. Gives each one's start times. */
+/** Four processes on one SQLite `file`, or on `postgres` or both Redis clients with wall clocks that are hours apart. Gives each one's start times. */
 export async function runFleet(options) {
   const members = [0, 1, 2, 3].map((n) =>
     startChild(MEMBER, { ...options, useNodeRedis: n % 2 === 1, clockError: options.file ? 0 : (n - 2) * 3_600_000 }),

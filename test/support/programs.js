@@ -1,16 +1,31 @@
 // Real servers on loopback, for the tests, the benchmarks and the examples' check.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const PACKAGES = { 'redis-server': 'redis-server', nginx: 'nginx-light', haproxy: 'haproxy', chromium: 'chromium' };
+const PACKAGES = {
+  'redis-server': 'redis-server',
+  nginx: 'nginx-light',
+  haproxy: 'haproxy',
+  chromium: 'chromium',
+  postgres: 'postgresql',
+  pgbouncer: 'pgbouncer',
+};
+
+/** Debian keeps PostgreSQL's programs off the path, in a folder for each version. */
+const POSTGRES = '/usr/lib/postgresql';
+const postgresFolders = existsSync(POSTGRES)
+  ? readdirSync(POSTGRES).map((version) => join(POSTGRES, version, 'bin'))
+  : [];
 
 export function findProgram(name) {
-  return [...process.env.PATH.split(delimiter), '/usr/sbin'].map((folder) => join(folder, name)).find(existsSync);
+  return [...process.env.PATH.split(delimiter), '/usr/sbin', ...postgresFolders]
+    .map((folder) => join(folder, name))
+    .find(existsSync);
 }
 
 /** Whether to skip what needs this program. Under CI nothing may be skipped. */
@@ -46,13 +61,17 @@ function accepts(port) {
   });
 }
 
-/** `argumentsFor(port, folder)` may also write files to the folder. */
-export async function startServer(name, argumentsFor, fixedPort) {
+/** `argumentsFor(port, folder)` may also write files to the folder. `options` are for `spawn`. */
+export async function startServer(name, argumentsFor, fixedPort, { killSignal = 'SIGKILL', ...options } = {}) {
   const port = fixedPort ?? (await freePort());
   const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
-  const child = spawn(findProgram(name) ?? name, await argumentsFor(port, folder), { cwd: folder, stdio: 'ignore' });
+  const child = spawn(findProgram(name) ?? name, await argumentsFor(port, folder), {
+    cwd: folder,
+    stdio: 'ignore',
+    ...options,
+  });
   const exited = once(child, 'exit');
-  const kill = () => child.kill('SIGKILL');
+  const kill = () => child.kill(killSignal);
   process.once('exit', kill);
   await eventually(() => accepts(port));
   return {

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { limitFetch } from '../../src/http/index.js';
 import { calendarWindow, concurrency, createQueue, slidingWindow } from '../../src/index.js';
 import { clock, installFakeClock, track } from './fake-clock.js';
 import { ratePolicies, rates } from './policy-cases.js';
@@ -199,5 +200,48 @@ export function quotaContract(setUp, isShared = true) {
     permit.release();
     await advanceTo(410_000);
     expect(waiting.at).toBeGreaterThanOrEqual(400_000);
+  });
+
+  describe.skipIf(!isShared)('a quota that a server has reported empty outlives the process', () => {
+    /** Each `run()` is a new process. `headersFor(path)` are those of the one answer that the server has left. */
+    async function runs(headersFor) {
+      const { shared, now, advanceTo } = await start();
+      const [home, sent] = [shared(), []];
+      const fetch = async (url) => {
+        sent.push(`${new URL(url).pathname}@${Math.floor(performance.now() / 1000)}`);
+        return new Response(null, { headers: sent.length === 1 ? headersFor(url) : {} });
+      };
+      const run = () => limitFetch({ fetch, shared: home });
+      await now(run()('http://127.0.0.1/search/a'));
+      return { run, sent, now, advanceTo };
+    }
+    const empty = (seconds) => ({ 'x-ratelimit-remaining': 0, 'x-ratelimit-reset': seconds });
+
+    test.each([
+      ['for the whole key', empty(60), ['/search/b@60', '/users@60']],
+      [
+        'for its own paths, if it is one of several',
+        { ...empty(60), 'x-ratelimit-resource': 'search' },
+        ['/users@0', '/search/b@60'],
+      ],
+    ])('%s', async (_name, headers, expected) => {
+      const { run, sent, advanceTo } = await runs(() => headers);
+      const next = run();
+      for (const path of ['/search/b', '/users']) next(`http://127.0.0.1${path}`);
+      await advanceTo(Infinity);
+      expect(sent.slice(1)).toEqual(expected);
+    });
+
+    test('and rejects calls unsent if that is for too long, until it is reset', async () => {
+      const { run, sent, now } = await runs(() => empty(86_400));
+      const next = run();
+      await expect(now(next('http://127.0.0.1/'))).rejects.toMatchObject({
+        name: 'UnavailableError',
+        retryAfterMs: DAY,
+      });
+      await now(next.queue.reset({ key: 'http://127.0.0.1' }));
+      await now(run()('http://127.0.0.1/'));
+      expect(sent).toHaveLength(2);
+    });
   });
 }

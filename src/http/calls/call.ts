@@ -43,6 +43,13 @@ interface Sequel {
   isSpared?: boolean;
 }
 
+/** What is known of a call before it is sent. */
+export interface Plan {
+  readonly route: Route;
+  readonly endpoint: Endpoint;
+  readonly group: () => string;
+}
+
 /** One attempt, as the learner and the key's health know it. */
 export interface Departure {
   readonly flight: Flight | undefined;
@@ -60,6 +67,7 @@ const errorFor = (status: number, own: unknown): Error =>
 /** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
 export class Call implements Trip, Visitor {
   readonly endpoint: Endpoint;
+  readonly group: () => string;
   visit: Visit | undefined = undefined;
   readonly flights: Flight[] = [];
   readonly suspicion = new Suspicion();
@@ -67,7 +75,7 @@ export class Call implements Trip, Visitor {
   retry: Verdict['retry'] = false;
   readonly #settings: CallSettings;
   readonly #hasOwnRetry: boolean;
-  readonly #planned: { readonly route: Route };
+  readonly #planned: Plan;
   #route: Route | undefined;
   /** What the latest attempt's refusal was put down to. The learner hears of an attempt only once. */
   #blamed: Cause | undefined;
@@ -76,9 +84,10 @@ export class Call implements Trip, Visitor {
   #spared = 0;
   #pauses = 0;
 
-  constructor(planned: { readonly route: Route }, endpoint: Endpoint, settings: CallSettings, hasOwnRetry = false) {
+  constructor(planned: Plan, settings: CallSettings, hasOwnRetry = false) {
     this.#planned = planned;
-    this.endpoint = endpoint;
+    this.endpoint = planned.endpoint;
+    this.group = planned.group;
     this.#settings = settings;
     this.#hasOwnRetry = hasOwnRetry;
   }

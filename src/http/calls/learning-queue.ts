@@ -13,7 +13,7 @@ import { type Duration, durationOrForever } from '../../time/duration.js';
 import { DOWN_FOR_LONG } from '../health/health.js';
 import { healthOfKeys } from '../health/health-of-keys.js';
 import { type OutageOptions, outageRule } from '../health/outage-options.js';
-import { Learner } from '../learning/learner.js';
+import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
 import type { Call, CallSettings } from './call.js';
 
@@ -73,10 +73,15 @@ export function learningQueue(
   const healthFor = outage && healthOfKeys({ rule: outage, maxRetryAfter, callOf }, () => coreOf(queue, 'queue'));
   function additionsFor(key: string | undefined, others: readonly Policy[]): Additions {
     const health = healthFor ? healthFor(key) : undefined;
-    // With a rate limit given, there is no need to start gently.
-    const ramps = others.every((policy) => policy.release);
-    const isDownForLong = (now: number): boolean => health?.level(now) === DOWN_FOR_LONG;
-    return { health, added: learn ? new Learner(callOf, ramps, maxRetryAfter, isDownForLong) : undefined };
+    const host: LearnerHost = {
+      tripOf: callOf,
+      // With a rate limit given, there is no need to start gently.
+      startsSlowly: others.every((policy) => policy.release),
+      longestWait: maxRetryAfter,
+      isDownForLong: (now) => health?.level(now) === DOWN_FOR_LONG,
+      store: rest.shared && ((name, ms) => coreOf(queue, 'queue').holdNamed(key, name, ms)),
+    };
+    return { health, added: learn ? new Learner(host) : undefined };
   }
   const queue: Queue = makeQueue(
     { retry: 3, ...rest },

@@ -7,6 +7,7 @@ import { applyClassification, type Classified } from '../calls/classification.js
 import { failedToConnect, findBreak } from '../calls/connection-errors.js';
 import { endpointOf } from '../health/endpoints.js';
 import { routeOf } from '../learning/routes.js';
+import { groupOfPath } from '../learning/stored-quotas.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
@@ -44,7 +45,8 @@ export class Exchange {
 
   constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: ExchangeSettings) {
     const { method, url } = outgoing;
-    this.call = new Call({ route: routeOf(method, url.pathname) }, endpointOf(method, url.pathname), ofCalls);
+    const [route, endpoint] = [routeOf(method, url.pathname), endpointOf(method, url.pathname)];
+    this.call = new Call({ route, endpoint, group: () => groupOfPath(method, url.pathname) }, ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }

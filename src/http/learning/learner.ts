@@ -1,7 +1,10 @@
 import { timeUnderCap } from '../../limits/eta.js';
 import type { LearningPolicy, Work } from '../../limits/learning-policy.js';
+import { ONE_CALL } from '../../policies/cost.js';
 import type { Amounts, PolicyTask } from '../../policies/policy.js';
+import { UnavailableError } from '../../task/errors.js';
 import type { LimitSnapshot } from '../../task/events.js';
+import type { Spec } from '../../task/spec.js';
 import { now as clock, until, wentBack } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
@@ -11,6 +14,7 @@ import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
 import type { Route } from './routes.js';
+import { StoredQuotas } from './stored-quotas.js';
 import type { Suspicion } from './suspicion.js';
 
 /** How long an idle key's lessons are kept at least. */
@@ -39,6 +43,8 @@ export interface Flight extends Sent {
 /** What the learner knows a request by. */
 export interface Trip {
   readonly route: Route;
+  /** Names the requests that are taken to share a quota with it, alike in every process. */
+  readonly group: () => string;
   /** Its attempts that hold a slot, oldest first. */
   readonly flights: Flight[];
   readonly suspicion: Suspicion;
@@ -50,6 +56,18 @@ export interface Trip {
  */
 export type Cause = 'quota' | 'cap' | 'limit' | 'size' | 'chance';
 
+/** What a learner needs of its queue. */
+export interface LearnerHost {
+  tripOf(task: PolicyTask): Trip | undefined;
+  readonly startsSlowly: boolean;
+  /** `maxRetryAfter`. */
+  readonly longestWait: number;
+  /** Calls are then held no longer, so neither may the pace hold them. */
+  isDownForLong(now: number): boolean;
+  /** With `shared`, it keeps a named hold in the store. */
+  readonly store: ((name: string, ms: number) => void) | undefined;
+}
+
 /** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
 export class Learner implements LearningPolicy {
   readonly kind = 'learned';
@@ -58,29 +76,28 @@ export class Learner implements LearningPolicy {
   pace: Pace;
   #quotas = new Quotas();
   readonly #flights = new Set<Flight>();
-  readonly #tripOf: (task: PolicyTask) => Trip | undefined;
-  readonly #longestWait: number;
-  readonly #ramps: boolean;
-  /** Calls are then held no longer, so neither may the pace hold them. */
-  readonly #isDownForLong: (now: number) => boolean;
+  readonly #host: LearnerHost;
+  readonly #stored: StoredQuotas | undefined;
   #lastUse = -Infinity;
   /** Until then, a request has been told to wait, so the key is not idle. */
   #awaitedUntil = -Infinity;
   #sent = 0;
   #binding: Lesson | undefined;
 
-  constructor(
-    tripOf: (task: PolicyTask) => Trip | undefined,
-    ramps: boolean,
-    longestWait: number,
-    isDownForLong: (now: number) => boolean,
-  ) {
-    this.#isDownForLong = isDownForLong;
-    this.#tripOf = tripOf;
-    this.pace = new Pace(ramps);
-    this.#ramps = ramps;
-    this.#longestWait = longestWait;
+  constructor(host: LearnerHost) {
+    this.#host = host;
+    this.pace = new Pace(host.startsSlowly);
+    this.#stored = host.store && new StoredQuotas(host.store);
   }
+
+  readonly namedHolds = {
+    unknownFor: (task: PolicyTask): string[] => {
+      const trip = this.#host.tripOf(task);
+      return (trip && this.#stored?.unknown(trip.group())) ?? [];
+    },
+    found: (name: string, ms: number): void => this.#stored?.found(name, ms, clock()),
+    names: (): string[] => this.#stored?.names ?? [],
+  };
 
   /** Whether its quotas have shown that they count all routes. */
   get isUndivided(): boolean {
@@ -104,7 +121,8 @@ export class Learner implements LearningPolicy {
   }
 
   forget(now: number): void {
-    this.pace = new Pace(this.#ramps);
+    this.#stored?.clear();
+    this.pace = new Pace(this.#host.startsSlowly);
     this.#quotas = new Quotas();
     this.#flights.clear();
     this.#binding = undefined;
@@ -123,26 +141,28 @@ export class Learner implements LearningPolicy {
 
   waitFor(_amount: number, now: number, task: PolicyTask): number {
     this.#forgetIfStale(now);
-    const trip = this.#tripOf(task);
+    const trip = this.#host.tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
     if (trip?.suspicion.isRetry) longest = Math.max(longest, this.#untilRetry(trip.suspicion, now));
-    if (this.#isDownForLong(now)) longest = 0;
+    if (this.#host.isDownForLong(now)) longest = 0;
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
       if (wait > longest) [longest, this.#binding] = [wait, quota];
     }
+    if (trip) longest = Math.max(longest, this.#storedWait(trip, task, now));
     if (trip && longest < Infinity) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + longest);
     return longest;
   }
 
   /** A request that waits long for a quota, or for a reason of its own, steps out of line to hold up no other. */
   asideUntil(task: PolicyTask, now: number, leastWait: number): number {
-    const trip = this.#tripOf(task);
+    const trip = this.#host.tripOf(task);
     if (!trip) return 0;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
-    let latest = Math.max(0, this.pace.retryAt(trip.suspicion));
+    const stored = this.#storedWait(trip, task, now);
+    let latest = Math.max(stored > leastWait ? now + stored : 0, this.pace.retryAt(trip.suspicion));
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
       // All come back at one time, and so in their order.
@@ -154,7 +174,7 @@ export class Learner implements LearningPolicy {
   }
 
   charge(_amount: number, at: number, task?: PolicyTask): void {
-    const trip = task && this.#tripOf(task);
+    const trip = task && this.#host.tripOf(task);
     if (!trip) return;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
@@ -182,14 +202,14 @@ export class Learner implements LearningPolicy {
   }
 
   release(_amount: number, now: number, task: PolicyTask): void {
-    const flight = this.#tripOf(task)?.flights.shift();
+    const flight = this.#host.tripOf(task)?.flights.shift();
     if (!flight || !this.#land(flight, now)) return;
     for (const quota of flight.quotas) quota.spend(flight.cost);
     this.pace.ended(flight.trial, now);
   }
 
   freshAt(): number {
-    return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt);
+    return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt, this.#stored?.emptyUntil ?? 0);
   }
 
   /** Learns the quotas from a response that does not end its attempt. */
@@ -210,7 +230,8 @@ export class Learner implements LearningPolicy {
     if (!this.#land(flight, now)) return undefined;
     const { pace } = this;
     const { trial } = flight;
-    if (wait !== undefined && wait <= this.#longestWait) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + wait);
+    if (wait !== undefined && wait <= this.#host.longestWait)
+      this.#awaitedUntil = Math.max(this.#awaitedUntil, now + wait);
     // An error page without readings does not show that its route is free.
     // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
     const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
@@ -235,12 +256,27 @@ export class Learner implements LearningPolicy {
 
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
     const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;
-    if (!cause && (wait ?? 0) <= this.#longestWait) {
+    if (!cause && (wait ?? 0) <= this.#host.longestWait) {
       const isLimit = pace.refused(trial, wait, failure !== undefined, now);
       return trial.isOverCap ? 'cap' : isLimit ? 'limit' : 'chance';
     }
     pace.ended(trial, now);
     return cause ?? 'limit';
+  }
+
+  /** The ms for which another process has found the request's quota empty. Throws if that is too long to wait. */
+  #storedWait(trip: Trip, task: PolicyTask, now: number): number {
+    const wait = this.#stored?.waitFor(trip.group, now) ?? 0;
+    if (wait <= this.#host.longestWait) return wait;
+    // A pool finds out by one refusal, and then turns to its other keys.
+    if ((task as Spec).terms.line) return 0;
+    throw new UnavailableError("The server's quota is empty for longer than maxRetryAfter", { retryAfterMs: wait });
+  }
+
+  #storeIfEmpty({ trip }: Flight, quotas: KnownQuota[], now: number): void {
+    const waits = quotas.map((quota) => (quota.reading.remaining === 0 ? quota.waitFor(ONE_CALL, now, 0) : 0));
+    const wait = Math.max(0, ...waits.filter(Number.isFinite));
+    if (wait > LONG_WAIT) this.#stored?.save(this.#quotas.routes.isDivided ? trip.group() : undefined, wait);
   }
 
   /** The ms that a request waits because of its own refusals. */
@@ -257,6 +293,7 @@ export class Learner implements LearningPolicy {
 
   #read(flight: Flight, readings: Reading[], isRefused: boolean, now: number): KnownQuota[] {
     const quotas = this.#quotas.read(readings, flight, flight.route, isRefused, now);
+    if (this.#stored) this.#storeIfEmpty(flight, quotas, now);
     if (quotas.every((quota) => flight.quotas.includes(quota))) return quotas;
     for (const other of this.#flights) {
       if (!other.isRead) this.#count(other, this.#quotas.routes.find(other.trip.route).quotas);
@@ -276,7 +313,7 @@ export class Learner implements LearningPolicy {
   /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */
   #waitOn(quota: KnownQuota, cost: Amounts, isSure: boolean, now: number): number | undefined {
     const wait = Math.max(quota.waitFor(cost, now), until(quota.asideUntil, now));
-    return wait === Infinity || wait > (isSure ? this.#longestWait : LONG_WAIT) ? undefined : wait;
+    return wait === Infinity || wait > (isSure ? this.#host.longestWait : LONG_WAIT) ? undefined : wait;
   }
 
   /** One request goes to find out, and more if that one takes long. */

@@ -62,11 +62,11 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     configured({ retry }) {
       if (retry) queueWhen = retry.when;
     },
-    prepare(fn, spec, source = guesses) {
+    prepare(fn, spec, source) {
       const terms: Terms & HttpTaskOptions = spec.terms;
-      const guess = guesses.get(source) ?? new RouteGuess(guessCount++);
-      guesses.set(source, guess);
-      const trip = new Call(guess, guess, settings, terms.retry !== undefined);
+      const guess = guesses.get(source ?? guesses) ?? new RouteGuess(guessCount++);
+      guesses.set(source ?? guesses, guess);
+      const trip = new Call(guess.planFor(source ?? fn), settings, terms.retry !== undefined);
       const task = { fn, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
       const call = new ClientCall(trip, task, ofClients);
       const when = (error: unknown, attempt: number): unknown => {

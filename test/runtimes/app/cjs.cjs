@@ -3,6 +3,8 @@ const http = require('paceline/http');
 
 // These load without their optional peers.
 require('paceline/redis');
+require('paceline/postgres');
+require('paceline/shared');
 require('paceline/bullmq');
 
 import('./job.js').then(async ({ makeJob }) => {

@@ -2,9 +2,9 @@
 import { createQueue, slidingWindow } from 'paceline';
 import { sharedLimits } from 'paceline/sqlite';
 
-const [library, file] = process.argv.slice(2);
+const [library, file, ...options] = process.argv.slice(2);
 const { DatabaseSync, Database = DatabaseSync } = await import(library);
-const shared = sharedLimits({ db: new Database(file), name: 'quota' });
+const shared = sharedLimits({ db: new Database(file, ...options.map((text) => JSON.parse(text))), name: 'quota' });
 const queue = createQueue({ limits: [slidingWindow({ limit: 25, interval: '1d' })], maxWait: 0, shared });
 
 const calls = await Promise.allSettled(Array.from({ length: 10 }, () => queue.push(() => {})));

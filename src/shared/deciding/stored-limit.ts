@@ -1,8 +1,8 @@
-import type { BuiltInPolicy } from '../policies/built-in.js';
-import { slack } from '../policies/cost.js';
-import type { Policy } from '../policies/policy.js';
-import { makePolicy } from '../shared/factories.js';
-import type { LimitEntry, Report } from '../shared/protocol.js';
+import type { BuiltInPolicy } from '../../policies/built-in.js';
+import { slack } from '../../policies/cost.js';
+import type { Policy } from '../../policies/policy.js';
+import { makePolicy } from '../factories.js';
+import type { LimitEntry, Report } from '../protocol.js';
 import type { HeldRow, Tables } from './tables.js';
 
 /** At the size of an epoch in ms, a double resolves about a quarter of a microsecond. */

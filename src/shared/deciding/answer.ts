@@ -1,4 +1,4 @@
-import type { Refused, Reply, Request } from '../shared/protocol.js';
+import type { Refused, Reply, Request } from '../protocol.js';
 import { NOISE, StoredLimit } from './stored-limit.js';
 import { StoredScope } from './stored-scope.js';
 import type { Tables } from './tables.js';
@@ -8,7 +8,6 @@ const CORRECTING = 3_600_000;
 
 /** Takes in reports and holds, answers the asks in order, and saves: what the script of paceline/redis does. */
 export function answer(tables: Tables, keys: string[], request: Request): Reply {
-  tables.begin();
   const { now } = tables.clock;
   const { client, since } = request;
   const [correcting] = keys;

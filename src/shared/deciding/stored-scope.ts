@@ -1,4 +1,4 @@
-import { GRACE, LONGEST_SILENCE, type Refused, type ScopeEntry } from '../shared/protocol.js';
+import { GRACE, LONGEST_SILENCE, type Refused, type ScopeEntry } from '../protocol.js';
 import { NOISE, type StoredLimit } from './stored-limit.js';
 import type { Tables } from './tables.js';
 

@@ -1,5 +1,5 @@
-import { timeOrigin } from '../platform.js';
-import { now } from '../time/clock.js';
+import { timeOrigin } from '../../platform.js';
+import { now } from '../../time/clock.js';
 
 /** Processes read the clock a little differently, which is no step. */
 const JITTER = 50;
@@ -13,7 +13,7 @@ export interface StoredClock {
 let offset: number | undefined;
 
 /** The wall clock, finer than `Date`'s whole ms, which would let two processes' calls come a ms too close. */
-function wallClock(): number {
+export function wallClock(): number {
   const least = Date.now() - now();
   offset ??= timeOrigin();
   if (!(offset >= least && offset < least + 2)) offset = least;
@@ -21,7 +21,7 @@ function wallClock(): number {
 }
 
 /** Time never goes back, so a step back grants nothing, and it goes on from there, so nothing is stuck either. */
-function byWallClock(last: StoredClock, wall: number): StoredClock {
+export function byWallClock(last: StoredClock, wall: number): StoredClock {
   const elapsed = wall + last.ahead - last.now;
   if (elapsed < -JITTER) return { now: last.now, ahead: last.now - wall };
   // A gap as long as a step back may be its correction, and is then no time at all.
