@@ -3,7 +3,7 @@
 import { once } from 'node:events';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { concurrency, slidingWindow } from 'paceline';
+import { adaptive, concurrency, slidingWindow } from 'paceline';
 import { createHttpQueue } from 'paceline/http';
 
 async function listen(app) {
@@ -49,7 +49,11 @@ for (const site of [0, 1, 2]) {
 
 const queue = createHttpQueue({
   concurrency: 8,
-  perKey: () => [slidingWindow({ limit: 10, interval: 500 }), concurrency(2)],
+  // A host that slows down under the load gets fewer requests at once.
+  perKey: () => [
+    slidingWindow({ limit: 10, interval: 500 }),
+    adaptive(concurrency(2), { min: 1, max: 4, slowdown: 2 }),
+  ],
   maxTransit: '1s',
   timeout: '2s',
   // A crawl has other hosts to go on with, so the pages of one that is down fail at once.

@@ -1,4 +1,4 @@
-import { type Duration, duration } from './time/duration.js';
+import { type Duration, waitLeft } from './time/duration.js';
 
 const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
 
@@ -48,11 +48,24 @@ export class RetryAfterError extends PacelineError {
   /** The wait that the server asked for. */
   readonly retryAfterMs: number | undefined;
   constructor(wait?: Duration | null, options?: ErrorOptions) {
-    const ms = wait == null ? undefined : duration(wait, 'RetryAfterError wait');
+    const ms = wait == null ? undefined : waitLeft(wait, 'RetryAfterError wait');
     const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
     super('RetryAfterError', 'ERR_RETRY_AFTER', message, options);
     this.retryAfterMs = ms;
   }
+}
+
+/** Throw this from a task to end its retries. The caller gets `cause`. */
+export class NoRetryError extends PacelineError {
+  static readonly code: string = 'ERR_NO_RETRY';
+  constructor(cause?: unknown) {
+    super('NoRetryError', 'ERR_NO_RETRY', 'The task is not to be retried', { cause });
+  }
+}
+
+/** The error that a task's caller is to get. A `NoRetryError` without a cause stands for itself. */
+export function withoutNoRetry(error: unknown): unknown {
+  return error instanceof NoRetryError ? (error.cause ?? error) : error;
 }
 
 /** What paceline/http adds to the refusals that it has judged. */

@@ -1,4 +1,4 @@
-export { CancelledError, CostError, RetryAfterError } from './errors.js';
+export { CancelledError, CostError, NoRetryError, RetryAfterError } from './errors.js';
 export type { Wrapped } from './function-types.js';
 export { createLimiter, type Limiter, type LimiterOptions, type LimitOptions } from './limiter/create-limiter.js';
 export type { SharedLimits } from './limits/remote.js';
@@ -26,6 +26,7 @@ export type {
   Queue,
   QueueOptions,
   QueueSnapshot,
+  ReserveOptions,
   RetryOptions,
   Settled,
   TaskOptions,

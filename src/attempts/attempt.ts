@@ -1,3 +1,4 @@
+import { NoRetryError, withoutNoRetry } from '../errors.js';
 import { abortWith } from '../platform.js';
 import type { Cost } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
@@ -69,4 +70,10 @@ export function signalOf(attempt: Attempt): AbortSignal {
 export function abortAttempt(attempt: Pick<Attempt, 'abortion'>, reason: unknown): void {
   attempt.abortion ??= { reason };
   if ('signal' in attempt.abortion) abortWith(attempt.abortion, reason);
+}
+
+/** The error that an attempt has failed with. If it came in a `NoRetryError`, no attempt is to follow. */
+export function ownErrorOf(attempt: Attempt, thrown: unknown): unknown {
+  if (thrown instanceof NoRetryError && isCurrent(attempt)) attempt.task.extend().isFinal = true;
+  return withoutNoRetry(thrown);
 }

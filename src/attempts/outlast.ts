@@ -35,5 +35,10 @@ export function outlast(result: unknown, given: (AbortSignal | undefined)[], tar
 /** The same for callers that share the stream, which is aborted once all of them have. */
 export function outlastAll(result: unknown, signals: (AbortSignal | undefined)[], target: Abortable): void {
   if (signals.includes(undefined)) return;
-  outlast(result, signals, { abort: (reason) => signals.every((signal) => signal?.aborted) && target.abort(reason) });
+  let aborted = 0;
+  function abort(reason: unknown): void {
+    while (signals[aborted]?.aborted) aborted++;
+    if (aborted === signals.length) target.abort(reason);
+  }
+  outlast(result, signals, { abort });
 }

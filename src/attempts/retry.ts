@@ -1,5 +1,7 @@
+import { isThenable } from '../checks.js';
 import { type Refusal, RetryAfterError } from '../errors.js';
 import type { RetryRule } from '../task/spec.js';
+import { waitLeft } from '../time/duration.js';
 import { type Attempt, isCurrent } from './attempt.js';
 
 /** What is to follow a failed attempt. */
@@ -13,12 +15,14 @@ export interface RetryPlan {
   /** Whether the pause is a hold on the task's key, or on the queue, and not the task's own backoff. */
   holds: boolean;
   /** Asks whether to retry. The answer may be a promise. Undefined if no retry is left. */
-  when: RetryRule['when'];
+  when: (() => unknown) | undefined;
+  /** Asks the user's `delay`, if that is a function. */
+  ownDelay: (() => number | undefined) | undefined;
 }
 
 /** The pause after the given attempt. Jitter takes off up to half, so that tasks that failed together part ways. */
-function backoff(rule: RetryRule, attempt: number): number {
-  const { delay = 200, factor = 2, maxDelay = 150 * delay, jitter = true } = rule;
+function backoff(rule: RetryRule, delay: number, attempt: number): number {
+  const { factor = 2, maxDelay = 150 * delay, jitter = true } = rule;
   const full = delay && Math.min(delay * factor ** (attempt - 1), maxDelay, Number.MAX_SAFE_INTEGER);
   return jitter ? full * (1 - Math.random() / 2) : full;
 }
@@ -32,10 +36,43 @@ export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, erro
   const fault = isCurrent(attempt) ? task.spec.terms.hooks?.failed?.(error) : undefined;
   if (refusal?.isSpared || fault === 'free retry') task.extend().spared++;
   const counted = attempt.number - (task.extras?.spared ?? 0);
-  const delay = refusal?.retryAfterMs ?? backoff(rule, Math.max(1, counted));
+  const first = [rule.delay, ofQueue?.delay].find((each) => typeof each === 'number') ?? 200;
+  const delay = refusal?.retryAfterMs ?? backoff(rule, first, Math.max(1, counted));
   const holds = refusal !== undefined && refusal.holds !== false;
   const isOver = counted > rule.retries || task.extras?.isFinal || fault === 'no retry';
-  return { delay, refusal, isOfKey: (refusal ?? fault) !== undefined, holds, when: isOver ? undefined : rule.when };
+  const shown = task.spec.terms.hooks?.ownError?.(error) ?? error;
+  const when = isOver ? undefined : () => ask(() => rule.when(error, attempt.number), shown);
+  const choose = rule.delay;
+  const ownDelay = typeof choose === 'function' ? () => checked(choose(shown, attempt.number)) : undefined;
+  return { delay, refusal, isOfKey: (refusal ?? fault) !== undefined, holds, when, ownDelay };
+}
+
+function checked(delay: unknown): number | undefined {
+  return delay == null ? undefined : waitLeft(delay, 'The result of retry delay');
+}
+
+/** A `when` that throws the task's error again means no. */
+function ask(when: () => unknown, error: unknown): unknown {
+  function noIfSame(thrown: unknown): false {
+    if (thrown !== error) throw thrown;
+    return false;
+  }
+  try {
+    const answer = when();
+    return isThenable(answer) ? Promise.resolve(answer).catch(noIfSame) : answer;
+  } catch (thrown) {
+    return noIfSame(thrown);
+  }
+}
+
+/** Puts in what the user's `delay` gives. A refusal's hold stands beside it, and a pool does not cut it short. */
+export function applyOwnDelay(plan: RetryPlan, fault: (error: unknown) => void): void {
+  try {
+    const delay = plan.ownDelay?.();
+    if (delay !== undefined) Object.assign(plan, { delay, holds: false });
+  } catch (error) {
+    fault(error);
+  }
 }
 
 /** When the backoff after a failure at `at` ends. Undefined if the task goes straight back in line. */

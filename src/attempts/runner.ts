@@ -8,7 +8,7 @@ import { callersOf, labelOf, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
 import { keepAsyncContext } from './async-context.js';
-import { Attempt, type AttemptListener, abortAttempt } from './attempt.js';
+import { Attempt, type AttemptListener, abortAttempt, ownErrorOf } from './attempt.js';
 import { contextOf } from './context.js';
 import { outlast, outlastAll } from './outlast.js';
 
@@ -21,7 +21,7 @@ function onResult(this: Attempt, result: unknown): unknown {
 function onError(this: Attempt, error: unknown): unknown {
   // A chained promise now follows the task, which may be retried.
   const later = this.task.resolve ? undefined : this.task.detach();
-  this.listener.failed(this, error, true);
+  this.listener.failed(this, ownErrorOf(this, error), true);
   return later;
 }
 
@@ -52,6 +52,7 @@ export class Runner<Key extends Counts> {
   /** The mean of recent runs in ms. Most runs are not timed, which spares them a clock reading. */
   runTime: number | undefined = undefined;
   #runs = 0;
+  #places = 0;
   readonly #settings: Settings;
   readonly #queue: Counts;
   readonly #timer: Timer;
@@ -94,6 +95,7 @@ export class Runner<Key extends Counts> {
     // What can end before its function does needs a promise of its own.
     if (timeout < Infinity || signal !== undefined || isTurn) attempt.task.detach();
     if (timeout < Infinity) this.startTimeout(attempt, attempt.startedAt);
+    if (settings.keepsOrder(attempt.task.spec)) attempt.task.extend().place ??= ++this.#places;
   }
 
   /** This is inside the task's own push. A retry or an abort will not be. */

@@ -5,7 +5,7 @@ import { CancelledError, RetryAfterError } from '../errors.js';
 import { type Budget, budgetOf, type Waiter, type Watcher } from '../limits/budget.js';
 import { chargeAll } from '../limits/charge.js';
 import { misfitOf } from '../limits/costs.js';
-import { drawTicket, isBehind, stand, stepOut } from '../limits/line.js';
+import { drawTicket, isBehind, rankOf, stand, stepOut } from '../limits/line.js';
 import { type AsyncContext, keepAlive, throwIfAborted } from '../platform.js';
 import type { Amounts, Outcome, Policy } from '../policies/policy.js';
 import { unwatch, watch } from '../signals.js';
@@ -150,7 +150,10 @@ export class Starter {
       const budget = budgets[index];
       const amount = budget.amountOf(job.cost);
       const wait = amount && budget.waitFor(amount, at, job);
-      if (wait > longest || (binding < 0 && amount > 0 && isBehind(budget, this.#places[index], this.#ticket))) {
+      if (
+        wait > longest ||
+        (binding < 0 && amount > 0 && isBehind(budget, this.#places[index], rankOf(this.#ticket, false)))
+      ) {
         longest = wait;
         binding = index;
       }

@@ -31,7 +31,7 @@ export function setBalance(budget: Budget, amount: number | undefined, now: numb
   budget.changed();
 }
 
-/** A key's new policy takes over the history of its old one with the same identity, as it does in the stores. */
+/** A new policy takes over the history of its old one with the same identity, as it does in the stores. */
 export function handOver({ budgets }: Scope, fresh: (BuiltInPolicy | undefined)[], now: number): void {
   const left = budgets.filter(({ builtIn }) => !fresh.includes(builtIn));
   for (const policy of fresh) {

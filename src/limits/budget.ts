@@ -89,6 +89,12 @@ export class Budget implements Holder {
     return this.policy.perTask ? 1 : amountIn(cost, this.unit);
   }
 
+  /** What must be free for the amount to go and leave this share unused. If that is too much, all must be. */
+  roomFor(amount: number, share: number): number {
+    if (share === 0 || amount === 0 || this.capacity === Infinity) return amount;
+    return Math.max(amount, Math.min(amount + share * this.capacity, this.capacity));
+  }
+
   canEverFit(cost: Amounts): boolean {
     const capacity = this.capacity;
     return this.amountOf(cost) <= capacity + slack(capacity);

@@ -1,4 +1,5 @@
 import type { Policy } from '../policies/policy.js';
+import type { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Budget } from './budget.js';
@@ -6,13 +7,13 @@ import type { Key, Scope } from './scope.js';
 import { holdWait } from './waits.js';
 
 /** The ms until `probe` would start after the tasks `ahead`, played out on copies of the rate policies. */
-export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isEnabled: boolean): number {
+export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, settings: Settings): number {
   const now = probe.since;
   const copies = new Map<Budget, Policy | undefined>();
 
   /** Calls `use` for each limit that counts the task. */
   function eachLimit(scope: Scope, { cost }: Spec, use: (amount: number, budget: Budget, copy?: Policy) => void): void {
-    for (const budget of isEnabled ? scope.budgets : []) {
+    for (const budget of settings.enabled ? scope.budgets : []) {
       const amount = budget.amountOf(cost);
       if (amount === 0) continue;
       if (!copies.has(budget)) {
@@ -27,8 +28,8 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isE
 
   function earliest(scope: Scope, spec: Spec, from: number): number {
     let time = Math.max(from, now + (holdWait(scope, now)?.ms ?? 0));
-    eachLimit(scope, spec, (amount, { policy }, copy = policy) => {
-      const wait = copy.waitFor(amount, time, spec);
+    eachLimit(scope, spec, (amount, budget, copy = budget.policy) => {
+      const wait = copy.waitFor(budget.roomFor(amount, settings.shareToLeave(spec)), time, spec);
       if (wait > 0 && wait < Infinity) time += wait;
     });
     return time;
@@ -37,8 +38,12 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, isE
   let time = now;
   const lastStart = new Map<Key, number>();
   const passedOver = new Set<Key>();
-  const keyReady = ({ ofKey, since, spec }: Task<Key>): number =>
-    earliest(ofKey, spec, Math.max(time, (lastStart.get(ofKey) ?? since) + spec.terms.gap));
+  const keyReady = ({ ofKey, since, spec, dueAt = time }: Task<Key>): number =>
+    earliest(
+      ofKey,
+      spec,
+      Math.max(time, dueAt < Infinity ? dueAt : time, (lastStart.get(ofKey) ?? since) + spec.terms.gap),
+    );
   for (const task of ahead) {
     const { ofKey, spec } = task;
     if (passedOver.has(ofKey)) continue;

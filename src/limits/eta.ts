@@ -39,6 +39,8 @@ function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Bud
 export function timeToPass(scope: Scope, work: Work, now: number): number {
   const { builtIn, policy } = scope.wait?.budget ?? {};
   if ((policy && !builtIn && !(policy as LearningPolicy).binding?.()) || scope.health?.level(now)) return Number.NaN;
+  // It is not known how much of the work must leave the reserve.
+  if (scope.wait?.leavesReserve) return Number.NaN;
   const held = until(scope.heldUntil, now);
   // What is learned has the server's waits in it already.
   return Math.max(held, ...scope.budgets.map((budget) => timeUnder(budget, work, now) + (budget.builtIn ? held : 0)));

@@ -3,7 +3,7 @@ import { Ranked } from '../collections/ranked.js';
 import { SteadyMap } from '../collections/steady-map.js';
 import { until } from '../time/clock.js';
 import type { Budget, Waiter } from './budget.js';
-import { drawTicket, isBehind, stand, stepOut } from './line.js';
+import { drawTicket, isBehind, rankOf, stand, stepOut } from './line.js';
 import type { Key } from './scope.js';
 
 /** One queue's place in the line for one budget, with those of its keys that wait for that budget. */
@@ -41,16 +41,16 @@ export class FairOrder {
   }
 
   /** Whether others have the turn on this budget. `key` is given for a limit on a key. */
-  isBehind(budget: Budget, key: Key | undefined, priority: number): boolean {
+  isBehind(budget: Budget, key: Key | undefined, priority: number, leavesReserve: boolean): boolean {
     const place = this.#places.get(budget);
     const rival = key && place?.keys.first !== key ? place?.keys.first?.inLine : undefined;
     // Seniority holds across budgets, or two keys that each need both of two would defer to each other for ever.
     if (rival && (rival.priority - priority || (key?.inLine?.ticket ?? Infinity) - rival.ticket) > 0) return true;
-    return isBehind(budget, place, this.#ticket);
+    return isBehind(budget, place, rankOf(this.#ticket, leavesReserve));
   }
 
   /** Puts the key in line for its first task. True if it is first, and so speaks for the queue. */
-  joinForKey(budget: Budget, key: Key, task: { priority: number }): boolean {
+  joinForKey(budget: Budget, key: Key, task: { priority: number }, leavesReserve: boolean): boolean {
     const { priority } = task;
     const { inLine } = key;
     const place = this.#placeAt(budget);
@@ -60,12 +60,12 @@ export class FairOrder {
       key.inLine = { budget, task, priority, ticket: inLine?.ticket ?? ++this.#lastKeyTicket };
       place.keys.add(key, priority);
     }
-    if (place.keys.first === key) this.#getInLine(place);
+    if (place.keys.first === key) this.#getInLine(place, leavesReserve);
     return place.keys.first === key;
   }
 
   /** Puts the queue in line, and gives the ms after which to ask again. */
-  joinForQueue(budget: Budget, wait: number, now: number): number {
+  joinForQueue(budget: Budget, wait: number, leavesReserve: boolean, now: number): number {
     this.#refused ??= { by: new Set(), moves: 0, since: now, keepsUntil: now };
     const refused = this.#refused;
     const isShared = budget.users > 1;
@@ -78,7 +78,7 @@ export class FairOrder {
     }
     const keepsFor = isShared ? until(refused.keepsUntil, now) : 0;
     const keepsAll = keepsFor > 0 && (wait === Infinity || wait <= keepsFor);
-    for (const each of keepsAll ? refused.by : [budget]) this.#getInLine(this.#placeAt(each));
+    for (const each of keepsAll ? refused.by : [budget]) this.#getInLine(this.#placeAt(each), leavesReserve);
     return keepsAll ? Math.min(wait, keepsFor) : wait;
   }
 
@@ -158,10 +158,10 @@ export class FairOrder {
     if (place.keys.first) this.#askAgain(place.keys.first);
   }
 
-  #getInLine(place: Place): void {
+  #getInLine(place: Place, leavesReserve: boolean): void {
     place.isWanted = true;
     if (this.#ticket === Infinity) this.#ticket = drawTicket();
-    stand(place.budget, place, this.#ticket);
+    stand(place.budget, place, rankOf(this.#ticket, leavesReserve));
   }
 
   #stepOut(place: Place | undefined): void {

@@ -19,7 +19,7 @@ import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
 import { type Additions, type Decision, type Key, Scope, type Wait } from './scope.js';
 import { Waiting } from './waiting.js';
-import { gapWait, holdWait, limitWait, outageWait } from './waits.js';
+import { certainWait, holdWait, limitWait, outageWait, pauseWait, slotWait } from './waits.js';
 
 /** What the limits tell their queue. */
 export interface LimitsListener {
@@ -77,9 +77,9 @@ export class Limits {
   }
 
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
-  ignores({ ofKey, spec }: Task<Key>): boolean {
-    const isOpen = this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0;
-    return isOpen && this.waiting.isQuiet && this.remote === undefined;
+  ignores(task: Task<Key>): boolean {
+    const isOpen = this.queue.isOpen && task.ofKey.isOpen && task.spec.terms.gap === 0 && !task.keepsPlace;
+    return isOpen && this.waiting.isQuiet && this.remote === undefined && this.#settings.reserve === undefined;
   }
 
   /** The error for a cost that can never fit. */
@@ -94,7 +94,7 @@ export class Limits {
     if (task.ofKey.router !== undefined) return task.ofKey.router.waitOf(task, at);
     const health = this.#askHealth(task, at, false);
     const ofKey =
-      health === undefined ? (gapWait(task, at) ?? this.#waitAt(task.ofKey, task, at)) : outageWait(health, at);
+      health === undefined ? (pauseWait(task, at) ?? this.#waitAt(task.ofKey, task, at)) : outageWait(health, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
     return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? -1) ? { ...ofKey, isOfKey: true } : ofQueue;
   }
@@ -110,8 +110,10 @@ export class Limits {
     // Before any key is asked, so that a held queue stands in no line.
     const hold = this.#holdOf(this.queue, at);
     if (hold) return this.#stop(hold, at);
+    const pause = pauseWait(task, at);
+    if (pause) return this.#block(task, pause, at);
     if (key.router !== undefined) return key.router.ask(task, at);
-    const ofKey = gapWait(task, at) ?? this.#waitAt(key, task, at);
+    const ofKey = this.#waitAt(key, task, at);
     if (ofKey) return this.#asideUntil(task, ofKey, at) ?? this.#block(task, ofKey, at);
     const ofQueue = this.#waitAt(this.queue, task, at);
     if (ofQueue) return this.#stop(ofQueue, at);
@@ -194,6 +196,18 @@ export class Limits {
     return at + Math.max(...holds.map((hold) => hold?.ms ?? 0));
   }
 
+  /** The time before which the rate limits are sure to keep the task from starting. */
+  limitedUntil({ ofKey, spec }: Task<Key>, at: number): number {
+    const share = this.#settings.shareToLeave(spec);
+    const scopes = this.#settings.enabled ? [this.queue, ofKey] : [];
+    return at + Math.max(0, ...scopes.map((scope) => certainWait(scope, spec, share, at)));
+  }
+
+  /** Such a task waits in line, where another would step aside and let others pass. */
+  keepsOrder({ spec }: Task<Key>): boolean {
+    return this.#settings.keepsOrder(spec);
+  }
+
   /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */
   blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean): Blocker | undefined {
     const { blocked, asideUntil, asideFor } = this.waiting;
@@ -253,15 +267,16 @@ export class Limits {
 
   /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
   configure(changes: Partial<Options>): void {
-    const { limits, perKey, enabled } = changes;
+    const { limits, perKey, enabled, reserve } = changes;
     const settings = this.#settings;
     if (limits) this.remote?.accept(limits);
-    const isNew = limits !== undefined || perKey !== undefined || enabled !== undefined;
+    const isNew = (limits ?? perKey ?? enabled ?? reserve) !== undefined;
     const keys = isNew ? this.keys.all().filter((key) => !key.isForgotten) : [];
     const equips = keys.map(({ name, policies }) =>
       this.#equip(name, perKey && name !== undefined ? perKey(name) : policies),
     );
     settings.apply(changes);
+    if (limits) handOver(this.queue, limits.map(builtInOf), now());
     if (limits) this.queue.setPolicies(limits, Boolean(this.remote));
     for (const [index, key] of keys.entries()) {
       this.#withdraw(key);
@@ -318,19 +333,24 @@ export class Limits {
   }
 
   #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
-    if (scope.isOpen) return undefined;
-    return this.#holdOf(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, this.#order, at) : undefined);
+    const { enabled, concurrency } = this.#settings;
+    const share = enabled ? this.#settings.shareToLeave(task.spec) : 0;
+    const wait = scope.isOpen
+      ? undefined
+      : (this.#holdOf(scope, at) ?? (enabled ? limitWait(scope, task, share, this.#order, at) : undefined));
+    return wait ?? (share > 0 && scope === this.queue ? slotWait(scope.stats.running, concurrency, share) : undefined);
   }
 
   #stop(wait: Wait, at: number): Decision {
-    this.waiting.stop(wait, wait.budget ? this.#order.joinForQueue(wait.budget, wait.ms, at) : wait.ms, at);
+    const { budget, ms, leavesReserve = false } = wait;
+    this.waiting.stop(wait, budget ? this.#order.joinForQueue(budget, ms, leavesReserve, at) : ms, at);
     return 'stop';
   }
 
   #block(task: Task<Key>, wait: Wait, at: number): Decision {
     if (!wait.budget) this.#order.leave(task.ofKey);
     // Behind another key, it is woken by that key's leaving, not by the clock.
-    const isBehind = wait.budget && !this.#order.joinForKey(wait.budget, task.ofKey, task);
+    const isBehind = wait.budget && !this.#order.joinForKey(wait.budget, task.ofKey, task, wait.leavesReserve ?? false);
     this.waiting.block(task.ofKey, wait, isBehind ? Infinity : wait.ms, at);
     return 'pass';
   }
@@ -343,12 +363,15 @@ export class Limits {
   #waitOutOutage(task: Task<Key>, until: number | Error, at: number): Decision {
     if (typeof until !== 'number') throw until;
     const wait = outageWait(until, at);
-    if (task.spec.terms.line || wait.ms <= leastAside(task.ofKey)) return this.#block(task, wait, at);
+    if (task.spec.terms.line || this.keepsOrder(task) || wait.ms <= leastAside(task.ofKey))
+      return this.#block(task, wait, at);
     this.waiting.setAside(task.ofKey, until, blockerOf(wait, 0, task.key));
     return until;
   }
 
-  #asideUntil({ spec, ofKey }: Task<Key>, wait: Wait, at: number): number | undefined {
+  #asideUntil(task: Task<Key>, wait: Wait, at: number): number | undefined {
+    const { spec, ofKey } = task;
+    if (this.keepsOrder(task)) return undefined;
     const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, leastAside(ofKey)) ?? 0;
     if (until(time, at) === 0) return undefined;
     this.waiting.setAside(ofKey, time, blockerOf(wait, 0, ofKey.name));

@@ -8,14 +8,23 @@ export function drawTicket(): number {
   return ++processWide('tickets', () => ({ last: 0 })).last;
 }
 
-/** Whether another has the turn. Without a ticket, pass `Infinity`. */
-export function isBehind({ line }: Budget, own: Waiter | undefined, ticket: number): boolean {
-  return line?.first !== undefined && line.first !== own && line.first.sortKey < ticket;
+/** Above any ticket, and small enough for sums with one to be exact. */
+const LAST = 2 ** 50;
+
+/** Those that must leave a reserve stand behind all others, or they would keep the urgent from using it. */
+export function rankOf(ticket: number, leavesReserve: boolean): number {
+  return leavesReserve ? LAST + ticket : Math.min(ticket, LAST);
 }
 
-export function stand(budget: Budget, waiter: Waiter, ticket: number): void {
+/** Whether another has the turn. Without a ticket, the rank is that of `Infinity`. */
+export function isBehind({ line }: Budget, own: Waiter | undefined, rank: number): boolean {
+  return line?.first !== undefined && line.first !== own && line.first.sortKey < rank;
+}
+
+export function stand(budget: Budget, waiter: Waiter, rank: number): void {
+  if (waiter.sortKey > LAST !== rank > LAST) stepOut(budget, waiter);
   budget.line ??= new Heap();
-  if (waiter.heapIndex < 0) budget.line.set(waiter, ticket);
+  if (waiter.heapIndex < 0) budget.line.set(waiter, rank);
 }
 
 /** The first passes the word on as it leaves. */

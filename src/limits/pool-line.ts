@@ -99,7 +99,8 @@ export class PoolLine extends Key implements Router {
 
   ask(task: Task<Key>, at: number): Decision {
     const limits = this.#limits;
-    if (task !== this.#first) {
+    const isNewFirst = task !== this.#first;
+    if (isNewFirst) {
       for (const { key, standIn } of this.#asked.values())
         if (!holdsFor(key.wait, standIn.spec, task.spec)) limits.waiting.unblock(key);
     }
@@ -110,6 +111,8 @@ export class PoolLine extends Key implements Router {
     for (const name of this.#namesFor(task, at)) {
       const key = this.#keep(name, task);
       if (!key) continue;
+      // What keeps the key's own task may be a reserve that this call can use.
+      if (isNewFirst && key.wait?.leavesReserve) limits.waiting.unblock(key);
       let decision: Decision = 'pass';
       try {
         if (!key.wait) decision = limits.ask(this.#standIn(task, key), at, this.#isPassedOver(key, task, at));
@@ -203,7 +206,12 @@ export class PoolLine extends Key implements Router {
       (time) => time < Infinity && until(time, at) > 0,
     );
     // The calls behind it may use the keys that it avoids, so it waits out of line.
-    if (pauses.length > 0) return Math.min(...pauses, ...ends.filter((time) => until(time, at) > 0));
+    if (pauses.length > 0) {
+      const time = Math.min(...pauses, ...ends.filter((end) => until(end, at) > 0));
+      if (!limits.keepsOrder(task)) return time;
+      limits.waiting.block(this, { by: 'delay', ms: time - at, throttles: false }, time - at, at);
+      return 'pass';
+    }
     if (refused.length === 0) throw this.misfit(task.spec.cost) ?? task.extras?.lastError;
     limits.waiting.block(this, NO_ROOM, Infinity, at);
     const isAllHeld = refused.length === this.#names.size && refused.every((key) => key.wait?.by === 'hold');

@@ -1,5 +1,6 @@
 import type { Policy } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
+import type { Settings } from '../task/settings.js';
 import type { Upcoming } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Timer } from '../time/timer.js';
@@ -40,7 +41,7 @@ export interface Remote {
 export interface RemoteHost {
   readonly queue: Scope;
   readonly timer: Timer;
-  readonly settings: { readonly maxTransit: number };
+  readonly settings: Readonly<Pick<Settings, 'maxTransit' | 'shareToLeave'>>;
   /** What the maps that are under way have yet to push. */
   readonly maps: ReadonlySet<Upcoming>;
   /** Up to `most` of the tasks that could start next, in order. */

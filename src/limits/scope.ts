@@ -12,7 +12,7 @@ const NONE: readonly never[] = [];
 
 /** Why a task may not start yet. */
 export interface Wait {
-  by: 'limit' | 'hold' | 'gap' | 'shared' | 'outage';
+  by: 'limit' | 'concurrency' | 'hold' | 'gap' | 'delay' | 'shared' | 'outage';
   /** `Infinity` if it takes a release. */
   ms: number;
   /** When to ask again, if that is sooner. */
@@ -21,6 +21,8 @@ export interface Wait {
   budget?: Budget | undefined;
   /** Whether a rate limit or a hold is in the way, and not only a slot or a gap. */
   throttles: boolean;
+  /** The task must leave a reserve, so an urgent one may not have to wait. */
+  leavesReserve?: boolean;
   /** It is the key's own, and does not stop the whole queue. */
   isOfKey?: boolean;
 }

@@ -1,3 +1,5 @@
+import { slack } from '../policies/cost.js';
+import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
@@ -24,7 +26,30 @@ export function outageWait(said: number | Error, now: number): Wait {
   return { by: 'outage', ms: typeof said === 'number' ? said - now : 0, throttles: true };
 }
 
-export function gapWait(task: Task<Key>, now: number): Wait | undefined {
+/** A task's own pause, for which those behind it in its key wait too: the backoff of a retry in order, or a gap. */
+export function pauseWait(task: Task<Key>, now: number): Wait | undefined {
+  const ms = task.keepsPlace ? until(task.dueAt ?? now, now) : 0;
+  return ms > 0 ? { by: 'delay', ms, throttles: false } : gapWait(task, now);
+}
+
+/** For a task that must leave this share of the queue's `concurrency` unused. */
+export function slotWait(running: number, slots: number, share: number): Wait | undefined {
+  const fits = running === 0 || running + 1 <= (1 - share) * slots + slack(slots);
+  return fits ? undefined : { by: 'concurrency', ms: Infinity, throttles: false, leavesReserve: true };
+}
+
+/** The ms for which the scope's rate limits keep the task, and which no refund or other outcome of a call can shorten. */
+export function certainWait(scope: Scope, spec: Spec, share: number, now: number): number {
+  // Of a policy that others use too, it is not known what runs.
+  const own = scope.local.filter(({ builtIn, policy, users }) => builtIn && !policy.release && users === 1);
+  const waits = (scope.stats.running > 0 ? [] : own).map((budget) => {
+    const room = budget.roomFor(budget.amountOf(spec.cost), share);
+    return room > 0 ? budget.waitFor(room, now, spec) : 0;
+  });
+  return Math.max(0, ...waits.filter(Number.isFinite));
+}
+
+function gapWait(task: Task<Key>, now: number): Wait | undefined {
   const { ofKey, spec } = task;
   if (spec.terms.gap === 0) return undefined;
   // A later time is from a fake clock that has been removed.
@@ -35,7 +60,13 @@ export function gapWait(task: Task<Key>, now: number): Wait | undefined {
 }
 
 /** The longest wait on the scope's limits, or an open-ended one if they have room but it is another's turn. */
-export function limitWait(scope: Scope, { ofKey, spec }: Task<Key>, order: FairOrder, now: number): Wait | undefined {
+export function limitWait(
+  scope: Scope,
+  { ofKey, spec }: Task<Key>,
+  share: number,
+  order: FairOrder,
+  now: number,
+): Wait | undefined {
   let ms = 0;
   let longest: Budget | undefined;
   let contested: Budget | undefined;
@@ -44,9 +75,9 @@ export function limitWait(scope: Scope, { ofKey, spec }: Task<Key>, order: FairO
     const budget = scope.local[index];
     const amount = budget.amountOf(spec.cost);
     if (amount === 0) continue;
-    const wait = budget.waitFor(amount, now, spec);
+    const wait = budget.waitFor(budget.roomFor(amount, share), now, spec);
     const key = scope === ofKey ? ofKey : undefined;
-    if (wait === 0 && (budget.users === 1 || !order.isBehind(budget, key, spec.priority))) continue;
+    if (wait === 0 && (budget.users === 1 || !order.isBehind(budget, key, spec.priority, share > 0))) continue;
     budget.limiting = true;
     throttles ||= !budget.policy.release || (wait > 0 && wait < Infinity);
     if (wait === 0) contested ??= budget;
@@ -56,5 +87,14 @@ export function limitWait(scope: Scope, { ofKey, spec }: Task<Key>, order: FairO
     }
   }
   const budget = longest ?? contested;
-  return budget && { by: 'limit', ms: ms || Infinity, askIn: budget.builtIn?.recheck, budget, throttles };
+  return (
+    budget && {
+      by: 'limit',
+      ms: ms || Infinity,
+      askIn: budget.builtIn?.recheck,
+      budget,
+      throttles,
+      leavesReserve: share > 0,
+    }
+  );
 }

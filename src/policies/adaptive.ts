@@ -1,6 +1,7 @@
 import { invalid, numberCheck, positive, withMethods } from '../checks.js';
 import { readOptions } from '../read-options.js';
 import { aboveZero } from './built-in.js';
+import { Latency } from './latency.js';
 import type { Outcome, Policy } from './policy.js';
 
 /** The options of `adaptive`. */
@@ -13,12 +14,14 @@ export interface AdaptiveOptions {
   factor?: number | undefined;
   /** What each limit's worth of successes adds. Default: 5% of the limit, and at least 1. */
   step?: number | undefined;
+  /** The limit is also cut when calls take more than so many times as long as at a low load. Above 1. Default: none. */
+  slowdown?: number | undefined;
 }
 
 /**
  * Makes a policy move its own `limit` between `min` and `max`, and returns it. The limit goes down by `factor` on an
  * overload (a `RetryAfterError` or a run timeout), once for all the calls that were running then. It goes up by `step`
- * while it makes tasks wait and they succeed.
+ * while it makes tasks wait and they succeed. With `slowdown` it also follows how long they take.
  */
 export function adaptive<P extends Policy & { readonly limit: number; update(options: { limit: number }): void }>(
   policy: P,
@@ -27,7 +30,13 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
   withMethods('a policy with limit and update()', 'waitFor', 'update')(policy, 'adaptive policy');
   const fraction = numberCheck('between 0 and 1', (n) => n > 0 && n < 1);
   const highest = policy.limit < Infinity ? aboveZero : positive;
-  const checks = { min: positive, max: highest, factor: fraction, step: positive };
+  const checks = {
+    min: positive,
+    max: highest,
+    factor: fraction,
+    step: positive,
+    slowdown: numberCheck('a finite number above 1', (n) => n > 1 && n < Infinity),
+  };
   const given = readOptions<AdaptiveOptions>(options, checks, 'adaptive ');
   const min = positive(given.min, 'adaptive min');
   const max = highest(given.max, 'adaptive max');
@@ -39,13 +48,21 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
   let succeeded = 0;
   let inUse = false;
   const whole = Number.isInteger(min) && Math.floor(max) === max;
+  const latency = given.slowdown ? new Latency(given.slowdown, min, policy.release !== undefined) : undefined;
+  const limitAt = (value: number): number => (whole || policy.perTask ? Math.max(1, Math.floor(value)) : value);
 
   function moveTo(next: number): void {
     target = Math.min(max, Math.max(min, next));
     succeeded = 0;
     inUse = false;
-    const limit = whole || policy.perTask ? Math.max(1, Math.floor(target)) : target;
+    const limit = limitAt(target);
     if (limit !== policy.limit) policy.update({ limit });
+  }
+
+  function grow(amount: number, limit: number): void {
+    succeeded += amount;
+    const next = (Math.floor(target) === limit ? target : limit) + (given.step ?? Math.max(1, limit / 20));
+    if (succeeded >= limit && (latency?.allows(limitAt(Math.min(next, max))) ?? true)) moveTo(next);
   }
 
   if (target < min || target > max) moveTo(target);
@@ -60,11 +77,15 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
     const limit = policy.limit;
     if (outcome.result === 'overload') {
       cutAt = now;
+      latency?.restart();
       moveTo(limit * (given.factor ?? 0.5));
-    } else if (outcome.result === 'success' && inUse) {
-      succeeded += outcome.amount;
-      const from = Math.floor(target) === limit ? target : limit;
-      if (succeeded >= limit) moveTo(from + (given.step ?? Math.max(1, limit / 20)));
+    } else if (outcome.result === 'success') {
+      const forLatency = latency?.add(now - outcome.startedAt, outcome.amount, limit, now);
+      if (forLatency !== undefined) {
+        // Calls that left at a higher limit would count towards the lower one.
+        if (forLatency < limit) cutAt = now;
+        moveTo(forLatency);
+      } else if (inUse) grow(outcome.amount, limit);
     }
   };
   return policy;

@@ -1,5 +1,6 @@
 // Calls the function of a batch, and finds each item's own result in what it gives.
 import { invalid, isThenable } from '../checks.js';
+import { RetryAfterError, withoutNoRetry } from '../errors.js';
 import { rejection } from '../task/task.js';
 
 /** Not `instanceof` alone: under Jest, Node's own objects are from another realm. */
@@ -7,8 +8,10 @@ const isA = (value: unknown, tag: string): boolean => Object.prototype.toString.
 
 /** What an item's promise is to resolve to. An `Error` rejects it. */
 export function outcomeOf(result: unknown): unknown {
-  return result instanceof Error || isA(result, 'Error') ? rejection(result) : result;
+  return result instanceof Error || isA(result, 'Error') ? rejection(withoutNoRetry(result)) : result;
 }
+
+export const isRefusal = (result: unknown): result is RetryAfterError => result instanceof RetryAfterError;
 
 export const isPending = (results: unknown[]): boolean => results.some(isThenable);
 

@@ -2,7 +2,7 @@ import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { type Linked, List } from '../collections/list.js';
 import { SteadyMap } from '../collections/steady-map.js';
-import { CostError } from '../errors.js';
+import { CostError, type RetryAfterError, withoutNoRetry } from '../errors.js';
 import type { Key } from '../limits/scope.js';
 import { abortReason, atEndOfTick } from '../platform.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
@@ -12,7 +12,7 @@ import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
 import { rejection, type TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { ignoreRejections, isPending, outcomeOf, SentItems } from './batch-results.js';
+import { ignoreRejections, isPending, isRefusal, outcomeOf, SentItems } from './batch-results.js';
 import type { Operations, TaskFn } from './core.js';
 
 type BatchFn = (items: unknown[], context: TaskContext) => unknown;
@@ -46,6 +46,8 @@ interface Batch extends Linked<Batch> {
   hasShrunk: boolean;
   /** Of the attempt that has succeeded. */
   results: Map<Entry, unknown> | undefined;
+  /** The items that the latest attempt had a refusal for, and what the attempt has failed with for them. */
+  refused: { errors: Map<Entry, RetryAfterError>; longest: RetryAfterError } | undefined;
 }
 
 const NOTHING: Amounts = { calls: 0 };
@@ -151,6 +153,8 @@ export class Batcher {
       });
     const shared = this.#queue.share(GatheringTask<Entry>, run, spec, {
       divide: (result) => this.#divide(batch, result),
+      errorFor: (entry, error) =>
+        error === batch.refused?.longest ? batch.refused?.errors.get(entry as Entry) : error,
       ended: () => this.#leaveLine(batch),
       left: (entry) => this.#shrink(batch, entry as Entry),
       release: () => batch.shared.release(),
@@ -173,6 +177,7 @@ export class Batcher {
       state: 'open',
       hasShrunk: false,
       results: undefined,
+      refused: undefined,
     };
     (this.#lines.get(key) ?? this.#lines.add(key, new List())).add(batch);
     return batch;
@@ -211,20 +216,37 @@ export class Batcher {
     const extras = attempt.task.extend();
     extras.isFinal = true;
     const results = items.match(given);
-    if (isPending([...results.values()])) await this.#answerEach(batch, results);
+    const errors = new Map<Entry, RetryAfterError>();
+    if (isPending([...results.values()]) || [...results.values()].some(isRefusal))
+      await this.#answerEach(batch, results, errors);
+    if (errors.size > 0) {
+      extras.isFinal = false;
+      throw this.#keepRefused(batch, errors);
+    }
     batch.results = results;
     return given;
   }
 
-  /** Each caller gets its result as that settles, and the batch keeps its slot until all have. */
-  #answerEach({ shared }: Batch, results: Map<Entry, unknown>): Promise<unknown> {
-    const answered = [...results].map(([entry, result]) =>
-      Promise.resolve(result).then(
-        (value) => shared.answer(entry, outcomeOf(value)),
-        (error) => shared.answer(entry, rejection(error)),
-      ),
-    );
+  /** Each caller gets its result as that settles, and the batch keeps its slot until all have. Refusals go to `refused`. */
+  #answerEach({ shared }: Batch, results: Map<Entry, unknown>, refused: Map<Entry, RetryAfterError>): Promise<unknown> {
+    const answered = [...results].map(([entry, result]) => {
+      const settle = (value: unknown, outcome: unknown): unknown =>
+        isRefusal(value) ? refused.set(entry, value) : shared.answer(entry, outcome);
+      return Promise.resolve(result).then(
+        (value) => settle(value, outcomeOf(value)),
+        (error) => settle(error, rejection(withoutNoRetry(error))),
+      );
+    });
     return Promise.all(answered);
+  }
+
+  /** Only the refused items are left for a retry. Gives the refusal with the longest wait, for the attempt to fail with. */
+  #keepRefused(batch: Batch, errors: Map<Entry, RetryAfterError>): RetryAfterError {
+    const longest = [...errors.values()].reduce((a, b) => ((b.retryAfterMs ?? -1) > (a.retryAfterMs ?? -1) ? b : a));
+    batch.refused = { errors, longest };
+    batch.sum = [...batch.shared.callers].reduce((sum, { cost }) => add(sum, cost), NOTHING);
+    batch.shared.setRetryCost(chargeFor(batch.sum));
+    return longest;
   }
 
   /** Without results, `last` is a response that paceline/http has given up on. */

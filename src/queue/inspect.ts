@@ -44,8 +44,7 @@ function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, 
   const waits = [queue, own].map((scope) => (scope && enabled ? timeToPass(scope, work, at) : 0));
   const underCap = enabled ? timeUnderCap(count, concurrency - stats.running, concurrency, runTime) : 0;
   const underAhead = sources.map((source) => timeUnderCap(source.count, 0, source.ahead, runTime ?? 0));
-  const isDelayed = (key ?? queue).ready < size;
-  return Math.max(...waits, underCap, ...underAhead, isDelayed ? backlog.lastReadyAt - at : 0) + (runTime ?? 0);
+  return Math.max(...waits, underCap, ...underAhead, backlog.lastDueAt(key) - at) + (runTime ?? 0);
 }
 
 export function inspect(scheduler: Scheduler, name: string | undefined): QueueSnapshot {
@@ -67,12 +66,13 @@ export function inspect(scheduler: Scheduler, name: string | undefined): QueueSn
 }
 
 export function statusOf(task: QueueTask, at: number): TaskStatus {
-  const { attempt, state, since, extras } = task;
+  const { attempt, since, extras } = task;
+  const isReady = task.isWaiting && task.dueAt === undefined;
   // A task that was delayed has been ready since that ended.
-  const readyAt = state === 'ready' ? Math.min(at, Math.max(since, extras?.due?.sortKey ?? since)) : since;
+  const readyAt = isReady ? Math.min(at, Math.max(since, extras?.due?.sortKey ?? since)) : since;
   return {
     ...task.info(),
-    state: attempt ? 'running' : state === 'ready' ? 'waiting' : 'delayed',
+    state: attempt ? 'running' : isReady ? 'waiting' : 'delayed',
     attempt: attempt?.number ?? task.failures,
     ms: at - (attempt?.startedAt ?? readyAt),
   };

@@ -30,6 +30,9 @@ interface Slot extends Linked<Slot> {
   abandoned?: true;
 }
 
+const isRefusedByClosing = (error: unknown): error is Error =>
+  error instanceof QueueClosedError || error instanceof CancelledError;
+
 /** NaN for a source that tells its length only by ending. */
 function lengthOf(items: unknown): number {
   const { length, size } = Object(items);
@@ -52,6 +55,8 @@ class Mapping {
   #phase: 'resting' | 'awaiting room' | 'awaiting item' = 'resting';
   #exhausted = false;
   #stopped = false;
+  /** What the loop ends with once the queue has been closed, after the results of the calls that were running. */
+  #closure: Error | undefined;
   #wakeConsumer: (() => void) | undefined;
 
   constructor(queue: Core, start: Start, upcoming: Upcoming, ordered: boolean, ahead: number | undefined) {
@@ -73,20 +78,25 @@ class Mapping {
         // The tasks hear of an abort themselves, but the loop may be waiting on its source with no task at all.
         watch(signal, this, (_, reason) => this.#fail(reason));
       }
-      while (!this.#exhausted || this.#count > 0) {
+      /** In order, the results after a cancelled item would be taken for those of other items. */
+      let hasGap = false;
+      while (this.#hasMore) {
         if (this.#phase === 'resting') void this.#pull(source);
         const slot = ready.first;
         if (slot?.outcome) {
+          const { failed, value } = slot.outcome;
           ready.remove(slot);
           this.#count--;
-          if (slot.outcome.failed) throw slot.outcome.value;
-          yield slot.outcome.value;
-        } else if (!this.#exhausted || this.#count > 0) {
+          if (failed && !(this.#closure && isRefusedByClosing(value))) throw value;
+          hasGap ||= failed && this.#ordered;
+          if (!failed && !hasGap) yield value;
+        } else if (this.#hasMore) {
           await new Promise<void>((resolve) => {
             this.#wakeConsumer = resolve;
           });
         }
       }
+      if (this.#closure) throw this.#closure;
     } finally {
       for (const signal of signals) unwatch(signal, this);
       this.#stop(this.#slots.first);
@@ -96,6 +106,10 @@ class Mapping {
       if (isReading) Promise.resolve(closing).catch(this.#queue.fault);
       else await closing;
     }
+  }
+
+  get #hasMore(): boolean {
+    return this.#count > 0 || !(this.#exhausted || this.#closure);
   }
 
   #fail(reason: unknown): void {
@@ -162,8 +176,12 @@ class Mapping {
       this.#slots.remove(slot);
       this.#finished.add(slot);
     }
+    if (failed && this.#queue.isClosed() && isRefusedByClosing(value)) {
+      this.#closure ??= value;
+      this.#stop(undefined);
+    }
     // In order, the items before a failed one are still finished and yielded.
-    if (failed) this.#stop(this.#ordered ? slot.next : this.#slots.first);
+    else if (failed) this.#stop(this.#ordered ? slot.next : this.#slots.first);
     this.#wakeConsumer?.();
   }
 

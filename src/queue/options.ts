@@ -7,6 +7,7 @@ import {
   isThenable,
   nameOrNumber,
   numberCheck,
+  orFunction,
   wholeFrom,
   withMethods,
 } from '../checks.js';
@@ -18,7 +19,7 @@ import type { Amounts, Policy } from '../policies/policy.js';
 import { type Checks, readOptions } from '../read-options.js';
 import { abortSignal } from '../signals.js';
 import type { TaskStore } from '../store/task-store.js';
-import type { Options, Overflow } from '../task/settings.js';
+import type { Options, Overflow, Reserve } from '../task/settings.js';
 import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';
 import { copyOf, HOOKS, NO_TERMS, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { Task } from '../task/task.js';
@@ -37,7 +38,8 @@ function perKey(value: unknown, name: string): (key: string) => Policy[] {
 
 const retryChecks: Checks<RetryRule> = {
   retries: count,
-  delay: duration,
+  delay: orFunction(duration),
+  inOrder: flag,
   factor: numberCheck('a number of 1 or more', (n) => n >= 1),
   maxDelay: durationOrForever,
   jitter: flag,
@@ -47,6 +49,14 @@ const retryChecks: Checks<RetryRule> = {
 function retry(value: unknown, name: string): RetryRule {
   if (isObject(value)) return readOptions(value, retryChecks, `${name} `);
   return { retries: value === false ? 0 : count(value, name) };
+}
+
+const share = numberCheck('a number from 0 to below 1', (n) => n >= 0 && n < 1);
+
+function reserve(value: unknown, name: string): Reserve {
+  if (!isObject(value)) throw invalid(name, 'an object such as { share: 0.2 }', value);
+  const given = readOptions<Reserve>(value, { share, priority: finite }, `${name} `);
+  return { share: share(given.share, `${name} share`), priority: given.priority ?? 1 };
 }
 
 function timeout(value: unknown, name: string): number {
@@ -85,6 +95,7 @@ export const liveChecks: Checks<Omit<Options, 'signal'>> = {
   limits: policies,
   concurrency: wholeFrom(1),
   perKey,
+  reserve,
   maxTransit: durationOrForever,
   retry,
   timeout,

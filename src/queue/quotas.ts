@@ -49,7 +49,7 @@ export async function reset(scheduler: Scheduler, filter: unknown): Promise<void
     key.health?.reset();
     limits.lift(scope);
     for (const task of backlog.tasks(key))
-      if (task.state === 'delayed' && task.extras?.waitsForServer) scheduler.move(task);
+      if (task.dueAt !== undefined && task.extras?.waitsForServer) scheduler.move(task);
     return limits.remote?.balances(scope, 'reset');
   });
 }

@@ -51,19 +51,18 @@ function probe<Result>(
 export function tryTake(scheduler: Scheduler, options: unknown): boolean {
   // Catches up with a timer that is late, so that the answer is about the present.
   if (!scheduler.timer.isEmpty && scheduler.timer.isBehind(now())) scheduler.loop.run();
-  return probe(
-    scheduler,
-    'tryTake',
-    options,
-    (task) => !scheduler.dismissalOf(task, true) && scheduler.startAtOnce(task),
-  );
+  return probe(scheduler, 'tryTake', options, (task) => {
+    if (scheduler.dismissalOf(task, true)) return false;
+    const { settings, backlog } = scheduler;
+    // An urgent turn must get at the reserve, though others wait for the rest of the limit.
+    const isUrgent = settings.reserve !== undefined && settings.shareToLeave(task.spec) === 0;
+    return scheduler.startAtOnce(task, isUrgent && backlog.ahead(task).length === 0);
+  });
 }
 
 export function estimateWait(scheduler: Scheduler, options: unknown): number {
   const { limits, backlog, settings } = scheduler;
   return probe(scheduler, 'estimate', options, (task) =>
-    limits.misfit(task.ofKey, task.spec.cost)
-      ? Infinity
-      : estimate(task, backlog.ahead(task), limits.queue, settings.enabled),
+    limits.misfit(task.ofKey, task.spec.cost) ? Infinity : estimate(task, backlog.ahead(task), limits.queue, settings),
   );
 }

@@ -14,8 +14,10 @@ export interface RetryOptions
   extends Optional<{
     /** Attempts after the first. Default 3. */
     retries: number;
-    /** The pause before the first retry. Default 200 ms. */
-    delay: Duration;
+    /** The pause before the first retry. Default 200 ms. A function gives each pause exactly, or nothing for the usual one. */
+    delay: Duration | ((error: unknown, attempt: number) => Duration | undefined);
+    /** A retry keeps its place: the tasks behind it in its key wait for it. Default false. */
+    inOrder: boolean;
     /** What each further pause is multiplied by. Default 2. */
     factor: number;
     /** The longest pause. Default 150 times `delay`. */
@@ -26,6 +28,14 @@ export interface RetryOptions
     when: (error: unknown, attempt: number) => boolean | PromiseLike<boolean>;
   }> {}
 
+/** Keeps a part of every limit for urgent tasks. */
+export interface ReserveOptions {
+  /** The part that other tasks leave unused, from 0 to below 1. */
+  share: number;
+  /** Tasks of this priority or more are urgent. Default 1. */
+  priority?: number | undefined;
+}
+
 /** The options that `configure` can change. */
 export interface LiveOptions
   extends Optional<{
@@ -35,6 +45,8 @@ export interface LiveOptions
     concurrency: number;
     /** Makes the policies for a key. A key that waits on these holds up no other key. */
     perKey: (key: string) => PolicyList | null;
+    /** Keeps a share of every limit for urgent tasks. */
+    reserve: ReserveOptions;
     /** The longest that a call may take to reach the server. A charge counts from then, or its finish. Default 0. */
     maxTransit: Duration;
     /** A count of retries with exponential backoff, or the details. Default none. */

@@ -49,6 +49,11 @@ export class Deadlines {
     }
   }
 
+  /** Whether a caller of the key has had a deadline. */
+  mayApply(key: Key): boolean {
+    return this.#known.has(key);
+  }
+
   /** The error for a caller whose task cannot go on before `time`, if that is too late. */
   missed(caller: Caller, time: number): DeadlineError | undefined {
     const deadline = caller.extras?.deadline;

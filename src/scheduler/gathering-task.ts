@@ -65,6 +65,11 @@ export class GatheringTask<Member extends Joiner<Key>> extends SharedTask<Member
     if (this.task.isWaiting && cost !== this.task.spec.cost) this.#queue.setCost(this.task, cost);
   }
 
+  /** What the attempts after the running one cost. */
+  setRetryCost(cost: Amounts): void {
+    if (this.task.attempt) this.task.spec = { ...this.task.spec, cost };
+  }
+
   mayCost(cost: Amounts): boolean {
     return cost === this.task.spec.cost || this.#queue.mayCost(this.task, cost);
   }

@@ -68,8 +68,9 @@ export class Outcomes {
     task.detach();
     if ('result' in last) this.#fulfil(task, last.result);
     else {
+      const group = task.extras?.group;
       this.#end(task);
-      for (const caller of callers) this.#reject(caller, error, event, attempt);
+      for (const caller of callers) this.#reject(caller, group?.errorFor?.(caller, error) ?? error, event, attempt);
     }
 
     const count = attempt || task.failures > 0 ? 'failed' : 'dropped';

@@ -1,5 +1,5 @@
 import { type Attempt, isCurrent } from '../attempts/attempt.js';
-import { planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
+import { applyOwnDelay, planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
@@ -85,7 +85,12 @@ export class Scheduler {
     const { stats } = queue;
     this.limits = limits;
     this.stats = stats;
-    this.backlog = new Backlog(store, queue, timer, { due: (task) => this.move(task), keys: () => keys.all(), fault });
+    this.backlog = new Backlog(store, queue, timer, {
+      due: (task) => this.move(task),
+      refused: (task, error) => void Promise.resolve().then(() => this.#abortOne(task, error)),
+      keys: () => keys.all(),
+      fault,
+    });
     this.runner = new Runner<Key>(settings, queue, timer, {
       returned: (attempt, result) => loop.change(this.#finish, this.#succeed, attempt, result),
       failed: (attempt, cause, hasEnded) =>
@@ -100,7 +105,12 @@ export class Scheduler {
             namedAmounts(cost, 'cost'),
           );
         }),
-      freed: (key) => limits.freed(key),
+      freed: (key) => {
+        // No refund can come any more, so the key's wait may now be known to pass a deadline.
+        if (key.wait?.by === 'limit' && key.stats.running === 0 && this.callers.deadlines.mayApply(key))
+          waiting.unblock(key);
+        limits.freed(key);
+      },
       fault,
     });
     this.outcomes = new Outcomes(emitter, stats, timer, (work, error) => loop.step(work, error));
@@ -198,10 +208,11 @@ export class Scheduler {
   }
 
   /** Starts a new task without storing it, if nothing is ahead of it and its limits allow. Throws if a policy does. */
-  startAtOnce(task: QueueTask): boolean {
-    if (!this.hasFreeSlot || task.ofKey.ready > 0 || task.spec.terms.delay > 0 || !this.loop.mayStart) return false;
+  startAtOnce(task: QueueTask, isKnownFirst = false): boolean {
+    if (!this.hasFreeSlot || task.spec.terms.delay > 0 || !this.loop.mayStart) return false;
     if (this.#nesting >= MAX_NESTING || (this.limits.remote && this.settings.enabled)) return false;
-    if (this.timer.isBehind(task.since) || this.backlog.peek()) return false;
+    if (this.timer.isBehind(task.since)) return false;
+    if (!isKnownFirst && (task.ofKey.ready > 0 || this.backlog.peek())) return false;
     const attempt = this.loop.step(this.#beginIfFree, task);
     if (attempt === false) return false;
     this.#nesting++;
@@ -271,7 +282,7 @@ export class Scheduler {
   setPriority(tasks: QueueTask[], priority: number): void {
     this.loop.change(() => {
       for (const task of tasks.filter((each) => each.priority !== priority)) {
-        if (task.isWaiting) this.move(task, task.state === 'delayed' ? task.extras?.due?.sortKey : undefined, priority);
+        if (task.isWaiting) this.move(task, task.dueAt, priority);
         else task.spec = { ...task.spec, priority };
       }
     });
@@ -303,7 +314,7 @@ export class Scheduler {
     this.status.room?.placeTaken();
     this.callers.accept(caller);
     if (!task.isWaiting) return;
-    const dueAt = task.state === 'delayed' ? (task.extras?.due?.sortKey as number) : since;
+    const dueAt = task.dueAt ?? since;
     const readyAt = Math.max(dueAt < Infinity ? dueAt : since, this.limits.heldUntil(task, since));
     const missed = this.callers.deadlines.missed(caller, readyAt);
     if (missed) this.callers.leave(caller, missed);
@@ -380,7 +391,9 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const decision = this.limits.ignores(task) ? undefined : this.limits.ask(task, at);
+      const isFree = this.limits.ignores(task);
+      if (!isFree && task.extras !== undefined && this.#dropIfLimitedTooLong(task, at)) return undefined;
+      const decision = isFree ? undefined : this.limits.ask(task, at);
       if (decision === 'stop') return false;
       if (decision === 'pass' || task.state !== 'ready') return undefined;
       if (typeof decision !== 'number') {
@@ -394,6 +407,14 @@ export class Scheduler {
     }
     return undefined;
   };
+
+  /** Those leave whom a rate limit will keep past their deadline. True if the task has ended. */
+  #dropIfLimitedTooLong(task: QueueTask, at: number): boolean {
+    if (!this.callers.deadlines.mayApply(task.ofKey)) return false;
+    const missed = this.callers.dropLate(task, this.limits.limitedUntil(task, at));
+    if (missed) this.#abortOne(task, missed);
+    return !task.isWaiting;
+  }
 
   #stepAside(task: QueueTask, until: number): void {
     const missed = this.callers.dropLate(task, until);
@@ -486,11 +507,11 @@ export class Scheduler {
   readonly #giveUp = ({ attempt, error }: Failure): void => this.outcomes.rejected(attempt.task, error, attempt);
 
   /** Obeys a refusal, and gives the answer of `when`, which may be a promise. */
-  #holdAndAsk({ attempt, cause }: Failure, plan: RetryPlan, at: number): unknown {
+  #holdAndAsk({ attempt }: Failure, plan: RetryPlan, at: number): unknown {
     try {
       // A refusal is news about the server even if it comes after a timeout.
       if (plan.holds) this.limits.hold(attempt.ofKey.name, at, plan.delay);
-      return isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.(cause, attempt.number);
+      return isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.();
     } catch (fault) {
       this.emitter.faultSoon(fault);
       return false;
@@ -502,6 +523,7 @@ export class Scheduler {
     const { task } = failure.attempt;
     const line = task.spec.terms.line as Key | undefined;
     line?.router?.replan(task, plan);
+    if (!isUndecided) applyOwnDelay(plan, this.emitter.faultSoon);
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
@@ -530,6 +552,7 @@ export class Scheduler {
     const isWanted = await Promise.resolve(answer).catch(this.emitter.fault);
     this.loop.change(() => {
       if (!task.isWaiting) return;
+      if (isWanted) applyOwnDelay(plan, this.emitter.faultSoon);
       const missed = isWanted ? this.callers.dropLate(task, at + plan.delay) : undefined;
       if (missed || !isWanted) this.#abortOne(task, missed ?? cause, attempt);
       if (!task.isWaiting) return;

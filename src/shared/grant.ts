@@ -27,6 +27,8 @@ export class Grant implements Charge {
   readonly key: string | undefined;
   readonly cost: Amounts;
   readonly parts: Part[];
+  /** The share of each limit that it has left unused. */
+  share = 0;
   /** After this local time, no task may start on it. */
   validUntil = 0;
   /** The local time by which the call has reached the server. Undefined until it has left. */

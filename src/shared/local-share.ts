@@ -30,11 +30,11 @@ export class LocalShare {
   }
 
   /** `Infinity` also for a cost that is larger than the share: that one waits for the store. */
-  waitFor(limits: Limit[], task: PolicyTask, now: number): number {
+  waitFor(limits: Limit[], task: PolicyTask, reserve: number, now: number): number {
     let longest = 0;
     for (const limit of limits) {
       const budget = this.#budgetOf(limit);
-      const amount = budget.amountOf(task.cost);
+      const amount = budget.roomFor(budget.amountOf(task.cost), reserve);
       if (amount === 0) continue;
       longest = Math.max(longest, budget.canEverFit(task.cost) ? budget.waitFor(amount, now, task) : Infinity);
     }

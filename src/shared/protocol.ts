@@ -46,8 +46,8 @@ export type Report = [
   date: string,
 ];
 
-/** The amounts are for the queue's limits, and then for the key's. */
-export type Ask = [grant: string, scope: number, amounts: number[]];
+/** The amounts are for the queue's limits, and then for the key's. A task that leaves a reserve needs more `room` than it takes. */
+export type Ask = [grant: string, scope: number, amounts: number[], room?: number[]];
 
 export interface Request {
   client: string;

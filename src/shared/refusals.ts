@@ -22,6 +22,8 @@ interface RefusedAsk {
   endsAt: number;
   why: Refused['why'];
   cost: Amounts;
+  /** The share of each limit that it had to leave unused. */
+  share: number;
   /** The next pause, should the next wait not be known. */
   poll: number;
   /** Set for a key's refusal. */
@@ -66,7 +68,7 @@ export class Refusals {
   /** `ofKey` is given if it is the key that was refused. `isTold` is whether the store is being asked what has changed. */
   add(
     ofKey: Key | undefined,
-    cost: Amounts,
+    { cost, share }: Pick<RefusedAsk, 'cost' | 'share'>,
     { why, wait, askIn }: Omit<Refused, 'ask' | 'byQueue'>,
     now: number,
     isTold = false,
@@ -75,7 +77,7 @@ export class Refusals {
     const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * last, LONGEST_POLL);
     const isWatched = isTold && why === 'slot' && ofKey !== undefined;
     const times = { at: now, since, until: now + askIn, endsAt: now + wait };
-    this.#byKey.set(ofKey?.name, { ...times, why, cost, poll, ofKey, isWatched });
+    this.#byKey.set(ofKey?.name, { ...times, why, cost, share, poll, ofKey, isWatched });
     if (this.#freed.has(ofKey?.name)) this.lift(ofKey?.name);
     if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
@@ -92,7 +94,14 @@ export class Refusals {
     const throttles = refusal.why !== 'slot';
     const ms = throttles ? Math.max(refusal.endsAt, refusal.until) - now : Infinity;
     const by = refusal.why === 'hold' ? 'hold' : 'shared';
-    return { by, ms, askIn: this.#nextAsk(refusal) - now, throttles, isOfKey: refusal.ofKey !== undefined };
+    return {
+      by,
+      ms,
+      askIn: this.#nextAsk(refusal) - now,
+      throttles,
+      leavesReserve: refusal.share > 0,
+      isOfKey: refusal.ofKey !== undefined,
+    };
   }
 
   /** Whether the task's key or the queue has been refused since `time`. */
@@ -139,7 +148,11 @@ export class Refusals {
       task.extras?.group?.trim &&
       refusal &&
       Object.keys(refusal.cost).every((unit) => cost[unit] >= refusal.cost[unit]);
-    const applies = refusal && (refusal.why === 'hold' || hasGrown || sameCost(refusal.cost, cost));
+    const needsAsMuch =
+      refusal &&
+      (hasGrown || sameCost(refusal.cost, cost)) &&
+      this.#host.settings.shareToLeave(task.spec) >= refusal.share;
+    const applies = refusal && (refusal.why === 'hold' || needsAsMuch);
     return applies && until(this.#nextAsk(refusal), now) > 0 ? refusal : undefined;
   }
 }

@@ -1,7 +1,7 @@
 import type { Key, Scope } from '../limits/scope.js';
 import type { Catalog, Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
-import type { LimitEntry, Refused, Reply, Request, ScopeEntry } from './protocol.js';
+import type { Ask, LimitEntry, Refused, Reply, Request, ScopeEntry } from './protocol.js';
 
 interface Asked {
   grant: Grant;
@@ -75,11 +75,9 @@ export class RoundTrip {
       entry.limits = this.#catalog.limitsOf(scope).map((limit) => this.#indexOf(limit));
       Object.assign(entry, pausesOf(scope.name));
     }
-    this.request.asks.push([
-      grant.id,
-      this.#scopeIndexes.get(key.name) as number,
-      grant.parts.map((part) => part.amount),
-    ]);
+    const ask: Ask = [grant.id, this.#scopeIndexes.get(key.name) as number, grant.parts.map((part) => part.amount)];
+    if (grant.share > 0) ask[3] = grant.parts.map(({ limit, amount }) => limit.budget.roomFor(amount, grant.share));
+    this.request.asks.push(ask);
     this.asked.push({ grant, key });
   }
 

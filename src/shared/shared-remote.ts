@@ -108,10 +108,12 @@ export class SharedRemote implements Remote {
 
   claim(task: Task<Key>, at: number): Charge | Wait {
     const grants = this.#unclaimed.get(task.key) ?? [];
-    const index = grants.findIndex((grant) => at < grant.validUntil && sameCost(grant.cost, task.spec.cost));
+    const share = this.#host.settings.shareToLeave(task.spec);
+    const isUsable = (grant: Grant): boolean => at < grant.validUntil && grant.share >= share;
+    const index = grants.findIndex((grant) => isUsable(grant) && sameCost(grant.cost, task.spec.cost));
     if (index >= 0) return grants.splice(index, 1)[0];
     // A batch may have grown or shrunk since it was asked for.
-    const own = grants.findIndex((grant) => at < grant.validUntil && grant.task === task);
+    const own = grants.findIndex((grant) => isUsable(grant) && grant.task === task);
     if (own >= 0 && trimTo(task, grants[own].cost) && task.isWaiting) {
       const [grant] = grants.splice(own, 1);
       grant.correct(task.spec.cost, at);
@@ -210,17 +212,20 @@ export class SharedRemote implements Remote {
   #newGrant(task: Task, limits: Limit[]): Grant {
     this.#clientId ??= randomId();
     const id = `${this.#clientId}.${(++this.#lastGrant).toString(36)}`;
-    return new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
+    const grant = new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
+    grant.share = this.#host.settings.shareToLeave(task.spec);
+    return grant;
   }
 
   #claimShare(share: LocalShare, task: Task<Key>, at: number): Grant | Wait {
+    const asked = { cost: task.spec.cost, share: this.#host.settings.shareToLeave(task.spec) };
     for (const scope of [task.ofKey, this.#host.queue]) {
-      const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, at);
+      const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, asked.share, at);
       if (wait === 0) continue;
       // Not longer than the next pause, so that the task goes on prompting tries.
       const verdict = { why: wait < Infinity ? 'limit' : 'slot', wait, askIn: Math.min(wait, LONGEST_PAUSE) } as const;
       this.#refusals.asking();
-      this.#refusals.add(scope === task.ofKey ? task.ofKey : undefined, task.spec.cost, verdict, at);
+      this.#refusals.add(scope === task.ofKey ? task.ofKey : undefined, asked, verdict, at);
       return this.#refusals.waitOf(task, at) ?? ASKING;
     }
     const limits = this.#catalog.limitsOn(task.ofKey);
@@ -362,7 +367,7 @@ export class SharedRemote implements Remote {
       // Its tasks may have been cancelled meanwhile.
       if (byQueue ? this.#host.queue.stats.size === 0 : key.ready === 0 && !key.guests)
         this.#outbox.leaving.add(byQueue ? undefined : key.name);
-      else this.#refusals.add(byQueue ? undefined : key, grant.cost, verdict, now(), this.#lookedAt !== undefined);
+      else this.#refusals.add(byQueue ? undefined : key, grant, verdict, now(), this.#lookedAt !== undefined);
     }
     this.#wantsGrants = false;
     this.#host.wake();

@@ -4,6 +4,8 @@ import type { Amounts } from '../policies/policy.js';
 import type { Counts } from '../task/counts.js';
 import type { Caller, Task } from '../task/task.js';
 import { Alarm, type Timer } from '../time/timer.js';
+import { DelayedTasks } from './delayed-tasks.js';
+import { KeptPlaces } from './kept-places.js';
 import { byHandle, type HandleIndex, type TaskIndex } from './task-index.js';
 import type { TaskStore } from './task-store.js';
 
@@ -11,6 +13,8 @@ import type { TaskStore } from './task-store.js';
 export interface BacklogListener<Key extends Counts> {
   /** The task's delay is over, so it is to be moved. */
   due(task: Task<Key>): void;
+  /** A user's store would not take a task that was already waiting. */
+  refused(task: Task<Key>, error: unknown): void;
   keys(): Key[];
   fault(error: unknown): void;
 }
@@ -21,13 +25,14 @@ function reindex<T>(indexes: Map<string, TaskIndex<T>>, how: 'add' | 'remove', t
 
 /** All waiting work: the ready tasks in a store, the delayed and retrying ones by time, and the counts of both. */
 export class Backlog<Key extends Counts> {
-  /** No delayed task becomes ready later. */
-  lastReadyAt = 0;
   readonly #store: TaskStore<Task<Key>>;
   readonly #queue: Counts;
   readonly #timer: Timer;
   readonly #listener: BacklogListener<Key>;
-  readonly #delayed = new SteadyMap<Key, Set<Task<Key>>>();
+  /** All that are out of the store or have a time to wait for, by key and together. */
+  readonly #delayed = new SteadyMap<Key, DelayedTasks<Task<Key>>>();
+  readonly #allDelayed = new DelayedTasks<Task<Key>>();
+  readonly #kept = new KeptPlaces<Task<Key>>();
   /** These two are dropped whenever the backlog empties. The sums are of what tasks cost beyond one call. */
   #indexes: Map<string, TaskIndex<Task<Key>>> | undefined;
   #sums: Map<string, number> | undefined;
@@ -91,9 +96,16 @@ export class Backlog<Key extends Counts> {
 
   /** The waiting tasks of one key, or of all. */
   tasks(key?: Key): Task<Key>[] {
-    return (key ? [key] : this.#listener.keys()).flatMap((each) =>
-      each.stats.size > 0 ? [...this.#store.list(each.name), ...(this.#delayed.get(each) ?? [])] : [],
-    );
+    return (key ? [key] : this.#listener.keys()).flatMap((each) => {
+      if (each.stats.size === 0) return [];
+      const delayed = [...(this.#delayed.get(each)?.tasks ?? [])].filter(({ state }) => state === 'delayed');
+      return [...this.#store.list(each.name), ...delayed];
+    });
+  }
+
+  /** When the last delay or backoff of one key, or of all, ends. */
+  lastDueAt(key?: Key): number {
+    return (key ? this.#delayed.get(key) : this.#allDelayed)?.lastDueAt ?? 0;
   }
 
   /** The waiting callers with this promise or id. */
@@ -147,34 +159,64 @@ export class Backlog<Key extends Counts> {
   }
 
   #place(task: Task<Key>, readyAt: number | undefined): void {
-    if (readyAt !== undefined) {
-      this.#delay(task, readyAt);
-      return;
-    }
-    this.#store.add(task);
+    if (task.keepsPlace) this.#keepPlace(task, readyAt);
+    else if (readyAt === undefined) this.#enterStore(task);
+    else this.#delay(task, readyAt);
+  }
+
+  #delay(task: Task<Key>, readyAt: number | undefined): void {
+    const alarm = readyAt === undefined ? undefined : new Alarm(() => this.#listener.due(task));
+    if (alarm) alarm.sortKey = readyAt as number;
+    task.state = 'delayed';
+    task.extend().due = alarm && this.#timer.set(alarm, alarm.sortKey);
+    (this.#delayed.get(task.ofKey) ?? this.#delayed.add(task.ofKey, new DelayedTasks())).add(task);
+    this.#allDelayed.add(task);
+  }
+
+  /** The earliest such retry waits out its backoff in the store, where it holds up the tasks behind it. */
+  #keepPlace(task: Task<Key>, readyAt: number | undefined): void {
+    const before = this.#kept.firstLike(task);
+    this.#delay(task, readyAt);
+    this.#kept.add(task);
+    if (this.#kept.firstLike(task) !== task) return;
+    this.#enterAtFront(task);
+    if (before?.state !== 'ready') return;
+    this.#leaveStore(before, false);
+    before.state = 'delayed';
+  }
+
+  #displace(task: Task<Key>, tookTurn: boolean): void {
+    if (task.state === 'ready') this.#leaveStore(task, tookTurn);
+    if (task.state === 'ready' && !task.keepsPlace) return;
+    const delayed = this.#delayed.get(task.ofKey);
+    delayed?.delete(task);
+    if (delayed?.tasks.size === 0) this.#delayed.delete(task.ofKey);
+    this.#allDelayed.delete(task);
+    this.#timer.cancel(task.extras?.due);
+    if (!task.keepsPlace) return;
+    this.#kept.delete(task);
+    const next = this.#kept.firstLike(task);
+    if (next?.state === 'delayed') this.#enterAtFront(next);
+  }
+
+  #enterStore(task: Task<Key>, atFront?: true): void {
+    if (atFront) this.#store.add(task, true, true);
+    else this.#store.add(task);
     task.state = 'ready';
     task.ofKey.ready++;
     this.#queue.ready++;
   }
 
-  #delay(task: Task<Key>, readyAt: number): void {
-    task.state = 'delayed';
-    if (readyAt < Infinity) this.lastReadyAt = Math.max(this.#delayed.size > 0 ? this.lastReadyAt : 0, readyAt);
-    (this.#delayed.get(task.ofKey) ?? this.#delayed.add(task.ofKey, new Set())).add(task);
-    const alarm = new Alarm(() => this.#listener.due(task));
-    alarm.sortKey = readyAt;
-    task.extend().due = this.#timer.set(alarm, readyAt);
+  #enterAtFront(task: Task<Key>): void {
+    try {
+      this.#enterStore(task, true);
+    } catch (error) {
+      this.#listener.refused(task, error);
+    }
   }
 
-  #displace(task: Task<Key>, tookTurn: boolean): void {
-    const key = task.ofKey;
-    if (task.state === 'delayed') {
-      const delayed = this.#delayed.get(key);
-      if (delayed?.delete(task) && delayed.size === 0) this.#delayed.delete(key);
-      this.#timer.cancel(task.extras?.due);
-      return;
-    }
-    key.ready--;
+  #leaveStore(task: Task<Key>, tookTurn: boolean): void {
+    task.ofKey.ready--;
     this.#queue.ready--;
     try {
       this.#store.remove(task, tookTurn);

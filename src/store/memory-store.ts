@@ -20,10 +20,11 @@ export class MemoryStore<T extends StoredTask & Linked<T>> implements TaskStore<
   /** Blocked lines are not in here, so they cost nothing when the next task is picked. */
   readonly #turns = new Ranked<Line<T>>();
 
-  add(task: T, atFront = false): void {
+  add(task: T, atFront = false, inKeyOnly = false): void {
     const line = this.#lineOf(task.key) ?? this.#lines.add(task.key as string, new Line());
     line.tasks.add(task, task.priority, atFront);
-    this.#requeue(line, atFront, atFront);
+    const isFirstTurn = atFront && !inKeyOnly;
+    this.#requeue(line, isFirstTurn, isFirstTurn);
   }
 
   remove(task: T, tookTurn: boolean): void {

@@ -11,8 +11,11 @@ export interface StoredTask {
  * one that starts inside its own `push` is never added.
  */
 export interface TaskStore<T extends StoredTask = StoredTask> {
-  /** `atFront` undoes the last `remove`: a `shared` queue takes tasks out to look ahead, and then puts them back. */
-  add(task: T, atFront?: boolean): void;
+  /**
+   * `atFront` undoes the last `remove`: a `shared` queue takes tasks out to look ahead, and then puts them back. With
+   * `inKeyOnly` too, a retry with `inOrder` goes to the front of its key and priority, and the keys' turns stay as they are.
+   */
+  add(task: T, atFront?: boolean, inKeyOnly?: boolean): void;
   /** `tookTurn` is true if the task starts, and false if it was cancelled or is about to be added again. */
   remove(task: T, tookTurn: boolean): void;
   /** The task whose turn it is, among the keys that are not blocked. */

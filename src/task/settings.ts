@@ -14,12 +14,19 @@ export type OverflowHandler = (
 /** What gives way at a bound: the newcomer, the oldest task, the newest of the lowest priority, or your own pick. */
 export type Overflow = 'reject' | 'drop-oldest' | 'drop-lowest' | OverflowHandler;
 
+/** The `reserve` option after checking. */
+export interface Reserve {
+  share: number;
+  priority: number;
+}
+
 /** A queue's options after checking. One object for the queue's life: `configure` writes to it. */
 export class Settings {
   name: string | undefined = undefined;
   limits: readonly Policy[] = [];
   perKey: ((key: string) => readonly Policy[]) | undefined = undefined;
   concurrency = Infinity;
+  reserve: Reserve | undefined = undefined;
   maxTransit = 0;
   retry: RetryRule | undefined = undefined;
   timeout = Infinity;
@@ -45,14 +52,25 @@ export class Settings {
     return spec.terms === this.plainTerms;
   }
 
+  /** The share of each limit that the task must leave unused. */
+  shareToLeave({ priority }: Spec): number {
+    return this.reserve !== undefined && priority < this.reserve.priority ? this.reserve.share : 0;
+  }
+
+  /** Whether the task's retries keep its place in line. */
+  keepsOrder({ terms }: Spec): boolean {
+    return terms.retry?.inOrder ?? this.retry?.inOrder ?? false;
+  }
+
   apply(changes: Partial<Options>): void {
     Object.assign(this, changes);
     this.slots = this.paused ? 0 : this.enabled ? this.concurrency : Infinity;
     this.isBounded = this.maxQueued < Infinity || this.maxQueuedCost !== undefined;
     const isTimed = Math.min(this.timeout, this.maxWait, this.deadline) < Infinity;
-    this.plainTerms = isTimed || this.isBounded || this.overflow !== 'reject' || this.signal ? undefined : NO_TERMS;
+    const hasTerms = isTimed || this.isBounded || this.overflow !== 'reject' || this.signal || this.retry?.inOrder;
+    this.plainTerms = hasTerms ? undefined : NO_TERMS;
   }
 }
 
 /** The settings that the user gives. */
-export type Options = Omit<Settings, 'slots' | 'isBounded' | 'isPlain' | 'apply'>;
+export type Options = Omit<Settings, 'slots' | 'isBounded' | 'isPlain' | 'shareToLeave' | 'keepsOrder' | 'apply'>;

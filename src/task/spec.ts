@@ -5,7 +5,8 @@ import type { Counts } from './counts.js';
 /** The `retry` option after checking. */
 export interface RetryRule {
   retries?: number;
-  delay?: number;
+  delay?: number | ((error: unknown, attempt: number) => unknown);
+  inOrder?: boolean;
   factor?: number;
   maxDelay?: number;
   jitter?: boolean;
@@ -25,6 +26,8 @@ export type ServerFault = 'retry' | 'free retry' | 'no retry';
 export interface Hooks {
   /** What a task that has failed for good is to settle with instead. */
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
+  /** The error that the user's `when` and `delay` are to see, where the attempt has failed with one of ours. */
+  ownError?(error: unknown): unknown;
   /** Hears that an attempt has thrown or timed out, and may say that the fault lay with its key's server. */
   failed?(error: unknown): ServerFault | undefined;
   /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */

@@ -36,7 +36,9 @@ export interface Extras {
   failures: number;
   spared: number;
   /** Ends a delay or a backoff. */
-  due?: Alarm;
+  due?: Alarm | undefined;
+  /** If its retries keep its place: when it first started, among such tasks. */
+  place?: number;
   maxWait?: Alarm;
   deadline?: Alarm;
   lastError?: unknown;
@@ -72,6 +74,8 @@ export interface Group {
   /** What each caller's promise is to resolve to, in their order. */
   divide(result: unknown): unknown[];
   ended(): void;
+  /** The error for one caller of a task that has failed with this one. */
+  errorFor?(caller: Caller, error: unknown): unknown;
   /** One has left, and others remain. */
   left?(caller: Caller): void;
   /** For a task that gathers callers: no more will come. */
@@ -143,6 +147,16 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
 
   get failures(): number {
     return this.extras?.failures ?? 0;
+  }
+
+  /** Whether it is a retry that waits at the front of its line. */
+  get keepsPlace(): boolean {
+    return this.extras?.place !== undefined;
+  }
+
+  /** When a waiting task's delay or backoff ends, if it has one. */
+  get dueAt(): number | undefined {
+    return this.state === 'delayed' || this.keepsPlace ? this.extras?.due?.sortKey : undefined;
   }
 
   /** Makes it one that is settled through `resolve`, and gives the promise that follows that. */

@@ -60,3 +60,8 @@ export function positiveDuration(value: unknown, name: string): number {
   if (ms === 0) throw invalid(name, 'a duration above 0', value, RangeError);
   return ms;
 }
+
+/** Checks the wait until some time, and returns its ms. If that time has passed, the wait is over. */
+export function waitLeft(value: unknown, name: string): number {
+  return duration(Number.isFinite(value) ? Math.max(0, value as number) : value, name);
+}

@@ -80,7 +80,7 @@ test('errors name the queue and the task, and a wait what blocked it, but no key
   expect(outcomes.map(({ error }) => error.message)).toEqual([
     'The task ran longer than 10 ms (queue "api", task 0)',
     'The task could not start within 20 ms: it waited for the slidingWindow limit of 1 calls per 60000 ms (queue "api", task 1)',
-    'The task did not end by its deadline (queue "api", task 2)',
+    'The task would have to wait past its deadline (queue "api", task 2)',
     'The queue is full: maxQueued is 2 (queue "api", task 3)',
   ]);
 });

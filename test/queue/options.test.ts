@@ -51,7 +51,7 @@ describe('durations', () => {
     ['-5s', /negative/],
     ['5 parsecs', /"parsecs" is not a unit/],
     ['1s1m', /large to small/],
-    [-1, /0 or more/],
+    [-Infinity, /0 or more/],
     [Number.NaN, /got NaN/],
     [Infinity, /finite/],
     [true, /got true/],

@@ -114,9 +114,13 @@ export class LimitOracle {
     return this.rule.kind === 'spacing' && onTheirWay > 0 ? 0 : this.#left(now, exactly) - onTheirWay;
   }
 
-  fits(cost, now) {
+  /** Whether it leaves this share unused, or else finds the limit wholly unused. */
+  fits(cost, now, share = 0) {
     const amount = this.amountOf(cost);
-    return amount === 0 || (this.rule.kind === 'spacing' ? 1 : amount) <= this.remaining(now, true) + EPSILON;
+    if (amount === 0) return true;
+    const left = this.remaining(now, true) + EPSILON;
+    if (this.rule.kind === 'spacing') return left >= 1;
+    return amount <= left && (left - amount >= share * this.capacity || left >= this.capacity);
   }
 }
 

@@ -15,6 +15,8 @@ const scenarios = record({
   limits: array(shortPolicy, { maxLength: 1 }),
   concurrency: oneOf(Infinity, Infinity, 2),
   maxTransit: oneOf(0, 10),
+  reserve: oneOf(undefined, undefined, { share: 0.4 }),
+  inOrder: fc.boolean(),
   steps: array(
     fc.oneof(
       {
@@ -36,7 +38,7 @@ const scenarios = record({
 });
 
 /** Plays one pool against an oracle for each limit. Gives the number of attempts. */
-async function play({ perKey, limits, steps, ...options }, clock) {
+async function play({ perKey, limits, steps, inOrder, ...options }, clock) {
   const common = limits.map((rule) => new LimitOracle(rule));
   const own = Object.fromEntries(
     NAMES.map((name, index) => [name, perKey[index].map((rule) => new LimitOracle(rule))]),
@@ -44,17 +46,19 @@ async function play({ perKey, limits, steps, ...options }, clock) {
   const [calls, violations, holds, names] = [[], [], {}, new Set(NAMES.slice(0, 3))];
   let [running, attempts, turns] = [0, 0, 0];
   const limitsOn = (name) => [...common, ...own[name]];
-  const keyFor = ({ cost }) =>
+  const shareOf = ({ priority }) => (priority < 1 ? (options.reserve?.share ?? 0) : 0);
+  const hasSlot = (call) => running === 0 || running + 1 <= (1 - shareOf(call)) * options.concurrency;
+  const keyFor = (call) =>
     [...names].find(
-      (name) => !(holds[name] > clock.now) && limitsOn(name).every((limit) => limit.fits(cost, clock.now)),
+      (name) =>
+        !(holds[name] > clock.now) && limitsOn(name).every((limit) => limit.fits(call.cost, clock.now, shareOf(call))),
     );
   const next = () =>
     calls.filter(({ state }) => state === 'waiting').sort((a, b) => b.priority - a.priority || a.turn - b.turn)[0];
 
   async function run({ key: name, attempt }, call) {
     if (call !== next()) violations.push('In order: a call overtook another');
-    if (name !== keyFor(call) || running >= options.concurrency)
-      violations.push(`Never over: ${name} is not the first key with room`);
+    if (name !== keyFor(call) || !hasSlot(call)) violations.push(`Never over: ${name} is not the first key with room`);
     const charges = limitsOn(name).map((limit) => [limit, limit.charge(call.cost)]);
     for (const [limit, charge] of charges) limit.dateBy(charge, clock.now + options.maxTransit);
     [call.state, running, attempts] = ['running', running + 1, attempts + 1];
@@ -68,11 +72,11 @@ async function play({ perKey, limits, steps, ...options }, clock) {
 
   const queue = paceline.createQueue({
     ...options,
-    retry: 1,
+    retry: { retries: 1, inOrder },
     limits: limits.map(makePolicy),
     perKey: (name) => perKey[NAMES.indexOf(name)].map(makePolicy),
   });
-  const enqueue = (call) => Object.assign(call, { state: 'waiting', turn: turns++ });
+  const enqueue = (call) => Object.assign(call, { state: 'waiting', turn: (inOrder && call.turn) || ++turns });
   queue.on('retry', ({ data }) => enqueue(data[0]));
   for (const event of ['success', 'failure', 'dropped'])
     queue.on(event, ({ data }) => Object.assign(data[0], { state: 'ended' }));
@@ -81,7 +85,7 @@ async function play({ perKey, limits, steps, ...options }, clock) {
   function checkAtRest() {
     if (violations.length > 0) throw new Error(violations[0]);
     const first = next();
-    ensure(!first || running >= options.concurrency || !keyFor(first), 'Never idle', `a key has room at ${clock.now}`);
+    ensure(!first || !hasSlot(first) || !keyFor(first), 'Never idle', `a key has room at ${clock.now}`);
     ensure(queue.running === running, 'Nothing left behind', 'the counts are off');
   }
 

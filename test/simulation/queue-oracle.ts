@@ -29,6 +29,17 @@ export class QueueOracle {
     return this.options.enabled ? [...this.limits, ...this.limitsOfKey(task.key)] : [];
   }
 
+  /** The share of each limit that the task must leave unused. */
+  shareOf({ priority }) {
+    const { reserve, enabled } = this.options;
+    return enabled && priority < reserve?.priority ? reserve.share : 0;
+  }
+
+  #leavesSlots(task, now) {
+    const [running, share] = [this.running(now).length, this.shareOf(task)];
+    return share === 0 || running === 0 || running + 1 <= (1 - share) * this.options.concurrency + 1e-9;
+  }
+
   hold(key, until) {
     this.holds.set(key, Math.max(this.holds.get(key) ?? 0, until));
   }
@@ -49,18 +60,24 @@ export class QueueOracle {
   #keyAllows(task, now, counts = (_limit) => true) {
     const limits = this.options.enabled ? this.limitsOfKey(task.key).filter(counts) : [];
     return (
-      !(this.holds.get(task.key) > now) && this.#gapAllows(task, now) && limits.every((l) => l.fits(task.cost, now))
+      task.readyAt <= now &&
+      !(this.holds.get(task.key) > now) &&
+      this.#gapAllows(task, now) &&
+      limits.every((l) => l.fits(task.cost, now, this.shareOf(task)))
     );
   }
 
   /** The moment at which a delayed task joins its line is known only within bounds, so a key can have several heads. */
   #isSurelyAhead(a, b) {
-    return a.priority > b.priority || (a.priority === b.priority && a.joinedBy < b.joinedAfter);
+    if (a.priority !== b.priority) return a.priority > b.priority;
+    return a.keepsPlace || b.keepsPlace
+      ? a.keepsPlace && !(b.keepsPlace && b.place <= a.place)
+      : a.joinedBy < b.joinedAfter;
   }
 
   /** For each key, the tasks that may be first in its line. */
   heads(now) {
-    const ready = this.waiting().filter((task) => task.readyAt <= now);
+    const ready = this.waiting().filter((task) => task.readyAt <= now || task.keepsPlace);
     const heads = new Map();
     for (const task of ready) {
       if (ready.some((other) => other.key === task.key && this.#isSurelyAhead(other, task))) continue;
@@ -89,9 +106,14 @@ export class QueueOracle {
   checkStart(task, now) {
     ensure(task.state === 'waiting', 'Every promise settles once', `task ${task.id} started while ${task.state}`);
     ensure(this.#hasSlot(now), 'Never over', `task ${task.id} started with no slot, or in a pause or hold`);
-    ensure(task.readyAt <= now && this.#keyAllows(task, now), 'Never over', `task ${task.id} broke a rule of its key`);
+    ensure(this.#leavesSlots(task, now), 'Never over', `task ${task.id} took a slot of the reserve`);
+    ensure(this.#keyAllows(task, now), 'Never over', `task ${task.id} broke a rule of its key`);
     for (const limit of this.limitsOn(task)) {
-      ensure(limit.fits(task.cost, now), 'Never over', `task ${task.id} broke ${limit.rule.kind} at ${now}`);
+      ensure(
+        limit.fits(task.cost, now, this.shareOf(task)),
+        'Never over',
+        `task ${task.id} broke ${limit.rule.kind} at ${now}`,
+      );
     }
     ensure(
       task.attempts > 0 || task.patience === 0 || now <= task.deadline,
@@ -130,7 +152,9 @@ export class QueueOracle {
     // Any of these may have the turn, and one that waits on the queue's limits keeps it.
     const turnHolders = allowed.flatMap((key) => key.heads).filter((task) => task.priority >= top);
     const mustWait = (task) =>
-      this.options.enabled && this.limits.some((l) => !l.fits(task.cost, now) || isReserved(l, task));
+      !this.#leavesSlots(task, now) ||
+      (this.options.enabled &&
+        this.limits.some((l) => !l.fits(task.cost, now, this.shareOf(task)) || isReserved(l, task)));
     ensure(turnHolders.some(mustWait), 'Never idle', `one of ${turnHolders.map((t) => t.id)} could start at ${now}`);
   }
 }

@@ -12,7 +12,14 @@ const limit = fc.integer({ min: 1, max: 5 });
 const span = oneOf(1, 5, 20, 60, 150);
 const key = oneOf(undefined, undefined, 'a', 'b', '', '__proto__');
 const priority = fc.integer({ min: -1, max: 2 });
-const retry = record({ retries: nat(2), delay: oneOf(0, 10, 70), factor: fc.constant(1), jitter: fc.constant(false) });
+const retry = record({
+  retries: nat(2),
+  delay: oneOf(0, 10, 70),
+  factor: fc.constant(1),
+  jitter: fc.constant(false),
+  inOrder: boolean(),
+});
+const reserve = record({ share: oneOf(0.2, 0.5, 0.9), priority: oneOf(0, 1, 1) });
 const overflow = oneOf('reject', 'drop-oldest', 'drop-lowest');
 
 export const shortPolicy = record({
@@ -48,6 +55,7 @@ const queue = record({
     concurrency: maybe(limit, 2),
     maxTransit: maybe(oneOf(10, 80, Infinity)),
     retry: maybe(retry),
+    reserve: maybe(reserve),
     timeout: maybe(span, 4),
     abortGrace: maybe(span),
     maxWait: maybe(oneOf(0, 50, 400), 6),
@@ -103,6 +111,7 @@ const control = fc.oneof(
       maxQueued: maybe(nat(8)),
       overflow: maybe(overflow),
       enabled: maybe(boolean(), 4),
+      reserve: maybe(reserve, 4),
     }),
   }),
 );

@@ -125,6 +125,7 @@ class Simulation {
       );
       this.abandon(task);
       this.enqueue(task, refused ? 0 : delay);
+      task.keepsPlace = rule.inOrder;
     });
     queue.real.on('error', (error) => error === PLANNED || this.violations.push(error));
     for (const [begin, end] of [
@@ -140,9 +141,13 @@ class Simulation {
     }
   }
 
-  /** Before its time, only a hold, a delay or a backoff that outlasts the deadline may end a task. */
+  /** Before its time, only a hold, a delay, a backoff or a rate limit that outlasts the deadline may end a task. */
   checkDeadline(task, { cause }) {
-    const { holds } = task.queue.oracle;
+    const { oracle } = task.queue;
+    const { holds } = oracle;
+    const isKeptBy = (limit) =>
+      limit.rule.kind !== 'concurrency' && !limit.fits(task.cost, task.endsBy - 1, oracle.shareOf(task));
+    if (task.state === 'waiting' && oracle.limitsOn(task).some(isKeptBy)) return;
     const rule = task.plan.options.retry ?? task.queue.plan.options.retry;
     const backoff = task.state === 'running' && cause ? (cause.retryAfterMs ?? rule.delay) : 0;
     const soonest = Math.max(this.now + backoff, task.readyAt, holds.get(undefined) ?? 0, holds.get(task.key) ?? 0);
@@ -163,6 +168,7 @@ class Simulation {
     task.attempt = { task, charges, cost: task.cost, freeAt: Infinity };
     oracle.attempts.push(task.attempt);
     task.attempts++;
+    task.place ??= ++this.tick;
     task.state = 'running';
   }
 
@@ -440,13 +446,16 @@ class Simulation {
       const isRival = (other) =>
         other.queue !== task.queue || (other.key !== task.key && !oracle.limits.includes(limit));
       const heads = oracle.isStopped(this.now) ? [] : [...oracle.heads(this.now).values()].flat();
-      return heads.filter((other) => isRival(other) && oracle.limitsOn(other).includes(limit));
+      // One that must leave a reserve is never ahead of another queue's task that need not.
+      const givesWay = (other) =>
+        other.queue !== task.queue && oracle.shareOf(other) > 0 && task.queue.oracle.shareOf(task) === 0;
+      return heads.filter((other) => isRival(other) && !givesWay(other) && oracle.limitsOn(other).includes(limit));
     });
   }
 
   /** Whether a rival may have the turn: one that a shared limit has no room for, or that stands behind such a one. */
   isReserved(limit, task) {
-    const lacksRoom = (each, other) => !each.fits(other.cost, this.now);
+    const lacksRoom = (each, other) => !each.fits(other.cost, this.now, other.queue.oracle.shareOf(other));
     const isStuck = (each, rival) =>
       lacksRoom(each, rival) || (each !== limit && this.rivalsFor(each, rival).some((third) => lacksRoom(each, third)));
     const waitsOnShared = (rival) =>

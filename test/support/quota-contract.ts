@@ -202,6 +202,24 @@ export function quotaContract(setUp, isShared = true) {
     expect(waiting.at).toBeGreaterThanOrEqual(400_000);
   });
 
+  test.each([
+    ['a window', () => slidingWindow({ limit: 4, interval: 1000 })],
+    ['a cap', () => concurrency(4)],
+  ])("queues that wait for all but the reserve of %s leave it to another queue's urgent task", async (_name, make) => {
+    const { shared, advanceTo } = await start();
+    const [home, policy] = [shared(), make()];
+    const join = () => createQueue({ limits: [isShared ? make() : policy], shared: home, reserve: { share: 0.25 } });
+    const syncs = [join(), join(), join()];
+    const permits = syncs.flatMap((queue) => [1, 2, 3].map(() => track(queue.acquire())));
+    await advanceTo(300);
+    const click = track(join().take({ priority: 1 }));
+    await advanceTo(400);
+    expect([permits.filter(({ value }) => value).length, click.at]).toEqual([3, 300]);
+    for (const queue of syncs) queue.clear();
+    for (const { value } of permits) value?.release();
+    await advanceTo(400);
+  });
+
   describe.skipIf(!isShared)('a quota that a server has reported empty outlives the process', () => {
     /** Each `run()` is a new process. `headersFor(path)` are those of the one answer that the server has left. */
     async function runs(headersFor) {

@@ -283,4 +283,37 @@ export const timelines = [
     ],
     starts: [1000, 1100, 3000, 7000],
   },
+  {
+    name: 'a reserve is left to urgent tasks, and a cost that cannot fit beside it waits for an unused limit',
+    options: () => ({ limits: [slidingWindow({ limit: 4, interval: 1000 })], reserve: { share: 0.5 } }),
+    steps: [
+      { at: 0, push: { count: 3 } },
+      { at: 0, push: { cost: 3 } },
+      { at: 100, push: { count: 3, priority: 1 } },
+    ],
+    starts: [0, 0, 100, 100, 1000, 1100, 2100],
+  },
+  {
+    name: "a reserve is kept of a key's cap and of the queue's own",
+    options: () => ({ concurrency: 4, perKey: () => [concurrency(2)], reserve: { share: 0.25, priority: 0 } }),
+    steps: [
+      { at: 0, push: { key: 'a', priority: -1, count: 2, takes: 100 } },
+      { at: 1, push: { priority: -1, count: 3, takes: 200 } },
+      { at: 10, push: { key: 'a', takes: 10 } },
+    ],
+    starts: [0, 1, 1, 10, 100, 201],
+  },
+  {
+    name: 'retries in order keep their places, while other keys and higher priorities go on',
+    options: () => ({ retry: { delay: 100, jitter: false, inOrder: true } }),
+    steps: [
+      { at: 0, push: { id: 'a1', key: 'a', fails: 1, takes: 30 } },
+      { at: 1, push: { id: 'a2', key: 'a', fails: 1, takes: 10 } },
+      { at: 40, push: { id: 'a3', key: 'a' } },
+      { at: 50, push: { id: 'b', key: 'b' } },
+      { at: 60, push: { id: 'urgent', key: 'a', priority: 1 } },
+    ],
+    starts: [0, 1, 50, 60, 130, 130, 130],
+    order: ['a1', 'a2', 'b', 'urgent', 'a1', 'a2', 'a3'],
+  },
 ];

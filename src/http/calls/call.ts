@@ -1,7 +1,7 @@
 import { attemptOf } from '../../attempts/context.js';
 import { type Refusal, RetryAfterError } from '../../errors.js';
 import type { Key } from '../../limits/scope.js';
-import type { ServerFault } from '../../task/spec.js';
+import type { RetryRule, ServerFault } from '../../task/spec.js';
 import type { TaskContext } from '../../task/task.js';
 import { now, until } from '../../time/clock.js';
 import type { Endpoint } from '../health/endpoints.js';
@@ -14,6 +14,8 @@ import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
 import { HealthCheck } from './health-check.js';
+
+export const DEFAULT_RETRIES = 3;
 
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const HOPE = 120_000;
@@ -56,6 +58,11 @@ export interface Departure {
   readonly check?: HealthCheck;
 }
 
+/** Whether a `retry` of the user's is to be obeyed exactly. `inOrder` alone leaves the defaults as they are. */
+export function countsRetries(retry: RetryRule | undefined): boolean {
+  return retry !== undefined && Object.keys(retry).join() !== 'inOrder';
+}
+
 export function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
   const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
   return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
@@ -69,6 +76,7 @@ export class Call implements Trip, Visitor {
   readonly endpoint: Endpoint;
   readonly group: () => string;
   visit: Visit | undefined = undefined;
+  isOnlyWitness = false;
   readonly flights: Flight[] = [];
   readonly suspicion = new Suspicion();
   /** What is known of the latest attempt. Until it is answered, it may have been applied. */
@@ -108,6 +116,7 @@ export class Call implements Trip, Visitor {
     const flight = this.flights.at(-1);
     this.retry = 'if idempotent';
     this.#blamed = undefined;
+    this.isOnlyWitness = attempt.task.keepsPlace && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
     this.#sentAt = now();
     this.#settings.transit.departs();
     this.#settings.latestKey = attempt.ofKey as Key;

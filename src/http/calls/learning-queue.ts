@@ -2,7 +2,7 @@ import { flag } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
 import type { Additions, Key } from '../../limits/scope.js';
 import type { Policy, PolicyTask } from '../../policies/policy.js';
-import { coreOf, type Extension } from '../../queue/core.js';
+import { type Core, coreOf, type Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
 import type { KeyFilter, Queue, QueueOptions } from '../../queue/types.js';
@@ -15,7 +15,7 @@ import { healthOfKeys } from '../health/health-of-keys.js';
 import { type OutageOptions, outageRule } from '../health/outage-options.js';
 import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
-import type { Call, CallSettings } from './call.js';
+import { type Call, type CallSettings, countsRetries, DEFAULT_RETRIES } from './call.js';
 
 /** Whether a request that a function sends is one to go by. */
 export type RequestFilter = (request: { method: string; origin: string; path: string }) => boolean;
@@ -70,6 +70,7 @@ export function learningQueue(
   const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, outage = {}, ...rest } = options;
   const { checks = {}, prepare, copies } = client;
   let settings: CallSettings | undefined;
+  let ofQueue: Core['settings'] | undefined;
   const healthFor = outage && healthOfKeys({ rule: outage, maxRetryAfter, callOf }, () => coreOf(queue, 'queue'));
   function additionsFor(key: string | undefined, others: readonly Policy[]): Additions {
     const health = healthFor ? healthFor(key) : undefined;
@@ -78,28 +79,30 @@ export function learningQueue(
       // With a rate limit given, there is no need to start gently.
       startsSlowly: others.every((policy) => policy.release),
       longestWait: maxRetryAfter,
+      shareToLeave: (task) => ofQueue?.shareToLeave(task as Spec) ?? 0,
       isDownForLong: (now) => health?.level(now) === DOWN_FOR_LONG,
       store: rest.shared && ((name, ms) => coreOf(queue, 'queue').holdNamed(key, name, ms)),
     };
     return { health, added: learn ? new Learner(host) : undefined };
   }
   const queue: Queue = makeQueue(
-    { retry: 3, ...rest },
+    { retry: DEFAULT_RETRIES, ...rest },
     {
       checks,
       prepare,
       copies,
       additionsFor,
       configured(changes) {
-        if (settings && changes.retry) settings.hasDefaultRetry = false;
+        if (settings && countsRetries(changes.retry)) settings.hasDefaultRetry = false;
         client.configured?.(changes);
       },
     },
   );
+  ofQueue = coreOf(queue, 'queue').settings;
   const transit = new AutoTransit(queue);
   settings = {
     maxRetryAfter,
-    hasDefaultRetry: !rest.retry,
+    hasDefaultRetry: !countsRetries(rest.retry),
     isShared: Boolean(rest.shared),
     transit,
     latestKey: undefined,

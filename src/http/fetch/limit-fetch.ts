@@ -23,6 +23,8 @@ export interface LimitFetchOptions extends LearningOptions {
   key?: OfRequest<string>;
   /** Default: one call. */
   cost?: OfRequest<Cost>;
+  /** Higher goes first. Default: by the call's standard `priority`, where `'high'` is 1 and `'low'` is -1. */
+  priority?: OfRequest<number>;
   /** `'body'` keeps a request's slot until its body has been read or cancelled. Default `'headers'`. */
   holdUntil?: 'headers' | 'body' | undefined;
   /** Judges each response, given a copy whose body it may read. For limits that are reported in the body. */
@@ -36,6 +38,7 @@ const fetchChecks = {
   fetch: callable<typeof fetch>,
   key: orFunction(taskChecks.key),
   cost: orFunction(namedAmounts),
+  priority: orFunction(taskChecks.priority),
   holdUntil(value: unknown, name: string): 'headers' | 'body' {
     if (value !== 'headers' && value !== 'body') throw invalid(name, '"headers" or "body"', value);
     return value;
@@ -61,7 +64,7 @@ async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOption
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');
-  const { fetch, classify, key, cost, holdUntil, watchRequests = true, ...rest } = checked;
+  const { fetch, classify, key, cost, priority, holdUntil, watchRequests = true, ...rest } = checked;
   let when = rest.retry?.when;
   const { queue, settings } = learningQueue(rest, {
     configured({ retry }) {
@@ -89,13 +92,16 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     const exchange = new Exchange(outgoing, settings, ofExchanges);
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
-    const derived = [key, cost].map((option) => (typeof option === 'function' ? option(outgoing.toRequest()) : option));
+    const derived = [key, cost, priority].map((option) =>
+      typeof option === 'function' ? option(outgoing.toRequest()) : option,
+    );
     // Awaited only if need be, so that requests join the queue in the order of the calls.
-    const [ownKey, ownCost] = derived.some(isThenable) ? await Promise.all(derived) : derived;
+    const [ownKey, ownCost, ownPriority] = derived.some(isThenable) ? await Promise.all(derived) : derived;
     const taskOptions: TaskOptions & { [HOOKS]: Hooks } = {
       [HOOKS]: { trip: exchange.call, failed: exchange.call.failed },
       key: (ownKey as string | undefined) ?? outgoing.url.origin,
       cost: ownCost as Cost | undefined,
+      priority: (ownPriority as number | undefined) ?? outgoing.priority,
       data,
       signal: outgoing.signal,
       retry: { when: (error, attempt) => exchange.mayRetry(error) && ((when?.(error, attempt) ?? true) as boolean) },

@@ -57,6 +57,8 @@ function discreetly<T>(make: () => T, message: string): T {
 export class Outgoing {
   readonly url: URL;
   readonly method: string;
+  /** From the standard option of that name. */
+  readonly priority: number;
   readonly signal: AbortSignal | undefined;
   /** Whether the signal was given beside the request, and is not just the one that every `Request` has. */
   readonly hasGivenSignal: boolean;
@@ -82,6 +84,7 @@ export class Outgoing {
     const init = copyInit(given);
     const { headers, body, method = request?.method ?? 'GET', signal = request?.signal } = init;
     this.method = String(method).toUpperCase();
+    this.priority = init.priority === 'high' ? 1 : init.priority === 'low' ? -1 : 0;
     this.signal = signal ?? undefined;
     this.hasGivenSignal = init.signal != null;
     // node-fetch takes an empty body for none.

@@ -26,6 +26,8 @@ export interface Failure {
 
 /** What `Health` knows a call by. */
 export interface Visitor {
+  /** No other call can show an outage before this one has used up its retries, since all wait behind it. */
+  readonly isOnlyWitness: boolean;
   readonly endpoint: Endpoint;
   /** Its latest request, which `Health` sets. */
   visit: Visit | undefined;
@@ -174,7 +176,7 @@ export class Health implements KeyHealth {
   #findOutage(call: Visitor, number: number, latest: Failure, now: number): Outage | undefined {
     if (number < this.endpoints.lastAnswered) return undefined;
     this.#run ??= new FailureRun();
-    if (!this.#run.add(call, number)) return undefined;
+    if (!this.#run.add(call, number) && !call.isOnlyWitness) return undefined;
     const times = { since: now, heldUntil: now, statedUntil: now, probedAt: now };
     return { ...times, lastFailed: this.#run.last, latest, probes: 0, firstAttempts: 0 };
   }

@@ -59,6 +59,8 @@ export type Cause = 'quota' | 'cap' | 'limit' | 'size' | 'chance';
 /** What a learner needs of its queue. */
 export interface LearnerHost {
   tripOf(task: PolicyTask): Trip | undefined;
+  /** The share of each quota that the task must leave unused. */
+  shareToLeave(task: PolicyTask): number;
   readonly startsSlowly: boolean;
   /** `maxRetryAfter`. */
   readonly longestWait: number;
@@ -148,7 +150,9 @@ export class Learner implements LearningPolicy {
     if (this.#host.isDownForLong(now)) longest = 0;
     if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
-      const wait = this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, now) : 0);
+      const forAll =
+        this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, 0, now) : 0);
+      const wait = Math.max(forAll, this.#waitForReserve(quota, task, isSure, now));
       if (wait > longest) [longest, this.#binding] = [wait, quota];
     }
     if (trip) longest = Math.max(longest, this.#storedWait(trip, task, now));
@@ -169,6 +173,14 @@ export class Learner implements LearningPolicy {
       const certainWait = Math.min(wait, quota.waitFor(task.cost, now, 0));
       if (quota.asideUntil <= now && certainWait > Math.max(LONG_WAIT, leastWait)) quota.asideUntil = now + certainWait;
       if (wait > 0) latest = Math.max(latest, quota.asideUntil);
+      const share = this.#host.shareToLeave(task);
+      const forReserve = Math.min(
+        this.#waitForReserve(quota, task, isSure, now),
+        quota.waitFor(task.cost, now, 0, share),
+      );
+      if (quota.reservedUntil <= now && forReserve > Math.max(LONG_WAIT, leastWait))
+        quota.reservedUntil = now + forReserve;
+      if (share > 0 && isSure) latest = Math.max(latest, quota.reservedUntil);
     }
     return latest;
   }
@@ -198,7 +210,7 @@ export class Learner implements LearningPolicy {
     trip.flights.push(flight);
     this.#flights.add(flight);
     this.#count(flight, quotas);
-    for (const quota of quotas) quota.sent(task.cost, at);
+    for (const quota of quotas) quota.sent(task.cost, this.#host.shareToLeave(task), at);
   }
 
   release(_amount: number, now: number, task: PolicyTask): void {
@@ -316,11 +328,19 @@ export class Learner implements LearningPolicy {
     return wait === Infinity || wait > (isSure ? this.#host.longestWait : LONG_WAIT) ? undefined : wait;
   }
 
+  /** However long it is: the server would not refuse a probe, so probes would use the reserve up. */
+  #waitForReserve(quota: KnownQuota, task: PolicyTask, isSure: boolean, now: number): number {
+    const share = this.#host.shareToLeave(task);
+    if (share === 0) return 0;
+    const wait = Math.max(quota.waitFor(task.cost, now, quota.inFlight, share), until(quota.reservedUntil, now));
+    return wait === Infinity || (!isSure && wait > LONG_WAIT) ? this.#untilProbe(quota, task.cost, share, now) : wait;
+  }
+
   /** One request goes to find out, and more if that one takes long. */
-  #untilProbe(quota: KnownQuota, cost: Amounts, now: number): number {
+  #untilProbe(quota: KnownQuota, cost: Amounts, share: number, now: number): number {
     if (!quota.latest) return 0;
     const { sentAt } = quota.latest;
-    const isPastReset = quota.waitFor(cost, now) === Infinity;
+    const isPastReset = quota.waitFor(cost, now, quota.inFlight, share) === Infinity;
     const lateAt = Math.max(sentAt + this.pace.start.patience, isPastReset ? quota.nextProbeAt(sentAt) : sentAt);
     return until(Math.min(lateAt, quota.refilledAt), now);
   }

@@ -38,6 +38,8 @@ export class QuotaModel {
   /** The sum of the given costs in flight. */
   #givenInFlight = 0;
   #level = 0;
+  /** Stands for a limit that the server does not state. */
+  #mostSeen = 0;
   /** What it gains in a ms. */
   #rate = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
@@ -99,6 +101,7 @@ export class QuotaModel {
     if (isFirst) this.reading = reading;
     const isGiven = this.givenIn(cost) !== undefined;
     const amount = isRefused ? 0 : this.amountOf(cost);
+    this.#mostSeen = Math.max(this.#mostSeen, remaining + amount);
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
     const acceptedBefore = this.#acceptedAt;
@@ -165,8 +168,11 @@ export class QuotaModel {
     if (wait !== undefined) this.#close(now + wait, isRepeat);
   }
 
-  /** The ms until `cost` fits beside what is in flight. Past the reset it is `Infinity`: only a reading can tell. */
-  waitFor(cost: Amounts, now: number, inFlight = this.inFlight): number {
+  /**
+   * The ms until `cost` fits beside what is in flight, and leaves this `share` unused. Past the reset it is `Infinity`:
+   * only a reading can tell.
+   */
+  waitFor(cost: Amounts, now: number, inFlight = this.inFlight, share = 0): number {
     const closed = until(this.closedUntil, now);
     if (closed > 0) return closed;
     const { limit = Infinity, refills } = this.reading;
@@ -174,8 +180,12 @@ export class QuotaModel {
     const amount = Math.min(this.roomFor(cost) || 1, Math.max(limit, 1));
     // Others send too, on readings as old as ours, and our count of them is rough: so go well below our share.
     const sharers = this.#sharers;
+    const size = limit < Infinity ? limit : this.#mostSeen;
+    const reserve = Math.max(0, Math.min(share * size, size - amount));
     const needed =
-      Math.min(amount * sharers, Math.max(amount, limit * (refills ? 0.8 : 0.5))) + inFlight * (1 + 3 * (sharers - 1));
+      reserve +
+      Math.min(amount * sharers, Math.max(amount, limit * (refills ? 0.8 : 0.5))) +
+      inFlight * (1 + 3 * (sharers - 1));
     const shortfall = needed - this.#levelAt(now);
     if (shortfall <= 1e-9 || until(this.refilledAt, now) === 0) return 0;
     const untilReset = until(Math.min(this.resetAt, this.refilledAt), now);
@@ -183,7 +193,7 @@ export class QuotaModel {
     return Math.min(
       needed > limit ? Infinity : shortfall / this.#rate,
       untilReset,
-      this.#untilTurn(amount + inFlight, now),
+      this.#untilTurn(amount + inFlight, reserve, now),
     );
   }
 
@@ -192,9 +202,11 @@ export class QuotaModel {
     return Math.min(this.#even.dueAt, sentAt + LONGEST_GUESS);
   }
 
-  sent(cost: Amounts, now: number): void {
-    this.#quick.sent(this.amountOf(cost), now);
-    this.#even.sent(this.#sharers * this.amountOf(cost), now);
+  /** A request that must leave a `share` unused takes that much longer of a pace. */
+  sent(cost: Amounts, share: number, now: number): void {
+    const amount = this.amountOf(cost) / (1 - share);
+    this.#quick.sent(amount, now);
+    this.#even.sent(this.#sharers * amount, now);
   }
 
   /** When a request may go whatever is believed to remain, because the readings are too late or too coarse. */
@@ -242,10 +254,10 @@ export class QuotaModel {
   }
 
   /** The ms until our least share of what comes back covers `amount`, however much we give way. */
-  #untilTurn(amount: number, now: number): number {
+  #untilTurn(amount: number, reserve: number, now: number): number {
     if (!this.reading.refills || this.#rate === 0) return Infinity;
     const { halvings, leastShare } = this.#sharing;
-    return until(this.#readAt + (amount / leastShare - this.#level) / (this.#rate * 2 ** halvings), now);
+    return until(this.#readAt + (amount / leastShare + reserve - this.#level) / (this.#rate * 2 ** halvings), now);
   }
 
   /** A refusal ends whichever guess may have led to it. */

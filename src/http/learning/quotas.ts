@@ -15,6 +15,8 @@ export class KnownQuota extends QuotaModel {
   route = '';
   /** Its requests wait out of line until then. */
   asideUntil = -Infinity;
+  /** Those that must leave a reserve, until then. */
+  reservedUntil = -Infinity;
 
   constructor(id: string) {
     super();

@@ -1,3 +1,4 @@
+import { ownErrorOf } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
 import { RetryAfterError } from '../../errors.js';
 import type { TaskFn } from '../../queue/core.js';
@@ -113,15 +114,17 @@ export class ClientCall {
   mayRetry(error: unknown): boolean {
     const last = this.#last;
     if (last && last.error === error) return last.mayRetry;
+    // A batch reports so the items that were refused inside a good answer.
+    if (error instanceof RetryAfterError) return (error.retryAfterMs ?? 0) <= this.#settings.maxRetryAfter;
     // A function that has timed out goes on, and may yet write.
     return error instanceof TimeoutError && this.#task.isIdempotent && !this.#hasSpentStream();
   }
 
-  /** What the user's `when` is to see of an attempt's error. */
-  ownError(error: unknown): unknown {
+  /** What the user's `when` and `delay` are to see of an attempt's error. */
+  readonly ownError = (error: unknown): unknown => {
     const last = this.#last;
     return last && last.error === error && 'error' in last.outcome ? last.outcome.error : error;
-  }
+  };
 
   /** It is certain that the function will run again. */
   runsAgain(): void {
@@ -153,7 +156,8 @@ export class ClientCall {
     const run = new HeardRun(context, { call: this.#call, flight, guess, usual, hold: (ms) => hold(ms, key.name) });
     this.#wasUnheard = false;
     this.#hasSpentStream = () => streams.some(isSpent) || run.hasStreamed;
-    const outcome = await run.play(fn, watches);
+    const played = await run.play(fn, watches);
+    const outcome = 'error' in played ? { error: ownErrorOf(attemptOf(context), played.error) } : played;
     const [value, wasThrown] = 'error' in outcome ? [outcome.error, true] : [outcome.result, false];
     const evidence = findEvidence(value, wasThrown, run.traffic, usual, isIdempotent);
     this.#hasSpentStream = () => streams.some(isSpent) || evidence.hasSpentStream;

@@ -3,7 +3,7 @@ import type { Optional } from '../../function-types.js';
 import { coreOf } from '../../queue/core.js';
 import { readOptions } from '../../read-options.js';
 import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
-import { Call } from '../calls/call.js';
+import { Call, countsRetries } from '../calls/call.js';
 import type { Classified } from '../calls/classification.js';
 import {
   type LearningOptions,
@@ -66,7 +66,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       const terms: Terms & HttpTaskOptions = spec.terms;
       const guess = guesses.get(source ?? guesses) ?? new RouteGuess(guessCount++);
       guesses.set(source ?? guesses, guess);
-      const trip = new Call(guess.planFor(source ?? fn), settings, terms.retry !== undefined);
+      const trip = new Call(guess.planFor(source ?? fn), settings, countsRetries(terms.retry));
       const task = { fn, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
       const call = new ClientCall(trip, task, ofClients);
       const when = (error: unknown, attempt: number): unknown => {
@@ -75,7 +75,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
         const own = terms.retry?.when ?? queueWhen;
         return own ? own(call.ownError(error), attempt) : true;
       };
-      const hooks = { ...terms.hooks, trip, failed: trip.failed, lastWord: call.lastWord };
+      const hooks = { ...terms.hooks, trip, failed: trip.failed, lastWord: call.lastWord, ownError: call.ownError };
       return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
     },
   });

@@ -3,7 +3,8 @@ import { GRACE, LONGEST_SILENCE } from '../../shared/protocol.js';
 /**
  * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
  * processes that it refused, oldest first. Whoever asks leaves room for those ahead, and gives way to those whose time
- * has come, so a process with a slower link or a heavier task does not starve.
+ * has come, so a process with a slower link or a heavier task does not starve. One that must leave a reserve stands in
+ * the way only of its like.
  */
 export const ASKS = `
 local GRACE = ${GRACE}
@@ -31,7 +32,7 @@ local function loadScope(given, limits)
 end
 
 -- Gives nothing if the amounts fit, and otherwise how long to wait and why.
-local function check(scope, amounts, offset)
+local function check(scope, amounts, offset, leavesReserve)
   if waitUntil(scope.holdUntil) > 0 then return scope.holdUntil - now, 'hold' end
   local longest, reason
   for n, limit in ipairs(scope.limits) do
@@ -40,7 +41,7 @@ local function check(scope, amounts, offset)
       local reserved, firstDue = 0, NEVER
       for place = 1, scope.ahead do
         local waiter = scope.others[place]
-        if (waiter.amounts[limit.id] or 0) > 0 then
+        if (waiter.amounts[limit.id] or 0) > 0 and (leavesReserve or not waiter.leavesReserve) then
           reserved, firstDue = reserved + waiter.amounts[limit.id], math.min(firstDue, waiter.due)
         end
       end
@@ -64,8 +65,8 @@ local function check(scope, amounts, offset)
   return longest, reason
 end
 
-local function standInLine(scope, amounts, offset, wait)
-  scope.mine = { client = request.client, due = math.ceil(now + wait), amounts = {} }
+local function standInLine(scope, amounts, offset, wait, leavesReserve)
+  scope.mine = { client = request.client, due = math.ceil(now + wait), amounts = {}, leavesReserve = leavesReserve }
   for n, limit in ipairs(scope.limits) do scope.mine.amounts[limit.id] = amounts[offset + n] end
 end
 
@@ -107,9 +108,9 @@ for n, item in ipairs(request.reports) do dates[n] = report(limits[item[2]], ite
 for _, limit in ipairs(limits) do resetHeldIfNone(limit) end
 
 local queue, granted, refusals, delay, hasGranted = scopes[1], {}, {}, 0, false
-local function passes(scope, ask, amounts, offset)
+local function passes(scope, ask, amounts, offset, room)
   if scope.isRefused then return false end
-  local wait, why = check(scope, amounts, offset)
+  local wait, why = check(scope, room or amounts, offset, room and true)
   scope.mine = nil
   if not wait then return true end
   if why == 'limit' and wait <= request.lead and not hasGranted and #scope.others == 0 then
@@ -121,7 +122,7 @@ local function passes(scope, ask, amounts, offset)
   local recheck = math.max(request.recheck, scope.poll)
   local mayBeRefunded = why ~= 'hold' and wait > recheck and redis.call('EXISTS', KEYS[1]) == 1
   local askIn = math.min(mayBeRefunded and recheck or wait, scope.silence)
-  standInLine(scope, amounts, offset, askIn)
+  standInLine(scope, amounts, offset, askIn, room and true)
   table.insert(refusals, { ask = ask, byQueue = scope == queue, wait = wait, askIn = askIn, why = why })
   return false
 end
@@ -131,7 +132,7 @@ for n, ask in ipairs(request.asks) do
   local id, key, amounts, offset = ask[1], ask[2] > 1 and scopes[ask[2]], ask[3], #queue.limits
   if wasGranted(queue, id, amounts, 0) or key and wasGranted(key, id, amounts, offset) then
     granted[n], delay, hasGranted = 1, request.lead, true
-  elseif not queue.isRefused and (not key or passes(key, n, amounts, offset)) and passes(queue, n, amounts, 0) then
+  elseif not queue.isRefused and (not key or passes(key, n, amounts, offset, ask[4])) and passes(queue, n, amounts, 0, ask[4]) then
     grant(queue, id, amounts, 0)
     if key then grant(key, id, amounts, offset) end
     granted[n], hasGranted = 1, true

@@ -19,26 +19,27 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
 
   const [queue] = scopes;
   const refusals: Refused[] = [];
-  function passes(scope: StoredScope, ask: number, amounts: number[]): boolean {
+  function passes(scope: StoredScope, ask: number, amounts: number[], room: number[] | undefined): boolean {
     if (scope.isRefused) return false;
-    const refusal = scope.check(amounts);
+    const refusal = scope.check(room ?? amounts, room !== undefined);
     scope.mine = undefined;
     if (!refusal) return true;
     const wait = Math.min(Math.ceil(refusal.wait - NOISE), 1e13);
     const recheck = Math.max(request.recheck, scope.poll);
     const mayBeRefunded = refusal.why !== 'hold' && wait > recheck && tables.read(correcting);
     const askIn = Math.min(mayBeRefunded ? recheck : wait, scope.silence);
-    scope.standInLine(client, amounts, askIn);
+    scope.standInLine(client, amounts, askIn, room !== undefined);
     refusals.push({ ask, byQueue: scope === queue, why: refusal.why, wait, askIn });
     return false;
   }
 
   if (request.asks.length > 0) queue.mine = undefined;
   const holdFor = ({ isSlot }: StoredLimit): number => (isSlot ? request.slotHold : request.rateHold);
-  const granted = request.asks.map(([id, scope, amounts], index) => {
+  const granted = request.asks.map(([id, scope, amounts, room], index) => {
     const key = scope > 1 ? scopes[scope - 1] : undefined;
     const ofKey = amounts.slice(queue.limits.length);
-    if (queue.isRefused || (key && !passes(key, index + 1, ofKey)) || !passes(queue, index + 1, amounts)) return 0;
+    if (queue.isRefused || (key && !passes(key, index + 1, ofKey, room?.slice(queue.limits.length)))) return 0;
+    if (!passes(queue, index + 1, amounts, room)) return 0;
     queue.grant(id, amounts, holdFor);
     key?.grant(id, ofKey, holdFor);
     return 1;

@@ -7,6 +7,8 @@ interface Waiter {
   client: string;
   due: number;
   amounts: Record<string, number>;
+  /** It stands in the way only of others that leave a reserve too. */
+  leavesReserve?: true | undefined;
 }
 
 type Shortage = Pick<Refused, 'wait' | 'why'>;
@@ -57,21 +59,26 @@ export class StoredScope {
   }
 
   /** Nothing if the amounts fit. */
-  check(amounts: number[]): Shortage | undefined {
+  check(amounts: number[], leavesReserve: boolean): Shortage | undefined {
     const held = this.#holdUntil - this.#tables.clock.now;
     if (held > NOISE) return { wait: held, why: 'hold' };
     let longest: Shortage | undefined;
     for (const [index, limit] of this.limits.entries()) {
-      const refusal = amounts[index] > 0 ? this.#checkLimit(limit, amounts[index]) : undefined;
+      const refusal = amounts[index] > 0 ? this.#checkLimit(limit, amounts[index], leavesReserve) : undefined;
       if (refusal && refusal.wait > (longest?.wait ?? 0)) longest = refusal;
     }
     return longest;
   }
 
-  standInLine(client: string, amounts: number[], wait: number): void {
+  standInLine(client: string, amounts: number[], wait: number, leavesReserve: boolean): void {
     const needs = Object.fromEntries(this.limits.map(({ id }, index) => [id, amounts[index]]));
     this.isRefused = true;
-    this.mine = { client, due: Math.ceil(this.#tables.clock.now + wait), amounts: needs };
+    this.mine = {
+      client,
+      due: Math.ceil(this.#tables.clock.now + wait),
+      amounts: needs,
+      leavesReserve: leavesReserve || undefined,
+    };
   }
 
   grant(id: string, amounts: number[], holdFor: (limit: StoredLimit) => number): void {
@@ -91,9 +98,11 @@ export class StoredScope {
     else if (this.#wasStored) this.#tables.remove(this.#key);
   }
 
-  #checkLimit(limit: StoredLimit, amount: number): Shortage {
+  #checkLimit(limit: StoredLimit, amount: number, leavesReserve: boolean): Shortage {
     const { now } = this.#tables.clock;
-    const rivals = this.#others.slice(0, this.#ahead).filter(({ amounts }) => amounts[limit.id] > 0);
+    const rivals = this.#others
+      .slice(0, this.#ahead)
+      .filter((other) => other.amounts[limit.id] > 0 && (leavesReserve || !other.leavesReserve));
     let [wait, isEstimate] = limit.waitFor(amount, 0);
     if (rivals.length > 0) {
       const firstDue = Math.min(...rivals.map(({ due }) => due));
