@@ -73,5 +73,5 @@ export interface Refusal extends RetryAfterError {
   /** False if a policy sees to the wait, for only some of the key's tasks. */
   readonly holds: boolean;
   /** It does not use up a retry. */
-  readonly isSpared: boolean;
+  readonly isFreeRetry: boolean;
 }

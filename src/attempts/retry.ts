@@ -34,8 +34,8 @@ export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, erro
   const rule = { retries: ofQueue || own ? 3 : 0, when: () => true, ...ofQueue, ...own };
   const refusal: Partial<Refusal> | undefined = error instanceof RetryAfterError ? error : undefined;
   const fault = isCurrent(attempt) ? task.spec.terms.hooks?.failed?.(error) : undefined;
-  if (refusal?.isSpared || fault === 'free retry') task.extend().spared++;
-  const counted = attempt.number - (task.extras?.spared ?? 0);
+  if (refusal?.isFreeRetry || fault === 'free retry') task.extend().freeRetries++;
+  const counted = attempt.number - (task.extras?.freeRetries ?? 0);
   const first = [rule.delay, ofQueue?.delay].find((each) => typeof each === 'number') ?? 200;
   const delay = refusal?.retryAfterMs ?? backoff(rule, first, Math.max(1, counted));
   const holds = refusal !== undefined && refusal.holds !== false;

@@ -10,7 +10,7 @@ export class Joiner<Key extends Counts = Counts> implements Caller<Key> {
   task!: Task<Key>;
   readonly spec: Spec;
   readonly since = now();
-  readonly extras: Extras = { failures: 0, spared: 0 };
+  readonly extras: Extras = { failures: 0, freeRetries: 0 };
   resolve!: (value: unknown) => void;
   readonly promise = new Promise((resolve) => {
     this.resolve = resolve;

@@ -34,7 +34,7 @@ export interface Run {
 export interface Extras {
   /** How many attempts have failed, and how many of those have not used up a retry. */
   failures: number;
-  spared: number;
+  freeRetries: number;
   /** Ends a delay or a backoff. */
   due?: Alarm | undefined;
   /** If its retries keep its place: when it first started, among such tasks. */
@@ -170,7 +170,7 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   }
 
   extend(): Extras {
-    this.extras ??= { failures: 0, spared: 0 };
+    this.extras ??= { failures: 0, freeRetries: 0 };
     return this.extras;
   }
 

@@ -49,12 +49,12 @@ describe('inspect shows', () => {
     for (const { limits, blockedBy } of snapshots) expect([limits, blockedBy.limit]).toMatchObject([[quota], quota]);
   });
 
-  test('a rate, and no ETA that ignores it', async () => {
+  test('a rate, and an ETA that follows from it', async () => {
     const { snapshots } = await midway(windowOf(20, false), 45_000);
-    const [{ limits, blockedBy, etaMs }] = snapshots;
+    const [{ limits, blockedBy, etaMs, size }] = snapshots;
     expect([limits, blockedBy.limit]).toMatchObject([[{ learned: 'rate', interval: 1000 }], { learned: 'rate' }]);
     expect(limits[0].limit).toBeCloseTo(2, 0);
-    expect(etaMs).toBeUndefined();
+    expect(etaMs / (500 * size)).toBeCloseTo(1, 0);
   });
 
   test('a cap', async () => {

@@ -18,8 +18,10 @@ import { HealthCheck } from './health-check.js';
 export const DEFAULT_RETRIES = 3;
 
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
-const HOPE = 120_000;
-const MOST_SPARED = 30;
+const EXPECTED_CLOSING = 120_000;
+const MOST_FREE_RETRIES = 30;
+/** So many probes are refused before requests are given up at once. The more wait, the more is at stake. */
+const VAIN_PROBES = { least: 45, perWaiting: 0.45 };
 /** The pause after the first refusal by a server that has never accepted. Each further one is six times as long. */
 const FIRST_PAUSE = 1000;
 /** The pause after a refusal for no known cause, which doubles each time, and the longest. */
@@ -42,7 +44,7 @@ export interface CallSettings {
 interface Sequel {
   wait: number | undefined;
   holds: boolean;
-  isSpared?: boolean;
+  isFreeRetry?: boolean;
 }
 
 /** What is known of a call before it is sent. */
@@ -63,13 +65,19 @@ export function countsRetries(retry: RetryRule | undefined): boolean {
   return retry !== undefined && Object.keys(retry).join() !== 'inOrder';
 }
 
-export function refusal({ wait, holds, isSpared = false }: Sequel, cause: Error): Refusal {
-  const hidden = { holds: { value: holds }, isSpared: { value: isSpared } };
+export function refusal({ wait, holds, isFreeRetry = false }: Sequel, cause: Error): Refusal {
+  const hidden = { holds: { value: holds }, isFreeRetry: { value: isFreeRetry } };
   return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
 }
 
 const errorFor = (status: number, own: unknown): Error =>
   own instanceof Error ? own : new Error(`The server answered ${status}`);
+
+/** A rate limit that says 503 refuses all that was on its way, so only the probes that follow can show an outage. */
+function isRestOfBurst(flight: Flight | undefined, at: number): boolean {
+  const closedAt = flight?.learner.pace.closedAt ?? at;
+  return closedAt < at && (flight as Flight).sentAt < closedAt;
+}
 
 /** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
 export class Call implements Trip, Visitor {
@@ -88,8 +96,9 @@ export class Call implements Trip, Visitor {
   /** What the latest attempt's refusal was put down to. The learner hears of an attempt only once. */
   #blamed: Cause | undefined;
   #check: HealthCheck | undefined;
+  #key: Key | undefined;
   #sentAt = 0;
-  #spared = 0;
+  #freeRetries = 0;
   #pauses = 0;
 
   constructor(planned: Plan, settings: CallSettings, hasOwnRetry = false) {
@@ -119,7 +128,7 @@ export class Call implements Trip, Visitor {
     this.isOnlyWitness = attempt.task.keepsPlace && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
     this.#sentAt = now();
     this.#settings.transit.departs();
-    this.#settings.latestKey = attempt.ofKey as Key;
+    this.#settings.latestKey = this.#key = attempt.ofKey as Key;
     this.#check = new HealthCheck(attempt, this.visit);
     return { flight, check: this.#check };
   }
@@ -149,8 +158,9 @@ export class Call implements Trip, Visitor {
     transit.answered(this.#sentAt, refused);
     this.retry = verdict.retry;
     const kind = this.#failureIn(status, verdict, check?.isInPool);
-    if (kind) check?.failed({ kind, error: errorFor(status, own), wait: wait ?? verdict.failure?.wait });
-    else check?.answered();
+    if (!kind) check?.answered();
+    else if (kind !== 'unavailable' || !isRestOfBurst(flight, at))
+      check?.failed({ kind, error: errorFor(status, own), wait: wait ?? verdict.failure?.wait });
     if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;
     const cause = errorFor(status, own);
     if (!refused) return cause;
@@ -178,25 +188,25 @@ export class Call implements Trip, Visitor {
 
   /** A `retry` of the user's is used up by each probe, so short pauses could lose calls to an ordinary window. */
   get #longestClosing(): number {
-    return Math.max(this.#settings.maxRetryAfter, this.#hasDefaultRetry ? 0 : HOPE);
+    return Math.max(this.#settings.maxRetryAfter, this.#hasDefaultRetry ? 0 : EXPECTED_CLOSING);
   }
 
   /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
   #afterChance({ learner, trial }: Flight, wait: number | undefined, at: number): Sequel {
     const { suspicion } = this;
     const holds = learner.pace.holdsKey(wait) && !suspicion.isToBlame;
-    suspicion.strayed(trial, learner.pace);
+    suspicion.refused(learner.pace.refusedShare, trial.load);
     if (!this.#hasDefaultRetry) return { wait, holds };
-    if (suspicion.isHopeless(learner.pace)) this.retry = false;
-    const hasHope = learner.isServing(at) || at - learner.pace.acceptedAt < HOPE + learner.longestCycle;
-    const isSpared = ++this.#spared <= MOST_SPARED && hasHope;
+    if (suspicion.isToBeGivenUp(learner.pace.refusedShare)) this.retry = false;
+    const mayOpen = learner.isServing(at) || at - learner.pace.acceptedAt < EXPECTED_CLOSING + learner.longestCycle;
+    const isFreeRetry = ++this.#freeRetries <= MOST_FREE_RETRIES && mayOpen;
     const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
     // Growing pauses make its retries last while nothing passes. Otherwise they would only keep the caller waiting.
-    if (wait !== undefined && (suspicion.isStruck || !isSpared)) return { wait, holds, isSpared };
-    return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isSpared };
+    if (wait !== undefined && (suspicion.wasSingledOut || !isFreeRetry)) return { wait, holds, isFreeRetry };
+    return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isFreeRetry };
   }
 
-  /** The request waits for the server to open, and keeps its retries for as long as there is hope of that. */
+  /** The request waits for the server to open, and keeps its retries for as long as that is to be expected. */
   #afterLimit(
     flight: Flight,
     wait: number | undefined,
@@ -209,11 +219,13 @@ export class Call implements Trip, Visitor {
     const hasAccepted = acceptedAt > -Infinity;
     const costsNoRetry = this.#hasDefaultRetry && (pace.isMidRound || learner.isServing(at));
     if (costsNoRetry && !isOfQuota && at - closedAt < this.#settings.maxRetryAfter)
-      return { wait: wait ?? until(nextAt, at), isSpared: true };
-    if (at - closedAt > (hasAccepted ? this.#longestClosing : HOPE)) return this.#afterHope(pace, wait, at);
-    if (!this.#hasDefaultRetry || flight.isHopeless) return { wait };
-    const isSpared = hasAccepted && ++this.#spared <= MOST_SPARED && at - Math.max(closedAt, acceptedAt) < HOPE;
-    if (hasAccepted || isOfQuota || wait !== undefined) return { wait: wait ?? until(nextAt, at), isSpared };
+      return { wait: wait ?? until(nextAt, at), isFreeRetry: true };
+    if (at - closedAt > (hasAccepted ? this.#longestClosing : EXPECTED_CLOSING))
+      return this.#afterLongClosing(pace, wait, at);
+    if (!this.#hasDefaultRetry || flight.staysClosed) return { wait };
+    const isFreeRetry =
+      hasAccepted && ++this.#freeRetries <= MOST_FREE_RETRIES && at - Math.max(closedAt, acceptedAt) < EXPECTED_CLOSING;
+    if (hasAccepted || isOfQuota || wait !== undefined) return { wait: wait ?? until(nextAt, at), isFreeRetry };
     const pause = FIRST_PAUSE * 6 ** Math.min(this.#pauses++, 2);
     return { wait: Math.max(pause, until(nextAt, at)), ...(pause > FIRST_PAUSE && { holds: false }) };
   }
@@ -222,8 +234,12 @@ export class Call implements Trip, Visitor {
    * The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. That
    * also gets a turn at a cap that other clients keep full.
    */
-  #afterHope(pace: Pace, wait = FIRST_PAUSE, at: number): Omit<Sequel, 'holds'> {
-    pace.probeAt(at + wait);
-    return { wait };
+  #afterLongClosing(pace: Pace, wait: number | undefined, at: number): Omit<Sequel, 'holds'> {
+    pace.probeAt(at + (wait ?? FIRST_PAUSE));
+    const enough = Math.max(VAIN_PROBES.least, VAIN_PROBES.perWaiting * (this.#key?.stats.size ?? 0));
+    // With no sign at all that it ever opens, the requests before this one have had its retries.
+    const isFutile = wait === undefined && pace.acceptedAt === -Infinity && pace.refusedProbes > enough;
+    if (isFutile && this.#hasDefaultRetry) this.retry = false;
+    return { wait: wait ?? FIRST_PAUSE };
   }
 }

@@ -10,22 +10,22 @@ const LONGEST_BACKOFF = 3_600_000;
 
 /** The refusals in a row by one quota. If it counts them, it stays full for as long as its waits are only just kept. */
 export class Backoff {
-  latestAt = -Infinity;
+  #latestAt = -Infinity;
   #since = 0;
   /** How many of them left after the one before had come back. */
   #failedWaits = 0;
 
   /** Whether it has backed off for long in vain. It then stops, or a backlog would take days to end. */
-  get isHopeless(): boolean {
-    return this.#failedWaits > MOST_FAILED_WAITS && this.latestAt - this.#since > LONGEST_BACKOFF;
+  get staysClosed(): boolean {
+    return this.#failedWaits > MOST_FAILED_WAITS && this.#latestAt - this.#since > LONGEST_BACKOFF;
   }
 
   /** Gives the least ms to pause for. `acceptedAt` is when the quota last took a request. */
   refused(sentAt: number, acceptedAt: number, now: number): number {
-    if (this.latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
-    else if (sentAt >= this.latestAt) this.#failedWaits++;
-    this.latestAt = now;
-    return this.#failedWaits > MOST_FAILED_WAITS && !this.isHopeless
+    if (this.#latestAt <= acceptedAt) [this.#since, this.#failedWaits] = [now, 0];
+    else if (sentAt >= this.#latestAt) this.#failedWaits++;
+    this.#latestAt = now;
+    return this.#failedWaits > MOST_FAILED_WAITS && !this.staysClosed
       ? Math.min(BACKOFF * (now - this.#since), LONGEST_PAUSE)
       : 0;
   }

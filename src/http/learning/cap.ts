@@ -29,11 +29,10 @@ export class Cap {
   }
 
   /** A test leaves. Unless it is refused within `patience`, it has passed. Each rise is twice the one before. */
-  test(now: number, patience: number, chance: number): void {
+  test(now: number, patience: number): void {
     const passed = this.#passes++;
     this.#testAt = now + patience;
-    // Fewer passes must do where chance alone would seldom allow so many.
-    if (passed === 0 || (passed < PASSES && (1 - chance) ** (passed + 1) > 1 / 3)) return;
+    if (passed < PASSES) return;
     this.#lastRise = { from: this.limit, at: now };
     this.limit += this.#step;
     this.#step *= 2;

@@ -7,10 +7,10 @@ import { Rounds } from './rounds.js';
 const FIRST_PAUSE = 200;
 /** The pauses grow by this share in place of `BACKOFF`, up to that part of the time for which the last closing lasted. */
 const LIKE_LAST = { backoff: 2, part: 0.7 };
-/** The longest that it pauses only to let one request's share of time go by, or to give way to other clients. */
+/** The longest that it pauses only to let one request's share of time go by, or after a stated wait has failed. */
 const LONGEST_TURN = 4000;
 /** New requests must have been refused up to this share of its time. Three retries in a row stay within that. */
-const SHOWN = 1 / 3;
+const NEW_UNTIL = 1 / 3;
 
 /** A time in which the server takes nothing, and the growing pauses between the probes that try it. */
 export class Closing {
@@ -23,6 +23,7 @@ export class Closing {
   /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
   readonly showsLimit: boolean;
   probe: Trial | undefined = undefined;
+  refusedProbes = 0;
   /** Whether it has refused with a 503. */
   mayBeOutage = false;
   /** The wait that the server has last named. */
@@ -36,12 +37,12 @@ export class Closing {
   readonly #wasPaced: boolean;
   readonly #lastLasted: number;
   #pause = 0;
-  #refusedProbes = 0;
-  #refusedOnlyDoubted = true;
+  /** All that it has refused had been refused before while others passed. */
+  #hasRefusedOnlyDoubted = true;
   /** The ms from its start until the last request left that it refused for the first time. */
-  #shownFor = 0;
-  /** Until that one refusal, it rested on retries. */
-  #isShownOnce = false;
+  #lastNewAfter = 0;
+  /** It had refused only retries, and then one new request, which may have been by chance. */
+  #hasRefusedOneNew = false;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
     this.at = now;
@@ -59,12 +60,12 @@ export class Closing {
   }
 
   get hasRefusedProbe(): boolean {
-    return this.#refusedProbes > 0;
+    return this.refusedProbes > 0;
   }
 
   /** Whether for most of its time it has refused only retries. They say little, so a new request need not pause. */
-  get restsOnRetries(): boolean {
-    return this.hasTried(this.last) && this.#shownFor < SHOWN * (this.last.sentAt - this.at);
+  get hasRefusedOnlyRetries(): boolean {
+    return this.hasTried(this.last) && this.#lastNewAfter < NEW_UNTIL * (this.last.sentAt - this.at);
   }
 
   hasTried({ triedAt }: Past): boolean {
@@ -73,31 +74,31 @@ export class Closing {
 
   /** Whether the probe got through because the server has opened, and not because it is another request. */
   isEndedBy(probe: Trial, isChanceAtWork: boolean): boolean {
-    if (this.#refusedOnlyDoubted || this.isMidRound || (this.#isShownOnce && isChanceAtWork)) return false;
-    return !this.restsOnRetries || this.hasTried(probe);
+    if (this.#hasRefusedOnlyDoubted || this.isMidRound || (this.#hasRefusedOneNew && isChanceAtWork)) return false;
+    return !this.hasRefusedOnlyRetries || this.hasTried(probe);
   }
 
   /** Gives the ms until the next probe. `busyNow` is the time by the rate's clock. */
   refused(trial: Trial, wait: number | undefined, now: number, busyNow: number): number {
     const isProbe = trial.sentAt >= this.at;
-    this.#refusedOnlyDoubted &&= trial.isDoubted;
+    this.#hasRefusedOnlyDoubted &&= trial.isDoubted;
     // The rest of the burst that it began with is no news.
     if (!isProbe && wait === undefined && this.#pause > 0) return 0;
     const closedFor = now - this.at;
     const backoff = BACKOFF * closedFor;
-    if (isProbe) this.#refusedProbes++;
+    if (isProbe) this.refusedProbes++;
     if (isProbe && !this.hasTried(trial)) {
-      this.#isShownOnce = this.restsOnRetries;
-      this.#shownFor = trial.sentAt - this.at;
+      this.#hasRefusedOneNew = this.hasRefusedOnlyRetries;
+      this.#lastNewAfter = trial.sentAt - this.at;
     }
     this.last = trial;
     this.stated = wait ?? 0;
     // A server that has never accepted a request gets one probe for each pause.
     if (isProbe && this.#rate.total > 0) this.#rounds.refused(trial);
     if (isProbe && this.isMidRound) return wait ?? FIRST_PAUSE;
-    // Refused again at the time that was stated, it has lost a race with other clients, and would lose more of them.
-    const giveWay = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
-    const least = this.#refusedProbes > MOST_FAILED_WAITS ? backoff : giveWay;
+    // A stated wait that has failed is stretched: other clients may take each opening, or the probes keep it closed.
+    const stretched = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
+    const least = this.refusedProbes > MOST_FAILED_WAITS ? backoff : stretched;
     this.#pause = wait === undefined ? Math.max(backoff, this.#guess(closedFor, busyNow)) : Math.max(wait, least);
     // For as long as the last closing lasted, a refusal is no surprise.
     this.#rounds.pause(closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0, wait);

@@ -37,7 +37,7 @@ export interface Flight extends Sent {
   /** A reading has counted it already, though its function goes on. */
   isRead?: boolean;
   /** It was refused by a quota that is not expected to open. */
-  isHopeless?: boolean;
+  staysClosed?: boolean;
 }
 
 /** What the learner knows a request by. */
@@ -192,7 +192,8 @@ export class Learner implements LearningPolicy {
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
     const { suspicion } = trip;
     const hasAnotherPassed = suspicion.isRetry && this.#hasPassedSince(suspicion.triedAt, at);
-    const isSuspect = suspicion.review(this.pace, hasAnotherPassed, goesAlone);
+    suspicion.sent(hasAnotherPassed, this.pace, goesAlone);
+    const isSuspect = suspicion.isToBlame;
     const trial = this.pace.sent(suspicion, this.#flights.size, at, !isSuspect);
     suspicion.triedAt = at;
     const flight = {
@@ -259,12 +260,9 @@ export class Learner implements LearningPolicy {
     );
     const empty = refused && !isTooLarge ? quotas.filter(lacks) : [];
     for (const quota of empty) quota.refused(flight.sentAt, wait, now);
-    flight.isHopeless = empty.some(({ isHopeless }) => isHopeless);
+    flight.staysClosed = empty.some(({ staysClosed }) => staysClosed);
     if (!refused && failure) return void pace.ended(trial, now);
-    if (!refused) {
-      flight.trip.suspicion.passed(pace);
-      return void pace.accepted(trial, now);
-    }
+    if (!refused) return void pace.accepted(trial, now);
 
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
     const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;
@@ -293,7 +291,9 @@ export class Learner implements LearningPolicy {
 
   /** The ms that a request waits because of its own refusals. */
   #untilRetry(suspicion: Suspicion, now: number): number {
-    return until(Math.max(this.pace.retryAt(suspicion), suspicion.fairTryAt(this.pace, this.#flights.size)), now);
+    const { size } = this.#flights;
+    const roomAt = suspicion.isNearlyGivenUp ? this.pace.roomAt(size > 0 && size >= suspicion.load) : -Infinity;
+    return until(Math.max(this.pace.retryAt(suspicion), roomAt), now);
   }
 
   /** Whether a request that left at `time` or later got through. A slow one has, once it has outlasted any refusal. */

@@ -4,10 +4,10 @@ import { LONGEST_PAUSE } from './backoff.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
 import { History, LITTLE_CHANCE, type Past, type Trial } from './history.js';
+import { LoneRefusals } from './lone-refusals.js';
 import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
 import { StatedWaits } from './stated-waits.js';
-import { Strays } from './strays.js';
 
 /** Lateness that is made up for, since timers count whole ms. */
 const CATCH_UP = 5;
@@ -42,12 +42,10 @@ export class Pace {
   passedAt = -Infinity;
   /** No request goes before this. */
   nextAt = -Infinity;
-  /** How many requests got through after their refusals had been put down to them. */
-  wrongSuspicions = 0;
-  readonly history = new History();
+  readonly #history = new History();
   readonly start: SlowStart;
   #rate = new Rate();
-  readonly #strays = new Strays();
+  readonly #loneRefusals = new LoneRefusals();
   readonly #waits = new StatedWaits();
   #cap: Cap | undefined;
   #closing: Closing | undefined;
@@ -74,18 +72,20 @@ export class Pace {
     return this.#closing?.at;
   }
 
+  get refusedProbes(): number {
+    return this.#closing?.refusedProbes ?? 0;
+  }
+
   get isMidRound(): boolean {
     return this.#closing?.isMidRound ?? false;
   }
 
-  /** Whether the server has been measured at less than a call a second. */
-  get isSlow(): boolean {
-    return this.#rate.meanGap > 1000;
+  get isClosed(): boolean {
+    return this.#closing !== undefined;
   }
 
-  /** Whether the server is open, and refuses a request now and then for no known cause. */
-  get refusesAFew(): boolean {
-    return !this.#closing && this.#strays.showChance && this.history.chance < LITTLE_CHANCE;
+  get refusedShare(): number {
+    return this.#history.refusedShare;
   }
 
   /** The ms that so many calls take at the rate. NaN while the server refuses and its rate is not known. */
@@ -134,7 +134,7 @@ export class Pace {
 
   /** Until when this request must wait, though others may go. */
   retryAt(request: Past): number {
-    return this.#closing?.restsOnRetries && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
+    return this.#closing?.hasRefusedOnlyRetries && this.#closing.hasTried(request) ? this.#retryAt : -Infinity;
   }
 
   /** Cuts short the pause before the next probe. */
@@ -163,7 +163,7 @@ export class Pace {
     // It goes although others are unanswered, because they have run for long enough to count as accepted.
     if (this.#closing?.probe) this.#open(this.#closing, this.#closing.probe, now);
     else if (!this.#closing && inFlight >= this.start.window(this.#rate)) this.start.confirm();
-    if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience, this.history.chance);
+    if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience);
 
     const isAfterWait = this.#sentAt < heldUntil && now >= heldUntil - 1;
     const trial = {
@@ -176,14 +176,12 @@ export class Pace {
       isOverCap: false,
       isAfterWait,
     };
-    if (isEvidence) this.history.add(trial);
+    if (isEvidence) this.#history.add(trial);
     if (this.#closing) this.#closing.probe = trial;
-    else this.#strays.sent();
+    else this.#loneRefusals.sent();
     this.#rate.add(now - this.#idle);
     this.#sentAt = this.#activeAt = now;
-    // A wait that came by chance has left allowance unused.
-    const mayCatchUp = now < heldUntil + 10 * CATCH_UP && this.history.chance > LITTLE_CHANCE;
-    this.nextAt = Math.max(this.nextAt, now - (mayCatchUp ? LONG_WAIT : CATCH_UP)) + this.#gap();
+    this.nextAt = Math.max(this.nextAt, now - CATCH_UP) + this.#gap();
     return trial;
   }
 
@@ -199,7 +197,7 @@ export class Pace {
 
   /** The request tells nothing: it failed, or its refusal has a cause of its own. */
   ended(trial: Trial, now: number): void {
-    this.history.remove(trial);
+    this.#history.remove(trial);
     this.#uncount(trial, now);
   }
 
@@ -209,7 +207,7 @@ export class Pace {
     this.start.timeRefusal(now - trial.sentAt);
     this.#waits.add(wait, trial.sentAt);
     const expectsCalm = this.#rate.binds && this.#lastClosing?.showsLimit === true;
-    this.history.markRefused(trial, expectsCalm, now - this.start.slowestRefusal);
+    this.#history.markRefused(trial, expectsCalm, now - this.start.slowestRefusal);
     if (this.#isExplained(trial, wait, now)) {
       this.#noteHold(wait, now);
       return true;
@@ -219,20 +217,20 @@ export class Pace {
       this.#noteHold(wait, now);
       // The server has not counted it, so the next one may have its turn.
       this.nextAt -= this.#gap();
-      this.#strays.add(trial);
+      this.#loneRefusals.add(trial.sentAt);
       return false;
     }
     const guess = this.#closing.refused(trial, wait, now, now - (this.#idle as number));
     const pause = Math.min(guess, Math.max(wait ?? 0, mayBeOutage ? PAUSE.longest : LONGEST_PAUSE));
     this.#closing.mayBeOutage ||= mayBeOutage;
     this.#retryAt = Math.max(this.#retryAt, now + pause);
-    this.nextAt = Math.max(this.nextAt, now + (this.#closing.restsOnRetries ? (wait ?? 0) : pause));
+    this.nextAt = Math.max(this.nextAt, now + (this.#closing.hasRefusedOnlyRetries ? (wait ?? 0) : pause));
     return true;
   }
 
   /** Whether a cap or an earlier closing accounts for the refusal. */
   #isExplained(trial: Trial, wait: number | undefined, now: number): boolean {
-    const { history } = this;
+    const history = this.#history;
     const worstLoad = history.worstLoad(trial);
     if (history.chance < SOME_CHANCE) this.#cap?.reviewRise(worstLoad, now, this.start.roundTrip);
     if (this.isOverCap(worstLoad)) {
@@ -251,7 +249,7 @@ export class Pace {
   }
 
   #findClosing(trial: Trial, wait: number | undefined, now: number): Closing | undefined {
-    const { history } = this;
+    const history = this.#history;
     const rate = this.#rate;
     const { chance } = history;
     const closing = (first: Trial | undefined, isSure: boolean): Closing | undefined =>
@@ -268,7 +266,7 @@ export class Pace {
     }
     // The first closing was put down to a cap, which has not ended the refusals.
     if (this.#cap && !this.#lastClosing && rate.sent < rate.count) return closing(trial, false);
-    const proof = this.#strays.proofOfClosing(wait !== undefined);
+    const proof = this.#loneRefusals.proofOfClosing(wait !== undefined);
     const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, proof) : undefined;
     if (expected || chance < MUCH_CHANCE || rate.binds || rate.total < this.#nextTry) return closing(expected, false);
     // A small bucket refuses a steady share too. Only a slower pace can tell it from chance.
@@ -279,13 +277,13 @@ export class Pace {
 
   /** The probe got through. What had closed the server? */
   #open(closing: Closing, probe: Trial, now: number): void {
-    const { history } = this;
+    const history = this.#history;
     const rate = this.#rate;
     const cap = history.findCap(true);
-    this.#strays.fade(closing.first);
+    this.#loneRefusals.closingEnded(closing.first.sentAt);
     if (closing.stated > 0) this.#waits.ended(closing.hasRefusedProbe);
     const idle = this.#idle as number;
-    const isAmidChance = this.#strays.showChance;
+    const isAmidChance = this.#loneRefusals.showChance;
     const cycle = { closedAt: closing.at - idle, openedAt: probe.sentAt - idle, stated: closing.stated, isAmidChance };
     if (this.#wasOutage(closing, probe)) {
       rate.skipCycle(cycle);
@@ -327,7 +325,7 @@ export class Pace {
   #blameCap(cap: number, wait: number, now: number): void {
     this.#cap = new Cap(cap, now, this.#cap);
     this.#cap.held(wait, now);
-    this.history.explainOver(cap);
+    this.#history.explainOver(cap);
     this.#rate.doubt();
   }
 

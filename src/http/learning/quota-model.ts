@@ -55,8 +55,8 @@ export class QuotaModel {
   }
 
   /** Whether it has refused for so long, whatever it said, that it is not expected to open. */
-  get isHopeless(): boolean {
-    return this.#backoff.isHopeless;
+  get staysClosed(): boolean {
+    return this.#backoff.staysClosed;
   }
 
   /** What the cost has in the quota's unit, if anything. */
@@ -104,7 +104,6 @@ export class QuotaModel {
     this.#mostSeen = Math.max(this.#mostSeen, remaining + amount);
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
-    const acceptedBefore = this.#acceptedAt;
     if (isRefused) {
       this.#wasWrong(sentAt);
       this.#even.refused(reading, this.amountOf(cost) || 1, sentAt, now);
@@ -113,7 +112,7 @@ export class QuotaModel {
       this.#acceptedAt = now;
       this.#even.accepted(reading, amount, sentAt, this.#emptyFor, now);
       if (!isGiven) this.#unknown.accepted(reading, sent, this.#even.length.ms);
-      this.#fading.accepted(reading, amount);
+      this.#fading.accepted(reading);
       if (!refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     }
     if (refills && !isRefused) this.#sharing.accepted();
@@ -128,9 +127,6 @@ export class QuotaModel {
     if (isComparable && isGiven)
       this.#sharing.add(amount, Math.min(limit, this.#level + gained) - amount - remaining, this.inFlight);
 
-    if (!refills && !isOver && sentAt >= this.#readAt)
-      this.#rate = this.#fading.checkRate(this.#rate, remaining, this.resetAt, now);
-
     // A server that rounds down says 0 before it is time.
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
@@ -141,12 +137,9 @@ export class QuotaModel {
           ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#sharing.halvings
           : 0;
     else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fading.guessRate(reading, amount);
-    if (isOver) this.#fading.begin(remaining, sentAt);
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
     // Resets are rounded up, so the soonest one for a window is the truest.
     this.resetAt = isSameWindow ? Math.min(this.resetAt, now + resetMs) : now + resetMs;
-    if (this.#fading.slides && isOver && !wasFull && acceptedBefore + resetMs > now)
-      this.resetAt = acceptedBefore + resetMs;
     this.reading = reading;
     this.#level = remaining;
     this.#readAt = now;
@@ -160,12 +153,11 @@ export class QuotaModel {
 
   /** The server refused for lack of this quota, and may have said for how long. */
   refused(sentAt: number, wait: number | undefined, now: number): void {
-    const isRepeat = this.#backoff.latestAt > this.#acceptedAt;
     // The pauses grow, up to a silence that empties any window.
     const pause = this.#backoff.refused(sentAt, this.#acceptedAt, now);
     const silence = 2 * Math.max(this.#even.length.ms, this.reading.resetMs ?? 0, this.#emptyFor);
     if (pause > 0) this.closedUntil = Math.max(this.closedUntil, now + Math.min(pause, silence));
-    if (wait !== undefined) this.#close(now + wait, isRepeat);
+    if (wait !== undefined) this.#close(now + wait);
   }
 
   /**
@@ -241,12 +233,10 @@ export class QuotaModel {
     return this.#sharers >= 1.5;
   }
 
-  #close(time: number, isRepeat: boolean): void {
+  #close(time: number): void {
     this.closedUntil = Math.max(this.closedUntil, time);
     this.#quick.closed(time, this.#readAt);
-    // Refused twice in a row, it has lost a race for the first free place, and does better to wait for the reset.
-    const lostRace = isRepeat && this.resetAt > time;
-    if (!this.reading.refills && !lostRace) this.resetAt = this.closedUntil;
+    if (!this.reading.refills) this.resetAt = this.closedUntil;
     if (this.reading.resetMs !== undefined || this.#isShared) return;
     // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
     const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;

@@ -22,8 +22,6 @@ const HURRY = 0.8;
 const HURRY_IF_SETTLED = 0.6;
 /** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
 const OUTGROWN = 8;
-/** A stated wait of a second may be a moment rounded up, and then the measured rate is far below the real one. */
-const OUTGROWN_IF_ROUNDED = 100;
 /** A server is taken to accept at least so many calls in one go. */
 const LEAST_BURST = 10;
 /** A cycle that outlasts the one before by this much, within these ms, took a whole window and not a bucket's next turn. */
@@ -64,7 +62,6 @@ export class Rate {
   #age = 0;
   #closedFor = 0;
   #caution = CAUTION;
-  #outgrownAt = OUTGROWN;
   /** The speed-up from which on a closing is expected. */
   #expectedAt = CAUTION;
   #markStep = MARK_STEP.most;
@@ -86,7 +83,7 @@ export class Rate {
   }
 
   get binds(): boolean {
-    return this.isPaced && this.#speedUp < this.#outgrownAt;
+    return this.isPaced && this.#speedUp < OUTGROWN;
   }
 
   /** The ms for each call, as measured. 0 until there is a cycle. */
@@ -146,7 +143,6 @@ export class Rate {
     // What may have been chance must not lower a rate that was kept up, or each wrong guess would teach a lower one.
     if (isPaced && !isSure && stated === 0 && sent > SOON) this.length = Math.min(this.length, gapKept * this.count);
     this.#closedFor = openedAt - closedAt;
-    this.#outgrownAt = stated === 1000 ? OUTGROWN_IF_ROUNDED : OUTGROWN;
     const isDrained = stated === 0 && this.#closedFor < DRAINED.closedFor && this.meanGap < DRAINED.gap;
     this.#caution = isPaced && isDrained ? DRAINED.caution : CAUTION;
     return helps;

@@ -237,7 +237,7 @@ export class ClientCall {
 }
 
 function otherKeyRefusal(own: unknown): Error {
-  return refusal({ wait: 0, holds: false, isSpared: true }, asError(own));
+  return refusal({ wait: 0, holds: false, isFreeRetry: true }, asError(own));
 }
 
 function asError(cause: unknown): Error {
