@@ -45,7 +45,15 @@ export {
   UnavailableError,
   WaitTimeoutError,
 } from './task/errors.js';
-export type { Blocker, FinishEvent, LimitSnapshot, QueueEvents, TaskEvent, TaskInfo } from './task/events.js';
+export type {
+  Blocker,
+  FinishEvent,
+  Happening,
+  LimitSnapshot,
+  QueueEvents,
+  TaskEvent,
+  TaskInfo,
+} from './task/events.js';
 export type { OverflowHandler } from './task/settings.js';
 export type { TaskContext } from './task/task.js';
 export type { Duration } from './time/duration.js';

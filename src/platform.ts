@@ -23,6 +23,7 @@ interface NodeModules {
   };
   'node:diagnostics_channel': Record<'subscribe' | 'unsubscribe', (name: string, listener: unknown) => void>;
   'node:events': { errorMonitor: symbol };
+  'node:util': { debuglog(section: string): ((format: string, text: string) => void) & { enabled?: boolean } };
 }
 
 interface Host {
@@ -63,6 +64,12 @@ const node = !IS_REQUEST_BOUND && tryUsing(() => host.process?.versions?.node) ?
 /** Not an import, so that bundlers for browsers see nothing to resolve. */
 export function nodeModule<Name extends keyof NodeModules>(name: Name): NodeModules[Name] | undefined {
   return tryUsing(() => node?.getBuiltinModule?.(name));
+}
+
+/** Prints a line if `NODE_DEBUG` names paceline. Otherwise there is nothing to print with. */
+export function debugLog(): ((line: string) => void) | undefined {
+  const log = tryUsing(() => nodeModule('node:util')?.debuglog('paceline'));
+  return tryUsing(() => log?.enabled) ? (line) => log?.('%s', line) : undefined;
 }
 
 /** Bun and Deno have Node's diagnostics channels, and publish little on them. */

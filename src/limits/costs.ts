@@ -33,6 +33,9 @@ function looksLike(a: string, b: string): boolean {
   return Math.abs(a.length - b.length) < 2 && strays(a, b) < 2 && strays(b, a) < 2;
 }
 
+/** For each `perKey` function, the first queue that was given it, and whether another was too. */
+const perKeyUsers = /* @__PURE__ */ new WeakMap<object, { first: symbol; isShared: boolean }>();
+
 /**
  * Finds the set-ups in which tasks would go unlimited unnoticed. A typo in a unit is refused. The others have always
  * been accepted, so they get one warning, a moment later, unless a task pushed meanwhile shows that all is well.
@@ -42,6 +45,15 @@ export class SetUpCheck {
   readonly #seen = new Set<string | true>();
   #keyless = 0;
   #isQuiet = false;
+  readonly #id = Symbol();
+  #perKey = { isShared: false };
+
+  given(perKey: object): void {
+    const users = perKeyUsers.get(perKey) ?? { first: this.#id, isShared: false };
+    users.isShared ||= users.first !== this.#id;
+    perKeyUsers.set(perKey, users);
+    this.#perKey = users;
+  }
 
   /** `bounds` is `maxQueuedCost`. `learned` is the policy of paceline/http, which is among `all`.
    * With `mayDiffer`, other keys may have limits in units that this one lacks. */
@@ -76,10 +88,11 @@ export class SetUpCheck {
     }
   }
 
-  /** For each task of a queue with `perKey`. Beside limits on the whole queue, some without a key are usual. */
+  /** For each task of a queue with `perKey`. Beside limits on the whole queue, some without a key are usual.
+   * Settings that several queues have may be meant for the others. */
   checkKey(key: string | undefined, hasLimits: boolean): void {
     if (key !== undefined) this.#seen.add(true);
-    else if (++this.#keyless === (hasLimits ? 20 : 3)) {
+    else if (++this.#keyless === (hasLimits ? 20 : 3) && !this.#perKey.isShared) {
       this.#warn(true, 'no task has had a key, so perKey limits nothing. Give tasks a key, or use limits');
     }
   }

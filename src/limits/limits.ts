@@ -33,6 +33,8 @@ export interface LimitsListener {
   held(scope: Scope, until: number): void;
   /** What else a key gets, beside these policies. */
   additionsFor: ((key: string | undefined, others: readonly Policy[]) => Additions) | undefined;
+  /** A hold has been put on a key, or on the queue. */
+  holdAsked: ((key: string | undefined, ms: number) => void) | undefined;
   fault(error: unknown): void;
 }
 
@@ -69,7 +71,7 @@ export class Limits {
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
   open({ key: name, cost, terms }: Spec, at: number): Key {
     const key = this.keys.open(name, at);
-    if (this.#settings.perKey !== undefined && this.#settings.enabled)
+    if (this.#settings.perKey !== undefined && this.#settings.enabled && this.remote === undefined)
       this.#setUp.checkKey(name, this.queue.budgets.length > 0);
     if (cost !== ONE_CALL) this.#checkCost(key, cost, terms.hooks);
     if (terms.gap > 0) key.lastFinish ??= -Infinity;
@@ -171,6 +173,7 @@ export class Limits {
     scope.heldFor = Math.max(ms, holdWait(scope, at)?.ms ?? 0);
     scope.heldUntil = at + scope.heldFor;
     this.remote?.hold(name, ms);
+    this.listener.holdAsked?.(name, ms);
     if (key) {
       this.#withdraw(key);
       this.keys.rest(key);
@@ -276,6 +279,7 @@ export class Limits {
       this.#equip(name, perKey && name !== undefined ? perKey(name) : policies),
     );
     settings.apply(changes);
+    if (perKey) this.#setUp.given(perKey.source);
     if (limits) handOver(this.queue, limits.map(builtInOf), now());
     if (limits) this.queue.setPolicies(limits, Boolean(this.remote));
     for (const [index, key] of keys.entries()) {

@@ -4,6 +4,7 @@ import type { Queue } from '../queue/types.js';
 import { readOptions } from '../read-options.js';
 import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import { now } from '../time/clock.js';
+import { DownTime } from './down-time.js';
 import { observeLevels } from './levels.js';
 
 /** The options of `instrument`. */
@@ -37,7 +38,7 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
   const { meterProvider = metrics, attributes, keyLabel } = readOptions(options, checks, 'instrument ');
   const meter = meterProvider.getMeter('paceline');
   const labels: Attributes = { ...(queue.name !== undefined && { 'paceline.queue': queue.name }), ...attributes };
-  const labelsOf = ({ key }: TaskEvent): Attributes =>
+  const labelsOf = ({ key }: Pick<TaskEvent, 'key'>): Attributes =>
     keyLabel && key !== undefined ? { ...labels, 'paceline.key': key } : labels;
 
   const waitTime = meter.createHistogram('paceline.task.wait_time', {
@@ -53,7 +54,12 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
     description: 'Attempts tried again',
   });
   const drops = meter.createCounter('paceline.task.drops', { unit: '{task}', description: 'Tasks that never ran' });
+  const refusals = meter.createCounter('paceline.http.refusals', {
+    unit: '{request}',
+    description: 'Requests that the server refused',
+  });
 
+  const downTime = new DownTime((key) => queue.stats({ key }).size > 0);
   let throttledMs = 0;
   let throttledSince: number | undefined;
   const throttledSoFar = (): number => throttledMs + (throttledSince === undefined ? 0 : now() - throttledSince);
@@ -61,7 +67,10 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
     runTime.record(event.duration / 1000, { ...labelsOf(event), 'paceline.outcome': outcome });
 
   const listeners: { [Name in keyof QueueEvents]?: (...args: QueueEvents[Name]) => void } = {
-    start: (event) => waitTime.record(event.waited / 1000, labelsOf(event)),
+    start: (event) => {
+      waitTime.record(event.waited / 1000, labelsOf(event));
+      downTime.used(event.key);
+    },
     success: (event) => ran(event, 'success'),
     failure: (event) => ran(event, 'failure'),
     retry: (event) => {
@@ -73,6 +82,10 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
       const reason = event.error instanceof Error ? event.error.name : '_OTHER';
       drops.add(1, { ...labelsOf(event), 'error.type': reason });
     },
+    refused: (event) =>
+      refusals.add(1, { ...labelsOf(event), ...(event.status && { 'http.response.status_code': event.status }) }),
+    down: ({ key }) => downTime.down(key),
+    up: ({ key }) => downTime.up(key),
     throttled: () => {
       throttledSince = now();
     },
@@ -84,7 +97,12 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
 
   const entries = Object.entries(listeners) as [keyof QueueEvents, () => void][];
   for (const [name, listener] of entries) queue.on(name, listener);
-  const stopObserving = observeLevels(meter, labels, () => [queue.size, queue.running, throttledSoFar() / 1000]);
+  const stopObserving = observeLevels(meter, labels, () => [
+    queue.size,
+    queue.running,
+    throttledSoFar() / 1000,
+    downTime.ms / 1000,
+  ]);
   return () => {
     for (const [name, listener] of entries) queue.off(name, listener);
     stopObserving();

@@ -1,14 +1,14 @@
 import type { Attributes, BatchObservableResult, Meter } from '@opentelemetry/api';
 import { processWide } from '../process-wide.js';
 
-/** A queue's depth, its running tasks, and the seconds for which it has been throttled. */
-export type Levels = () => [depth: number, running: number, throttled: number];
+/** A queue's depth, its running tasks, and the seconds for which it has been throttled and its keys down. */
+export type Levels = () => [depth: number, running: number, throttled: number, down: number];
 
 /** The queues with one set of labels. Observed one by one, the last would overwrite the others. */
 interface Series {
   queues: Set<Levels>;
-  /** The throttled time of those that have stopped, without which the counter would fall. */
-  past: number;
+  /** The times of those that have stopped, without which the counters would fall. */
+  past: ReturnType<Levels>;
   stop(): void;
 }
 
@@ -20,9 +20,13 @@ function startSeries(meter: Meter, labels: Attributes): Series {
       unit: 's',
       description: 'Time during which a rate limit or a hold kept tasks from starting',
     }),
+    meter.createObservableCounter('paceline.http.down', {
+      unit: 's',
+      description: 'Time for which servers were down, summed over the keys',
+    }),
   ];
   const observe = (result: BatchObservableResult): void => {
-    const all = [[0, 0, series.past], ...[...series.queues].map((levels) => levels())];
+    const all = [series.past, ...[...series.queues].map((levels) => levels())];
     for (const [index, instrument] of instruments.entries()) {
       result.observe(
         instrument,
@@ -33,7 +37,7 @@ function startSeries(meter: Meter, labels: Attributes): Series {
   };
   const series: Series = {
     queues: new Set(),
-    past: 0,
+    past: [0, 0, 0, 0],
     stop: () => meter.removeBatchObservableCallback(observe, instruments),
   };
   meter.addBatchObservableCallback(observe, instruments);
@@ -50,7 +54,8 @@ export function observeLevels(meter: Meter, labels: Attributes, levels: Levels):
   series.queues.add(levels);
   return () => {
     if (!series.queues.delete(levels)) return;
-    series.past += levels()[2];
+    const [, , throttled, down] = levels();
+    series.past = [0, 0, series.past[2] + throttled, series.past[3] + down];
     if (series.queues.size === 0 && all.delete(id)) series.stop();
   };
 }

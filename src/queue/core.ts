@@ -21,6 +21,7 @@ export interface Extension {
   readonly checks: object;
   /** What each key gets besides, and the tasks without one. `others` are all the policies that apply to it. */
   additionsFor(key: string | undefined, others: readonly Policy[]): Additions;
+  holdAsked(key: string | undefined, ms: number): void;
   configured(changes: Partial<Settings>): void;
   /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
   prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
@@ -51,6 +52,7 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   restartTimeout(attempt: Run, runs: boolean): void;
   whenRoom(): Promise<void>;
   fault(error: unknown): void;
+  /** No task starts for an event, since what it tells of may not have been acted on yet. */
   emit: Emitter['emit'];
   holdNamed: Remote['holdNamed'];
   /** Asks again about the key's tasks, whose server may take them now. */
@@ -82,7 +84,7 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     whenRoom: () => status.whenRoom(),
     fault: emitter.fault,
     holdNamed: (...args) => limits.remote?.holdNamed(...args),
-    emit: (name, ...args) => loop.change(() => emitter.emit(name, ...args)),
+    emit: (name, ...args) => emitter.emit(name, ...args),
     recall(name) {
       const key = limits.keys.find(name);
       if (key) scheduler.recall(key);

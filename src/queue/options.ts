@@ -19,7 +19,7 @@ import type { Amounts, Policy } from '../policies/policy.js';
 import { type Checks, readOptions } from '../read-options.js';
 import { abortSignal } from '../signals.js';
 import type { TaskStore } from '../store/task-store.js';
-import type { Options, Overflow, Reserve } from '../task/settings.js';
+import type { Options, Overflow, PerKey, Reserve } from '../task/settings.js';
 import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';
 import { copyOf, HOOKS, NO_TERMS, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { Task } from '../task/task.js';
@@ -27,13 +27,14 @@ import { duration, durationOrForever } from '../time/duration.js';
 
 const count = wholeFrom(0);
 
-function perKey(value: unknown, name: string): (key: string) => Policy[] {
-  const make = callable<(key: string) => unknown>(value, name);
-  return (key) => {
+function perKey(value: unknown, name: string): PerKey {
+  const make = callable<((key: string) => unknown) & Partial<PerKey>>(value, name);
+  function checked(key: string): Policy[] {
     const made = make(key);
     // `undefined` is more likely a missing `return`, which must not leave the key unlimited.
     return made === null ? [] : policies(made, 'perKey(key)');
-  };
+  }
+  return Object.assign(checked, { source: make.source ?? make });
 }
 
 const retryChecks: Checks<RetryRule> = {

@@ -39,7 +39,7 @@ function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
  */
 export function makeQueue(options: unknown, extension?: Extension, onClosed?: () => void): Queue {
   const { store = new MemoryStore<QueueTask>(), shared, ...given } = readOptions(options, queueChecks);
-  const scheduler = new Scheduler(store, given.signal, shared, extension?.additionsFor);
+  const scheduler = new Scheduler(store, given.signal, shared, extension);
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
   const taskChecks = { ...plainChecks, ...extension?.checks };
   const prepare = extension?.prepare;
@@ -127,7 +127,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   const queue: Record<keyof Queue | symbol, unknown> = {
     [Symbol.toStringTag]: 'Queue',
     [Symbol.for('nodejs.util.inspect.custom')]: (_depth: number, how: object, show: (...args: unknown[]) => string) =>
-      `Queue ${show(inspect(scheduler, undefined), { ...how, depth: 3 })}`,
+      `Queue ${show((queue as unknown as Queue).inspect(), { ...how, depth: 3 })}`,
     [CORE]: () => core,
     get name() {
       return settings.name;

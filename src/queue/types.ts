@@ -4,7 +4,7 @@ import type { Cost } from '../policies/cost.js';
 import type { PolicyList } from '../policies/list.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { QueueStats } from '../task/counts.js';
-import type { Blocker, LimitSnapshot, QueueEvents, TaskInfo } from '../task/events.js';
+import type { Blocker, Happening, LimitSnapshot, QueueEvents, TaskInfo } from '../task/events.js';
 import type { Overflow } from '../task/settings.js';
 import type { TaskContext } from '../task/task.js';
 import type { Duration } from '../time/duration.js';
@@ -164,6 +164,8 @@ export interface QueueSnapshot extends QueueStats {
   blockedBy?: Blocker | undefined;
   /** About how long until the waiting and running tasks have ended, by the limits and recent run times. */
   etaMs?: number | undefined;
+  /** On an HTTP queue, the last 20 things that have happened, oldest first. */
+  recent?: Happening[] | undefined;
 }
 
 /** A task, as `tasks` lists it. */

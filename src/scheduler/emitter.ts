@@ -6,7 +6,8 @@ import type { QueueEvents } from '../task/events.js';
 type Name = keyof QueueEvents;
 type Listener = (...args: unknown[]) => unknown;
 
-const NAMES = 'busy full empty drain throttled unthrottled delayed start success retry failure dropped down up error';
+const NAMES =
+  'busy full empty drain throttled unthrottled delayed start success retry failure dropped refused learned down up error';
 
 /** How deep listeners may cause events. Deeper ones wait for the outermost to end, which spares the stack. */
 const MAX_NESTING = 64;

@@ -68,7 +68,7 @@ export class Scheduler {
     store: TaskStore<QueueTask>,
     signal: AbortSignal | undefined,
     shared: RemoteSource | undefined,
-    additionsFor: LimitsListener['additionsFor'],
+    extension: Pick<LimitsListener, 'additionsFor' | 'holdAsked'> | undefined,
   ) {
     const { settings, timer, loop, emitter } = this;
     const fault = emitter.faultSoon;
@@ -78,7 +78,8 @@ export class Scheduler {
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
       held: (scope, until) =>
         this.callers.deadlines.held(scope === queue ? undefined : scope, until, () => this.#tasksOf(scope)),
-      additionsFor,
+      additionsFor: extension?.additionsFor,
+      holdAsked: extension?.holdAsked,
       fault,
     });
     const { queue, keys, waiting } = limits;

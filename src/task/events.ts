@@ -55,6 +55,24 @@ export interface Blocker {
   key?: string | undefined;
 }
 
+/** One thing that has happened on an HTTP queue, or a run of its like. Of a run, the details are the latest. */
+export interface Happening {
+  type: 'refused' | 'learned' | 'hold' | 'down' | 'up';
+  key?: string | undefined;
+  /** When it first and last happened, in epoch ms. */
+  at: number;
+  lastAt: number;
+  /** How often. */
+  count: number;
+  /** Of a refusal. */
+  status?: number | undefined;
+  retryAfterMs?: number | undefined;
+  /** What was learned. */
+  limit?: LimitSnapshot | undefined;
+  /** The length of a hold, or of the outage that has ended. */
+  ms?: number | undefined;
+}
+
 /** Each event's arguments. */
 export interface QueueEvents {
   /** An idle queue got work. */
@@ -80,6 +98,10 @@ export interface QueueEvents {
   failure: [event: FinishEvent & { error: unknown }];
   /** A task was rejected without having run. */
   dropped: [event: TaskEvent & { error: unknown }];
+  /** In paceline/http, the server has refused a request. A `RetryAfterError` of your own has no `status`. */
+  refused: [event: { key: string | undefined; status: number | undefined; retryAfterMs: number | undefined }];
+  /** In paceline/http, a limit has been learned, or has changed. */
+  learned: [event: { key: string | undefined; limit: LimitSnapshot }];
   /** In paceline/http, a key's server has gone down. `error` is the failure that showed it. */
   down: [event: { key: string | undefined; error: unknown }];
   /** It is up again, after `duration` ms. */

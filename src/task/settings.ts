@@ -14,6 +14,9 @@ export type OverflowHandler = (
 /** What gives way at a bound: the newcomer, the oldest task, the newest of the lowest priority, or your own pick. */
 export type Overflow = 'reject' | 'drop-oldest' | 'drop-lowest' | OverflowHandler;
 
+/** The `perKey` option after checking, with the function that the user gave. */
+export type PerKey = ((key: string) => readonly Policy[]) & { readonly source: object };
+
 /** The `reserve` option after checking. */
 export interface Reserve {
   share: number;
@@ -24,7 +27,7 @@ export interface Reserve {
 export class Settings {
   name: string | undefined = undefined;
   limits: readonly Policy[] = [];
-  perKey: ((key: string) => readonly Policy[]) | undefined = undefined;
+  perKey: PerKey | undefined = undefined;
   concurrency = Infinity;
   reserve: Reserve | undefined = undefined;
   maxTransit = 0;

@@ -8,6 +8,7 @@ import { expect, test } from 'vitest';
 import { createQueue, spacing } from '../../src/index.js';
 import { instrument } from '../../src/otel/index.js';
 import { clock, sleep, track, useFakeClock } from '../support/fake-clock.js';
+import { scriptedFetch } from '../support/scripted-fetch.js';
 
 useFakeClock();
 
@@ -78,4 +79,32 @@ test('queues with equal labels add up, and the throttled time of one that stops 
   stop();
   await clock.tickAsync(1000);
   expect(await collect()).toMatchObject({ 'queue.depth': [{ value: 2 }], 'queue.throttled': [{ value: 3 }] });
+});
+
+test('counts refusals by status, and the time that a server is down while that goes on', async () => {
+  const answer = (_path, now) => ({
+    status: now < 1000 ? 429 : now >= 10_000 && now < 40_000 ? 502 : 200,
+    headers: { 'retry-after': '1' },
+  });
+  const { call, queue } = scriptedFetch(answer);
+  const { collect } = instrumented(queue);
+  const outages = [];
+  queue.on('up', ({ duration }) => outages.push(duration / 1000));
+  call();
+  await clock.tickAsync(10_000);
+  for (let count = 0; count < 10; count++) call();
+  await clock.tickAsync(20_000);
+  const during = await collect();
+  expect(during['http.refusals']).toMatchObject([{ value: 1, attributes: { 'http.response.status_code': 429 } }]);
+  expect(during['http.down'][0].value).toBeCloseTo(20, 0);
+  await clock.tickAsync(60_000);
+  expect((await collect())['http.down'].map(({ value }) => value)).toEqual(outages);
+});
+
+test('stops counting a key as down once the queue has forgotten it', async () => {
+  const { call, queue } = scriptedFetch(() => ({ status: 502 }), { outage: { wait: 0 } });
+  const { collect } = instrumented(queue);
+  for (let count = 0; count < 10; count++) call();
+  await clock.tickAsync(86_400_000);
+  expect((await collect())['http.down'][0].value).toBeCloseTo(600, -1);
 });

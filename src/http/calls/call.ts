@@ -14,6 +14,7 @@ import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
 import { HealthCheck } from './health-check.js';
+import type { Journal } from './journal.js';
 
 export const DEFAULT_RETRIES = 3;
 
@@ -36,6 +37,7 @@ export interface CallSettings {
   /** Whether other processes hear of holds, and of nothing else that is learned. */
   isShared: boolean;
   transit: AutoTransit;
+  journal: Journal;
   /** The key that was used last. */
   latestKey: Key | undefined;
 }
@@ -156,6 +158,8 @@ export class Call implements Trip, Visitor {
     this.#blamed = flight?.learner.answered(flight, status, readings, verdict, at) ?? this.#blamed;
     const blamed = this.#blamed;
     transit.answered(this.#sentAt, refused);
+    if (refused || status === 429) this.noteRefusal(status, wait);
+    flight?.learner.announce(flight);
     this.retry = verdict.retry;
     const kind = this.#failureIn(status, verdict, check?.isInPool);
     if (!kind) check?.answered();
@@ -171,6 +175,10 @@ export class Call implements Trip, Visitor {
     const isOwnWait = blamed === 'cap' && wait !== undefined && !pace.holdsKey(wait);
     const holds = blamed === 'quota' ? isShared && isUndivided : !isOwnWait;
     return refusal({ holds, ...this.#afterLimit(flight, wait, blamed === 'quota', at) }, cause);
+  }
+
+  noteRefusal(status: number | undefined, wait: number | undefined): void {
+    this.#settings.journal.refused(this.#key?.name, status, wait);
   }
 
   /** What the answer is to its key's health, unless it shows that the server is up. */

@@ -16,6 +16,7 @@ import { type OutageOptions, outageRule } from '../health/outage-options.js';
 import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
 import { type Call, type CallSettings, countsRetries, DEFAULT_RETRIES } from './call.js';
+import { Journal } from './journal.js';
 
 /** Whether a request that a function sends is one to go by. */
 export type RequestFilter = (request: { method: string; origin: string; path: string }) => boolean;
@@ -71,7 +72,20 @@ export function learningQueue(
   const { checks = {}, prepare, copies } = client;
   let settings: CallSettings | undefined;
   let ofQueue: Core['settings'] | undefined;
-  const healthFor = outage && healthOfKeys({ rule: outage, maxRetryAfter, callOf }, () => coreOf(queue, 'queue'));
+  const core = (): Core => coreOf(queue, 'queue');
+  const journal = new Journal(core);
+  const healthFor =
+    outage &&
+    healthOfKeys(
+      { rule: outage, maxRetryAfter, callOf },
+      {
+        down: (key, error) => journal.down(key, error),
+        up(key, duration) {
+          journal.up(key, duration);
+          core().recall(key);
+        },
+      },
+    );
   function additionsFor(key: string | undefined, others: readonly Policy[]): Additions {
     const health = healthFor ? healthFor(key) : undefined;
     const host: LearnerHost = {
@@ -79,9 +93,10 @@ export function learningQueue(
       // With a rate limit given, there is no need to start gently.
       startsSlowly: others.every((policy) => policy.release),
       longestWait: maxRetryAfter,
+      learned: (limit) => journal.learned(key, limit),
       shareToLeave: (task) => ofQueue?.shareToLeave(task as Spec) ?? 0,
       isDownForLong: (now) => health?.level(now) === DOWN_FOR_LONG,
-      store: rest.shared && ((name, ms) => coreOf(queue, 'queue').holdNamed(key, name, ms)),
+      store: rest.shared && ((name, ms) => core().holdNamed(key, name, ms)),
     };
     return { health, added: learn ? new Learner(host) : undefined };
   }
@@ -92,19 +107,21 @@ export function learningQueue(
       prepare,
       copies,
       additionsFor,
+      holdAsked: (key, ms) => journal.held(key, ms),
       configured(changes) {
         if (settings && countsRetries(changes.retry)) settings.hasDefaultRetry = false;
         client.configured?.(changes);
       },
     },
   );
-  ofQueue = coreOf(queue, 'queue').settings;
+  ofQueue = core().settings;
   const transit = new AutoTransit(queue);
   settings = {
     maxRetryAfter,
     hasDefaultRetry: !countsRetries(rest.retry),
     isShared: Boolean(rest.shared),
     transit,
+    journal,
     latestKey: undefined,
   };
   transit.configure({ maxTransit });
@@ -117,14 +134,14 @@ export function learningQueue(
   queue.configure = transit.configure;
   queue.inspect = (filter) => {
     const snapshot = inspect(filter);
-    return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)] };
+    return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)], recent: journal.recent(snapshot.key) };
   };
   queue.usage = async (filter) => [...(await usage(filter)), ...lessonsFor(filter)];
   queue.reset = (filter) => {
     const key = impliedKey(filter);
     learnerOf(key)?.forget(now());
     key?.health?.reset();
-    if (key) coreOf(queue, 'queue').recall(key.name);
+    if (key) core().recall(key.name);
     return reset(filter);
   };
   return { queue, settings };

@@ -1,4 +1,3 @@
-import type { Operations } from '../../queue/core.js';
 import { Health, type HealthHost } from './health.js';
 
 /** So many keys are remembered as having answered. */
@@ -7,7 +6,10 @@ const MOST_KNOWN = 10_000;
 /** Gives a function that makes the `Health` of each key of one queue. */
 export function healthOfKeys(
   settings: Pick<HealthHost, 'rule' | 'maxRetryAfter' | 'callOf'>,
-  queue: () => Pick<Operations, 'emit' | 'recall'>,
+  listener: {
+    down(key: string | undefined, error: unknown): void;
+    up(key: string | undefined, duration: number): void;
+  },
 ): (key: string | undefined) => Health {
   const keys = new Set<string | undefined>();
   const pools = new WeakSet<object>();
@@ -19,10 +21,7 @@ export function healthOfKeys(
         if (pool) pools.add(pool);
         if (keys.add(key).size > MOST_KNOWN) keys.delete(keys.values().next().value);
       },
-      down: (error) => queue().emit('down', { key, error }),
-      up(duration) {
-        queue().emit('up', { key, duration });
-        queue().recall(key);
-      },
+      down: (error) => listener.down(key, error),
+      up: (duration) => listener.up(key, duration),
     });
 }

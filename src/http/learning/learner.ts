@@ -9,7 +9,7 @@ import { now as clock, until, wentBack } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';
 import type { Verdict } from '../reading/verdict.js';
 import type { Trial } from './history.js';
-import { type Lesson, snapshotOf } from './lessons.js';
+import { type Lesson, LessonNews, snapshotOf } from './lessons.js';
 import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
@@ -61,6 +61,7 @@ export interface LearnerHost {
   tripOf(task: PolicyTask): Trip | undefined;
   /** The share of each quota that the task must leave unused. */
   shareToLeave(task: PolicyTask): number;
+  learned(limit: LimitSnapshot): void;
   readonly startsSlowly: boolean;
   /** `maxRetryAfter`. */
   readonly longestWait: number;
@@ -80,6 +81,7 @@ export class Learner implements LearningPolicy {
   readonly #flights = new Set<Flight>();
   readonly #host: LearnerHost;
   readonly #stored: StoredQuotas | undefined;
+  readonly #news: LessonNews;
   #lastUse = -Infinity;
   /** Until then, a request has been told to wait, so the key is not idle. */
   #awaitedUntil = -Infinity;
@@ -88,6 +90,7 @@ export class Learner implements LearningPolicy {
 
   constructor(host: LearnerHost) {
     this.#host = host;
+    this.#news = new LessonNews(host.learned);
     this.pace = new Pace(host.startsSlowly);
     this.#stored = host.store && new StoredQuotas(host.store);
   }
@@ -225,11 +228,18 @@ export class Learner implements LearningPolicy {
     return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt, this.#stored?.emptyUntil ?? 0);
   }
 
+  /** Tells of what is new among the lessons that apply to the flight. Listeners may call back in. */
+  announce({ route }: Flight): void {
+    for (const lesson of [...this.pace.lessons, ...(this.#quotas.routes.seenAt(route) ?? [])])
+      this.#news.review(lesson);
+  }
+
   /** Learns the quotas from a response that does not end its attempt. */
   read(flight: Flight, readings: Reading[], now: number): void {
     this.#read(flight, readings, false, now);
     this.#uncount(flight);
     [flight.quotas, flight.isRead] = [[], true];
+    this.announce(flight);
   }
 
   /** Learns from a response. Gives the cause, if it is a refusal. */

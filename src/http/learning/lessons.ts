@@ -1,4 +1,4 @@
-// What has been learned, as `inspect` shows it.
+// What has been learned, as `inspect` and the `learned` event show it.
 import { jsonSafe } from '../../limits/blocker.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import { now } from '../../time/clock.js';
@@ -20,4 +20,26 @@ export function snapshotOf(lesson: Lesson): LimitSnapshot {
   const { name, unit = 'calls', limit } = lesson.reading;
   const resetMs = lesson.resetAt > at ? Math.ceil(lesson.resetAt - at) : undefined;
   return jsonSafe({ kind, learned: 'quota', name, unit, limit, remaining: lesson.remaining(at), resetMs });
+}
+
+/** A rate is measured anew in every cycle. It is news once it has moved by this share. */
+const NEWS = 0.1;
+
+/** Tells of each lesson once, and again when its limit has changed. */
+export class LessonNews {
+  readonly #tell: (limit: LimitSnapshot) => void;
+  readonly #told = new WeakMap<Lesson, number | undefined>();
+
+  constructor(tell: (limit: LimitSnapshot) => void) {
+    this.#tell = tell;
+  }
+
+  review(lesson: Lesson): void {
+    const isRate = lesson instanceof Rate;
+    const limit = isRate ? lesson.meanGap : lesson instanceof Cap ? lesson.limit : lesson.reading.limit;
+    const told = this.#told.get(lesson);
+    if (this.#told.has(lesson) && (isRate ? Math.abs(Number(limit) / Number(told) - 1) < NEWS : limit === told)) return;
+    this.#told.set(lesson, limit);
+    this.#tell(snapshotOf(lesson));
+  }
 }

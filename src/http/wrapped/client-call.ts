@@ -168,6 +168,7 @@ export class ClientCall {
   /** The task's own `RetryAfterError` is obeyed as it is, unless it asks for too long a wait. */
   #ownRefusal(own: RetryAfterError, check: HealthCheck, context: TaskContext): Error {
     const mayRetry = (own.retryAfterMs ?? 0) <= this.#settings.maxRetryAfter;
+    this.#call.noteRefusal(undefined, own.retryAfterMs);
     if (mayRetry) check.answered();
     else check.failed({ kind: 'ban', error: own, wait: own.retryAfterMs });
     const moves = !mayRetry && check.leaveKey(true);
