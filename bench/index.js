@@ -7,6 +7,7 @@ const PARTS = [
   'servers',
   'http',
   'scoreboard',
+  'slowdown',
   'listening',
   'batch',
   'shared',

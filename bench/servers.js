@@ -92,33 +92,24 @@ for (const calls of [100, 200, 600, 3000]) {
 const row = table(
   'Simulated servers, with no limit given',
   'The server says',
-  ...['paceline', 'ky', 'AWS'].map((name) => `${name}: refusals per 100; pace; lost`),
+  ...['paceline', 'ky', 'AWS'].flatMap((name) => ['refusals', 'pace', 'lost'].map((figure) => `${name}: ${figure}`)),
 );
 for (const [title, says, options] of [
   ['Nothing', 'nothing'],
   ['`Retry-After`', 'retry-after'],
-  ['What remains', 'remaining'],
-  ['What remains, and an epoch reset', 'epoch'],
-  ['What remains, and a relative reset', 'ietf'],
+  ['What remains, and a reset', 'ietf'],
+  ['The same, from a bucket of 3', 'ietf', SMALL_BUCKETS],
   ['A bucket, as OpenAI does', 'openai', { kinds: ['bucket'] }],
-  ['A window, in the same headers', 'openai', { kinds: KINDS.slice(0, -1) }],
-  ['A wait in ms', 'retry-after-ms'],
   ['`Retry-After`, at 100 a second', 'retry-after', { rates: [{ limit: 100, interval: 1000 }] }],
-  ['Nothing, and a call takes a second', 'nothing', { work: 1000 }],
-  ['Nothing, from a bucket of 3', 'nothing', SMALL_BUCKETS],
-  ['`Retry-After`, from a bucket of 3', 'retry-after', SMALL_BUCKETS],
-  ['A relative reset, from a bucket of 3', 'ietf', SMALL_BUCKETS],
   ['Nothing, in a job of 80 calls', 'nothing', { calls: 80, rates: [{ limit: 20, interval: 60_000 }] }],
   ['Nothing, in a job of 6,000 calls', 'nothing', { calls: 6000, rates: [RATES[1]] }],
   ['Nothing, and takes 5 at once', 'nothing', { ...NO_RATE, traits: { atOnce: 5 }, work: [200, 2000] }],
   ['Nothing, and refuses 10% by chance', 'nothing', { ...NO_RATE, traits: { chance: 0.1 }, every: 100, work: 500 }],
   ['Nothing, to four clients', 'nothing', { clients: 4 }],
-  ['`Retry-After`, to four clients', 'retry-after', { clients: 4 }],
-  ['A relative reset, to four clients', 'ietf', { clients: 4 }],
+  ['What remains, to four clients', 'ietf', { clients: 4 }],
 ]) {
   const cells = [];
-  for (const client of [learning, kyUnderPLimit, awsUnderPLimit])
-    cells.push((await measure(client, says, options)).join('; '));
+  for (const client of [learning, kyUnderPLimit, awsUnderPLimit]) cells.push(...(await measure(client, says, options)));
   row(title, ...cells);
 }
 

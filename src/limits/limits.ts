@@ -337,12 +337,16 @@ export class Limits {
   }
 
   #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
-    const { enabled, concurrency } = this.#settings;
-    const share = enabled ? this.#settings.shareToLeave(task.spec) : 0;
-    const wait = scope.isOpen
-      ? undefined
-      : (this.#holdOf(scope, at) ?? (enabled ? limitWait(scope, task, share, this.#order, at) : undefined));
-    return wait ?? (share > 0 && scope === this.queue ? slotWait(scope.stats.running, concurrency, share) : undefined);
+    if (this.#settings.reserve !== undefined && this.#settings.enabled) return this.#waitWithReserve(scope, task, at);
+    if (scope.isOpen) return undefined;
+    return this.#holdOf(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, 0, this.#order, at) : undefined);
+  }
+
+  #waitWithReserve(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
+    const share = this.#settings.shareToLeave(task.spec);
+    const wait = this.#holdOf(scope, at) ?? limitWait(scope, task, share, this.#order, at);
+    if (wait || share === 0 || scope !== this.queue) return wait;
+    return slotWait(scope.stats.running, this.#settings.concurrency, share);
   }
 
   #stop(wait: Wait, at: number): Decision {

@@ -28,6 +28,7 @@ export function outageWait(said: number | Error, now: number): Wait {
 
 /** A task's own pause, for which those behind it in its key wait too: the backoff of a retry in order, or a gap. */
 export function pauseWait(task: Task<Key>, now: number): Wait | undefined {
+  if (task.extras === undefined && task.spec.terms.gap === 0) return undefined;
   const ms = task.keepsPlace ? until(task.dueAt ?? now, now) : 0;
   return ms > 0 ? { by: 'delay', ms, throttles: false } : gapWait(task, now);
 }

@@ -187,7 +187,10 @@ export class Backlog<Key extends Counts> {
 
   #displace(task: Task<Key>, tookTurn: boolean): void {
     if (task.state === 'ready') this.#leaveStore(task, tookTurn);
-    if (task.state === 'ready' && !task.keepsPlace) return;
+    if (task.extras !== undefined && (task.state !== 'ready' || task.keepsPlace)) this.#endDelay(task);
+  }
+
+  #endDelay(task: Task<Key>): void {
     const delayed = this.#delayed.get(task.ofKey);
     delayed?.delete(task);
     if (delayed?.tasks.size === 0) this.#delayed.delete(task.ofKey);
