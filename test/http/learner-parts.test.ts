@@ -94,6 +94,16 @@ test.each([
 });
 
 test.each([
+  [25, false],
+  [90, true],
+])('Fading: with %d left a second into that window, it slides: %s', (remaining, slides) => {
+  const fading = new Fading();
+  fading.begin(19, 0);
+  fading.checkRate(0.008, remaining, 10_000, 1000);
+  expect(fading.slides).toBe(slides);
+});
+
+test.each([
   ['a run at the end', (n) => n >= 50, true, undefined],
   ['one in ten', (n) => n % 10 === 3, false, undefined],
   ['all from a load of 4', (n) => n % 6 >= 4, false, 4],

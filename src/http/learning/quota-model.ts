@@ -104,6 +104,7 @@ export class QuotaModel {
     this.#mostSeen = Math.max(this.#mostSeen, remaining + amount);
     const isOver = now >= this.resetAt || (!refills && sentAt + (reading.resetMs ?? 0) > this.resetAt + 2500);
     const believed = this.#levelAt(now);
+    const acceptedBefore = this.#acceptedAt;
     if (isRefused) {
       this.#wasWrong(sentAt);
       this.#even.refused(reading, this.amountOf(cost) || 1, sentAt, now);
@@ -112,7 +113,7 @@ export class QuotaModel {
       this.#acceptedAt = now;
       this.#even.accepted(reading, amount, sentAt, this.#emptyFor, now);
       if (!isGiven) this.#unknown.accepted(reading, sent, this.#even.length.ms);
-      this.#fading.accepted(reading);
+      this.#fading.accepted(reading, amount);
       if (!refills) this.#quick.accepted(reading, amount, sentAt, this.inFlight, now);
     }
     if (refills && !isRefused) this.#sharing.accepted();
@@ -127,6 +128,9 @@ export class QuotaModel {
     if (isComparable && isGiven)
       this.#sharing.add(amount, Math.min(limit, this.#level + gained) - amount - remaining, this.inFlight);
 
+    if (!refills && !isOver && sentAt >= this.#readAt)
+      this.#rate = this.#fading.checkRate(this.#rate, remaining, this.resetAt, now);
+
     // A server that rounds down says 0 before it is time.
     const stated = reading.resetMs || (reading.resetMs === 0 && remaining >= 1 ? 0 : this.#emptyFor);
     const wasFull = remaining + amount >= limit;
@@ -137,9 +141,12 @@ export class QuotaModel {
           ? Math.max(0, limit - remaining) / resetMs / 2 ** this.#sharing.halvings
           : 0;
     else if (isOver) this.#rate = isFirst || isRefused ? 0 : this.#fading.guessRate(reading, amount);
+    if (isOver) this.#fading.begin(remaining, sentAt);
     const isSameWindow = !isOver && !refills && reading.resetMs !== undefined && (remaining < believed || gained > 0);
     // Resets are rounded up, so the soonest one for a window is the truest.
     this.resetAt = isSameWindow ? Math.min(this.resetAt, now + resetMs) : now + resetMs;
+    if (this.#fading.slides && isOver && !wasFull && acceptedBefore + resetMs > now)
+      this.resetAt = acceptedBefore + resetMs;
     this.reading = reading;
     this.#level = remaining;
     this.#readAt = now;
