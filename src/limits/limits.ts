@@ -52,6 +52,8 @@ export class Limits {
   readonly #settings: Settings;
   readonly listener: LimitsListener;
   readonly #order: FairOrder;
+  /** Whether it has neither a remote nor a reserve. Kept, because every task asks. */
+  #isSimple = true;
   readonly #setUp = new SetUpCheck();
 
   constructor(settings: Settings, timer: Timer, listener: LimitsListener) {
@@ -79,9 +81,9 @@ export class Limits {
   }
 
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
-  ignores(task: Task<Key>): boolean {
-    const isOpen = this.queue.isOpen && task.ofKey.isOpen && task.spec.terms.gap === 0 && !task.keepsPlace;
-    return isOpen && this.waiting.isQuiet && this.remote === undefined && this.#settings.reserve === undefined;
+  ignores({ ofKey, spec, extras }: Task<Key>): boolean {
+    const isOpen = this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0 && extras?.place === undefined;
+    return isOpen && this.waiting.isQuiet && this.#isSimple;
   }
 
   /** The error for a cost that can never fit. */
@@ -279,6 +281,7 @@ export class Limits {
       this.#equip(name, perKey && name !== undefined ? perKey(name) : policies),
     );
     settings.apply(changes);
+    this.#isSimple = this.remote === undefined && settings.reserve === undefined;
     if (perKey) this.#setUp.given(perKey.source);
     if (limits) handOver(this.queue, limits.map(builtInOf), now());
     if (limits) this.queue.setPolicies(limits, Boolean(this.remote));

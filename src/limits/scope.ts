@@ -78,6 +78,8 @@ export class Scope extends HeapItem implements Counts {
   wait: (Wait & { endsAt: number }) | undefined = undefined;
   /** The lines of the pools that wait for it. */
   guests: Set<Key> | undefined = undefined;
+  /** Kept, because every task asks. */
+  #hasNoLimit = true;
   #watchers: readonly Watcher[] | undefined;
 
   constructor(name?: string) {
@@ -87,7 +89,7 @@ export class Scope extends HeapItem implements Counts {
 
   /** Whether it can hold back no task. */
   get isOpen(): boolean {
-    return this.budgets === NONE && this.heldUntil === 0 && this.health === undefined;
+    return this.#hasNoLimit && this.heldUntil === 0;
   }
 
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */
@@ -101,6 +103,7 @@ export class Scope extends HeapItem implements Counts {
     }
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;
+    this.#hasNoLimit = budgets.length === 0 && this.health === undefined;
     this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
   }
 

@@ -292,7 +292,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   holdFor(duration: Duration, filter?: KeyFilter): void;
   /** Changes options, live. If one is bad, none changes. */
   configure(options: LiveOptions): void;
-  /** What the queue's limits, or one key's, have left and when all of it is back. Asks the `shared` store, and charges nothing. */
+  /** What the queue's limits, or one key's, have left and when all of it is back. Asks the `shared` database, and charges nothing. */
   usage(filter?: KeyFilter): Promise<LimitSnapshot[]>;
   /** Forgets the charges, the hold and the lessons of the queue's own limits, or of one key. Running tasks keep their slots. */
   reset(filter?: KeyFilter): Promise<void>;

@@ -4,7 +4,7 @@ import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
-import type { Key, Scope } from '../limits/scope.js';
+import type { Decision, Key, Scope } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
 import type { Amounts, Outcome } from '../policies/policy.js';
 import { Backlog } from '../store/backlog.js';
@@ -392,9 +392,7 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const isFree = this.limits.ignores(task);
-      if (!isFree && task.extras !== undefined && this.#dropIfLimitedTooLong(task, at)) return undefined;
-      const decision = isFree ? undefined : this.limits.ask(task, at);
+      const decision = this.limits.ignores(task) ? undefined : this.#ask(task, at);
       if (decision === 'stop') return false;
       if (decision === 'pass' || task.state !== 'ready') return undefined;
       if (typeof decision !== 'number') {
@@ -409,12 +407,13 @@ export class Scheduler {
     return undefined;
   };
 
-  /** Those leave whom a rate limit will keep past their deadline. True if the task has ended. */
-  #dropIfLimitedTooLong(task: QueueTask, at: number): boolean {
-    if (!this.callers.deadlines.mayApply(task.ofKey)) return false;
-    const missed = this.callers.dropLate(task, this.limits.limitedUntil(task, at));
-    if (missed) this.#abortOne(task, missed);
-    return !task.isWaiting;
+  /** First those leave whom a rate limit will keep past their deadline. */
+  #ask(task: QueueTask, at: number): Decision {
+    if (task.extras !== undefined && this.callers.deadlines.mayApply(task.ofKey)) {
+      const missed = this.callers.dropLate(task, this.limits.limitedUntil(task, at));
+      if (missed) this.#abortOne(task, missed);
+    }
+    return task.isWaiting ? this.limits.ask(task, at) : 'pass';
   }
 
   #stepAside(task: QueueTask, until: number): void {

@@ -2,7 +2,7 @@ import { isObject } from '../checks.js';
 import { PacelineError } from '../errors.js';
 
 /**
- * The shared store could not be asked, is set up so that it cannot work, or holds state that this release cannot read.
+ * The database of the shared limits could not be asked, is set up so that it cannot work, or holds state that this release cannot read.
  * The client's error is its `cause`.
  */
 export class SharedLimitsError extends PacelineError {

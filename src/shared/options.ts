@@ -5,15 +5,15 @@ import { type Duration, positiveDuration } from '../time/duration.js';
 import type { Backend } from './protocol.js';
 import { type RemoteSettings, SharedRemote } from './shared-remote.js';
 
-/** The options that all stores have in common. */
+/** The options that all databases have in common. */
 export interface SharingOptions {
   /** Every queue with this name, in any process, shares its limits. */
   name: string;
   /** How long a dead process keeps its `concurrency()` slots. Default `'10s'`. */
   lease?: Duration | undefined;
-  /** How long the store may take to answer before it counts as down. Default `'1s'`; at most half of `lease`. */
+  /** How long the database may take to answer before it counts as down. Default `'1s'`; at most half of `lease`. */
   timeout?: Duration | undefined;
-  /** While the store is down, tasks `'wait'` (default), `'reject'`, or go on locally with 1/`share` of each limit. */
+  /** While the database is down, tasks `'wait'` (default), `'reject'`, or go on locally with 1/`share` of each limit. */
   whenDown?: RemoteSettings['whenDown'] | undefined;
 }
 

@@ -159,9 +159,12 @@ export class Backlog<Key extends Counts> {
   }
 
   #place(task: Task<Key>, readyAt: number | undefined): void {
-    if (task.keepsPlace) this.#keepPlace(task, readyAt);
-    else if (readyAt === undefined) this.#enterStore(task);
-    else this.#delay(task, readyAt);
+    if (task.extras?.place !== undefined) this.#keepPlace(task, readyAt);
+    else if (readyAt !== undefined) this.#delay(task, readyAt);
+    else {
+      this.#store.add(task);
+      this.#countReady(task);
+    }
   }
 
   #delay(task: Task<Key>, readyAt: number | undefined): void {
@@ -187,10 +190,11 @@ export class Backlog<Key extends Counts> {
 
   #displace(task: Task<Key>, tookTurn: boolean): void {
     if (task.state === 'ready') this.#leaveStore(task, tookTurn);
-    if (task.extras !== undefined && (task.state !== 'ready' || task.keepsPlace)) this.#endDelay(task);
+    if (task.extras !== undefined) this.#endDelay(task);
   }
 
   #endDelay(task: Task<Key>): void {
+    if (task.state === 'ready' && !task.keepsPlace) return;
     const delayed = this.#delayed.get(task.ofKey);
     delayed?.delete(task);
     if (delayed?.tasks.size === 0) this.#delayed.delete(task.ofKey);
@@ -202,9 +206,7 @@ export class Backlog<Key extends Counts> {
     if (next?.state === 'delayed') this.#enterAtFront(next);
   }
 
-  #enterStore(task: Task<Key>, atFront?: true): void {
-    if (atFront) this.#store.add(task, true, true);
-    else this.#store.add(task);
+  #countReady(task: Task<Key>): void {
     task.state = 'ready';
     task.ofKey.ready++;
     this.#queue.ready++;
@@ -212,7 +214,8 @@ export class Backlog<Key extends Counts> {
 
   #enterAtFront(task: Task<Key>): void {
     try {
-      this.#enterStore(task, true);
+      this.#store.add(task, true, true);
+      this.#countReady(task);
     } catch (error) {
       this.#listener.refused(task, error);
     }
