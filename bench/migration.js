@@ -5,6 +5,7 @@ import Bottleneck from 'bottleneck';
 import { RateLimiter, TokenBucket } from 'limiter';
 import pLimit from 'p-limit';
 import PQueue from 'p-queue';
+import pRetry from 'p-retry';
 import pThrottle from 'p-throttle';
 import {
   batch,
@@ -241,6 +242,32 @@ const rows = [
       await queue.setRemaining(remaining + 1);
       times(3, (n) => queue.push(job(n)));
       queue.clear();
+    },
+  ],
+  [
+    "p-retry's defaults",
+    true,
+    ({ note }) => pRetry((attempt) => note(attempt) ?? Promise.reject(new Error())).catch(() => {}),
+    ({ note }) => {
+      const retry = { retries: 10, delay: 1000, maxDelay: Infinity, jitter: false };
+      ours()
+        .push(({ attempt }) => note(attempt) ?? Promise.reject(new Error()), { retry })
+        .catch(() => {});
+    },
+  ],
+  [
+    'Bottleneck `failed`',
+    true,
+    ({ note }) => {
+      const limiter = new Bottleneck({ maxConcurrent: 1 });
+      limiter.on('failed', () => 700);
+      let calls = 0;
+      times(3, (n) => limiter.schedule(async () => note(n) ?? (calls++ < 2 && Promise.reject(new Error()))));
+    },
+    ({ note }) => {
+      const queue = ours({ concurrency: 1, retry: { delay: () => 700, retries: Infinity, inOrder: true } });
+      let calls = 0;
+      times(3, (n) => queue.push(async () => note(n) ?? (calls++ < 2 && Promise.reject(new Error()))));
     },
   ],
   [

@@ -21,7 +21,7 @@ const folder = mkdtempSync(join(tmpdir(), 'paceline-'));
 let files = 0;
 const newFile = () => join(folder, `${++files}.db`);
 
-const fleetRow = table('Four processes sharing 50 per 500 ms', 'Store', 'Starts', 'Most in any window', 'Pace');
+const fleetRow = table('Four processes sharing 50 per 500 ms', 'Database', 'Starts', 'Most in any window', 'Pace');
 const homes = { Redis: { port }, PostgreSQL: { postgres: addressOf(database.port) }, SQLite: { file: newFile() } };
 for (const [store, home] of Object.entries(homes)) {
   const starts = (await runFleet({ ...home, name: 'fleet', rate: { limit: 50, interval: 500 }, tasks: 250 })).flat();

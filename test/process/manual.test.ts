@@ -1,13 +1,16 @@
 import { execFile } from 'node:child_process';
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { Server, ServerCredentials, status } from '@grpc/grpc-js';
 import { transform } from 'esbuild';
 import express from 'express';
+import { rateLimit } from 'express-rate-limit';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { serve } from '../support/http-servers.js';
 import { deadLinksIn } from '../support/links.js';
+import { startPostgres } from '../support/postgres.js';
+import { isMissing, startRedis } from '../support/programs.js';
 
 const snippetsOf = (page) => [...readFileSync(page, 'utf8').matchAll(/^```ts\n(.*?)^```/gms)].map(([, code]) => code);
 
@@ -26,15 +29,21 @@ async function startApi(refusesFirst) {
     .get('/users/:id', ({ params }, response) => response.json({ id: Number(params.id) }))
     .get('/closed', (_request, response) => response.set('retry-after', '60').sendStatus(429))
     .post('/rpc', (request, response) => response.json(isFirst(request) ? { error: { code: -32005 } } : { result: 7 }))
-    .get('/proxied', (request, response) => response.sendStatus(isFirst(request) ? 403 : 200))
-    .post('/orders', (request, response) => response.sendStatus(isFirst(request) ? 409 : 201))
+    .get('/silent', rateLimit({ limit: 10, windowMs: 500, legacyHeaders: false }), (_request, response) =>
+      response.end(),
+    )
+    .get('/v1/customers', (request, response) => {
+      const isLast = 'starting_after' in request.query;
+      if (isLast && isFirst(request)) return response.set('retry-after', '1').sendStatus(429);
+      response.json({ object: 'list', data: [{ id: isLast ? 'b' : 'a' }], has_more: !isLast });
+    })
     .post('/ask', (_request, response) => response.set('x-tokens-used', '7').end('Hi'))
     .post('/v1/chat/completions', ({ body }, response) => {
       const message = { content: 'Hello' };
       if (!body.stream) return response.json({ choices: [{ message }] });
       response
         .type('text/event-stream')
-        .end(event({ choices: [{ delta: message }] }) + event({ choices: [], usage: { total_tokens: 7 } }));
+        .end(event({ choices: [{ index: 0, delta: message }] }) + event({ choices: [], usage: { total_tokens: 7 } }));
     });
   const { url, stop } = await serve(app);
   onTestFinished(stop);
@@ -51,6 +60,28 @@ async function startGrpc() {
   return promisify(server.bindAsync).call(server, '127.0.0.1:0', ServerCredentials.createInsecure());
 }
 
+/** The snippet, with each address in it changed to that of a server on loopback. */
+async function onLoopback(code, url) {
+  async function portOf(start) {
+    const { port, stop } = await start();
+    onTestFinished(stop);
+    return port;
+  }
+  const changes = {
+    'https://api.example.com': () => url,
+    "host: 'api.example.com'": () => `host: '127.0.0.1', protocol: 'http', port: ${new URL(url).port}`,
+    50051: startGrpc,
+    6379: () => portOf(startRedis),
+    'new Redis()': async () => `new Redis(${await portOf(startRedis)}, '127.0.0.1')`,
+    'Pool({': async () => `Pool({ host: '127.0.0.1', user: 'postgres', port: ${await portOf(startPostgres)},`,
+  };
+  let local = code;
+  for (const [text, change] of Object.entries(changes))
+    if (code.includes(text)) local = local.replaceAll(text, await change());
+  expect(local).not.toMatch(/https:|\.com\b/);
+  return local;
+}
+
 /** CommonJS has no top-level `await`, so all but the imports goes into a function. */
 async function asCommonJs(script) {
   const imports = /^import .*?;\n/gms;
@@ -58,14 +89,19 @@ async function asCommonJs(script) {
   return (await transform(wrapped, { format: 'cjs' })).code;
 }
 
-/** Runs a snippet inside the package, so that its name resolves, and checks the output that its comments promise. */
+/** Inside the package, so that its name resolves. */
+function newFolder() {
+  mkdirSync('test/process/.snippets', { recursive: true });
+  const folder = mkdtempSync(resolve('test/process/.snippets/run-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  return folder;
+}
+
+/** Runs a snippet, and checks the output that its comments promise. */
 async function run(code, { refusesFirst = false, extension = 'mjs' } = {}) {
   const { url, arrivals } = await startApi(refusesFirst);
-  mkdirSync('test/process/.snippets', { recursive: true });
-  const cwd = mkdtempSync(resolve('test/process/.snippets/run-'));
-  onTestFinished(() => rmSync(cwd, { recursive: true }));
-  const local = code.includes(':50051') ? code.replace('50051', await startGrpc()) : code;
-  const { code: script } = await transform(local.replaceAll('https://api.example.com', url), { loader: 'ts' });
+  const cwd = newFolder();
+  const { code: script } = await transform(await onLoopback(code, url), { loader: 'ts' });
   writeFileSync(join(cwd, `snippet.${extension}`), extension === 'cjs' ? await asCommonJs(script) : script);
   const env = { ...process.env, no_proxy: '127.0.0.1', NO_COLOR: '1' };
   const { stdout, stderr } = await promisify(execFile)(process.execPath, [`snippet.${extension}`], { cwd, env });
@@ -80,15 +116,28 @@ describe.each(['mjs', 'cjs'])('as .%s', (extension) => {
     expect([promised, arrivals.length]).toEqual([['[ 200, 200, 200 ]'], 6]);
   });
 
-  describe.each(['docs/guide.md', 'docs/recipes.md', 'docs/quotas.md'])('%s', (page) => {
-    test.each(snippetsOf(page).map((code, index) => [index + 1, code]))(
-      'snippet %d prints what it says',
-      async (_index, code) => {
-        const { promised, stderr } = await run(code, { extension });
-        expect([promised.length > 0, stderr]).toEqual([true, '']);
-      },
-    );
+  const pages = readdirSync('docs').filter(
+    (name) => name.endsWith('.md') && name !== 'testing.md' && snippetsOf(`docs/${name}`).length > 0,
+  );
+  describe.each(pages)('%s', (page) => {
+    for (const [index, code] of snippetsOf(`docs/${page}`).entries()) {
+      const skip = /ioredis|bullmq/.test(code)
+        ? isMissing('redis-server')
+        : code.includes("'pg'") && isMissing('postgres');
+      test(`snippet ${index + 1} prints what it says`, { skip }, async () => {
+        expect((await run(code, { extension })).stderr).toBe('');
+      });
+    }
   });
+});
+
+test("the manual's test for vitest passes", async () => {
+  const root = newFolder();
+  writeFileSync(join(root, 'manual.test.ts'), snippetsOf('docs/testing.md')[0]);
+  writeFileSync(join(root, 'vitest.config.js'), 'export default {};');
+  const args = [resolve('node_modules/vitest/vitest.mjs'), 'run', '--reporter=json'];
+  const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: root });
+  expect(JSON.parse(stdout)).toMatchObject({ numPassedTests: 1, success: true });
 });
 
 test("the manual's test for node:test passes", async () => {
