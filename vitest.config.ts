@@ -1,8 +1,12 @@
 import { availableParallelism } from 'node:os';
 import { configDefaults, defineConfig } from 'vitest/config';
+import { findProgram } from './test/support/programs.js';
 
 /** These take a minute or more between them, and seldom fail alone. */
 const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loop}', '{redis,postgres}/contract'];
+
+// Where a real PostgreSQL is tested, the same contract on PGlite can wait for the long run.
+if (findProgram('postgres')) LONG.push('postgres/pglite');
 
 /** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
 const REAL_CLOCK = [

@@ -14,19 +14,25 @@ import { advancing, sharedContract } from '../support/shared-contract.js';
 export function postgresContract(wrap) {
   async function setUp() {
     let [pending, trips] = [0, 0];
+    let latest;
     const client = wrap({
       sql: (text) => text.replace('extract(epoch FROM clock_timestamp()) * 1000', `${EPOCH + performance.now()}`),
       async transaction(run) {
         pending++;
         trips++;
-        return run().finally(() => pending--);
+        latest = run().finally(() => pending--);
+        return latest;
       },
     });
     // Time stands still during a round trip, but the server's own timeouts do not.
     const shared = (options = {}) => sharedLimits({ client, name: randomUUID(), timeout: '5s', ...options });
     await createQueue({ shared: shared({ timeout: '50s' }) }).take();
     async function settle() {
-      for (let calm = 0; calm < 2; calm = pending > 0 ? 0 : calm + 1) await new Promise(setImmediate);
+      for (let calm = 0; calm < 2; calm = pending > 0 ? 0 : calm + 1) {
+        // Spinning would take a core from the database.
+        await latest?.catch(() => {});
+        await new Promise(setImmediate);
+      }
     }
     await settle();
     installFakeClock();
