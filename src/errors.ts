@@ -1,4 +1,4 @@
-import { type Duration, waitLeft } from './time/duration.js';
+import { type Duration, durationOrPassed } from './time/duration.js';
 
 const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
 
@@ -48,7 +48,7 @@ export class RetryAfterError extends PacelineError {
   /** The wait that the server asked for. */
   readonly retryAfterMs: number | undefined;
   constructor(wait?: Duration | null, options?: ErrorOptions) {
-    const ms = wait == null ? undefined : waitLeft(wait, 'RetryAfterError wait');
+    const ms = wait == null ? undefined : durationOrPassed(wait, 'RetryAfterError wait');
     const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
     super('RetryAfterError', 'ERR_RETRY_AFTER', message, options);
     this.retryAfterMs = ms;

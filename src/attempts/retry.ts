@@ -1,7 +1,7 @@
 import { isThenable } from '../checks.js';
 import { type Refusal, RetryAfterError } from '../errors.js';
 import type { RetryRule } from '../task/spec.js';
-import { waitLeft } from '../time/duration.js';
+import { durationOrPassed } from '../time/duration.js';
 import { type Attempt, isCurrent } from './attempt.js';
 
 /** What is to follow a failed attempt. */
@@ -48,7 +48,7 @@ export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, erro
 }
 
 function checked(delay: unknown): number | undefined {
-  return delay == null ? undefined : waitLeft(delay, 'The result of retry delay');
+  return delay == null ? undefined : durationOrPassed(delay, 'The result of retry delay');
 }
 
 /** A `when` that throws the task's error again means no. */

@@ -38,8 +38,8 @@ type Results<Item, Result> = readonly Result[] | ReadonlyMap<Item, Result>;
 
 /**
  * Turns a function of many items into a function of one. `fn` runs as one task of the queue, and returns one result for
- * each item, in order or in a `Map`. An `Error` among them rejects that item alone, and a `RetryAfterError` has it retried. A batch stays open until its turn
- * comes, so under a binding limit it fills instead of waiting half empty.
+ * each item, in order or in a `Map`. An `Error` among them rejects that item alone, and a `RetryAfterError` has it
+ * retried. A batch stays open until its turn comes, so under a binding limit it fills instead of waiting half empty.
  *
  * @example
  * const embed = batch(queue, (texts: string[]) => embedAll(texts), { maxSize: 100 });

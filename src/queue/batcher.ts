@@ -217,8 +217,8 @@ export class Batcher {
     extras.isFinal = true;
     const results = items.match(given);
     const errors = new Map<Entry, RetryAfterError>();
-    if (isPending([...results.values()]) || [...results.values()].some(isRefusal))
-      await this.#answerEach(batch, results, errors);
+    const values = [...results.values()];
+    if (isPending(values) || values.some(isRefusal)) await this.#answerEach(batch, results, errors);
     if (errors.size > 0) {
       extras.isFinal = false;
       throw this.#keepRefused(batch, errors);

@@ -11,7 +11,7 @@ import { Joiner } from '../task/joiner.js';
 import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Caller } from '../task/task.js';
 import { now } from '../time/clock.js';
-import { waitLeft } from '../time/duration.js';
+import { durationOrPassed } from '../time/duration.js';
 import { CORE, type Core, type Extension, operationsOf, type TaskFn } from './core.js';
 import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
@@ -194,7 +194,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     pause: () => configure({ paused: true }),
     resume: () => configure({ paused: false }),
     holdFor: (wait: unknown, filter?: unknown) =>
-      loop.change(() => limits.hold(readKey(filter), now(), waitLeft(wait, 'holdFor duration'))),
+      loop.change(() => limits.hold(readKey(filter), now(), durationOrPassed(wait, 'holdFor duration'))),
     configure: (changes: unknown) => configure(readOptions(changes, liveChecks)),
     usage: (filter?: unknown) => usage(scheduler, filter),
     reset: (filter?: unknown) => reset(scheduler, filter),

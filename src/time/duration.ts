@@ -62,6 +62,6 @@ export function positiveDuration(value: unknown, name: string): number {
 }
 
 /** Checks the wait until some time, and returns its ms. If that time has passed, the wait is over. */
-export function waitLeft(value: unknown, name: string): number {
+export function durationOrPassed(value: unknown, name: string): number {
   return duration(Number.isFinite(value) ? Math.max(0, value as number) : value, name);
 }

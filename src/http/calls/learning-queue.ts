@@ -1,4 +1,4 @@
-import { flag } from '../../checks.js';
+import { type Check, flag, orFunction } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
 import type { Additions, Key } from '../../limits/scope.js';
 import type { Policy, PolicyTask } from '../../policies/policy.js';
@@ -55,8 +55,7 @@ export const learningChecks = {
   maxRetryAfter: durationOrForever,
   learn: flag,
   outage: outageRule,
-  watchRequests: (value: unknown, name: string): boolean | RequestFilter =>
-    typeof value === 'function' ? (value as RequestFilter) : flag(value, name),
+  watchRequests: orFunction(flag) as Check<boolean | RequestFilter>,
 };
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;

@@ -83,8 +83,13 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
  */
 export function judge(status: number, report: Report, body: string, runsFunction = false): Verdict {
   const verdict = judgeForRequest(status, report, body, runsFunction);
-  const isFailure = status >= 500 && status !== 501 && !(verdict.refused && status !== 503);
+  const isFailure = isServerError(status) && !(verdict.refused && status !== 503);
   return isFailure ? { ...verdict, failure: { wait: verdict.wait ?? report.retryAfterMs } } : verdict;
+}
+
+/** A 501 says that the request is not supported, which no later try changes. */
+function isServerError(status: number): boolean {
+  return status >= 500 && status !== 501;
 }
 
 function judgeForRequest(status: number, report: Report, body: string, runsFunction: boolean): Verdict {
@@ -119,6 +124,6 @@ function judgeForRequest(status: number, report: Report, body: string, runsFunct
   // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
   if (refused && (status !== 503 || showsLimit)) return { refused, wait, retry: true };
   if (advice === 'true') return { refused, wait, retry: runsFunction ? 'if idempotent' : true };
-  const mayPass = runsFunction ? status >= 500 && status !== 501 : GATEWAY_STATUSES.includes(status);
+  const mayPass = runsFunction ? isServerError(status) : GATEWAY_STATUSES.includes(status);
   return { refused, wait, retry: mayPass && 'if idempotent' };
 }
