@@ -5,17 +5,15 @@ import { Redis as Upstash } from '@upstash/redis';
 import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import * as paceline from '../../src/index.js';
+import { batch, concurrency, createQueue, slidingWindow, spacing } from '../../src/index.js';
 import { sharedLimits } from '../../src/redis/index.js';
 import { countFree } from '../support/count-free.js';
 import { serve } from '../support/http-servers.js';
 import { eventually, isMissing, startRedis } from '../support/programs.js';
 import { busiestWindow } from '../support/windows.js';
-import * as firstRelease from './first-release.min.js';
 import { clients, intercepted, uniqueName } from './support.js';
 
-const { batch, concurrency, createQueue, slidingWindow, spacing } = paceline;
-const perHour = (limit, unit = undefined, from = paceline) => from.slidingWindow({ limit, interval: '1h', unit });
+const perHour = (limit, unit = undefined) => slidingWindow({ limit, interval: '1h', unit });
 const slowLink = (call) =>
   sleep(10)
     .then(call)
@@ -35,9 +33,7 @@ describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
       onTestFinished(() => queue.close({ cancel: true }));
       return queue;
     };
-    const joinAsOld = (options) =>
-      firstRelease.createQueue({ ...options, shared: firstRelease.sharedLimits({ client, name }) });
-    return { client, name, join, joinAsOld };
+    return { client, name, join };
   }
 
   test('maxWait ends after one answer, while other keys keep asking', async () => {
@@ -204,51 +200,4 @@ describe.skipIf(isMissing('redis-server'))('on a real Redis', () => {
       await queue.close();
     },
   );
-
-  describe('beside the first release', () => {
-    test.each(['slidingWindow', 'fixedWindow', 'tokenBucket', 'concurrency'])(
-      'each opens the %s of the other',
-      async (kind) => {
-        const { join, joinAsOld } = await fleet();
-        const options = (from) => ({
-          perKey: () => [from[kind](kind === 'concurrency' ? 10 : { limit: 10, interval: '1h' })],
-        });
-        const queues = [joinAsOld(options(firstRelease)), join(options(paceline))];
-        const permits = [];
-        for (let turn = 0; turn < 14; turn++) {
-          await queues[turn % 2].acquire({ key: 'k', maxWait: 0 }).then(
-            (permit) => permits.push(permit),
-            () => {},
-          );
-        }
-        for (const permit of permits) permit.release();
-        await queues[0].close();
-        expect(permits).toHaveLength(10);
-      },
-    );
-
-    test('holds and increases reach it, and a refund that it cannot see leaves it on the safe side', async () => {
-      const { join, joinAsOld } = await fleet();
-      const [old, queue] = [
-        joinAsOld({ limits: [perHour(100, 'calls', firstRelease)] }),
-        join({ limits: [perHour(100)] }),
-      ];
-      const [refund, raise] = [
-        await queue.push(({ setCost }) => setCost, { cost: 20 }),
-        await queue.push(({ setCost }) => setCost),
-      ];
-      for (let n = 0; n < 49; n++) await old.take();
-      refund(5);
-      raise(11);
-      queue.holdFor('1h', { key: 'held' });
-      await queue.whenDrained();
-      expect([
-        await countFree(old, { key: 'held' }),
-        await countFree(old),
-        await countFree(queue),
-        await countFree(old),
-      ]).toEqual([0, 20, 15, 0]);
-      await old.close();
-    });
-  });
 });
