@@ -5,6 +5,7 @@ export function show(value: unknown): string {
   if (typeof value === 'bigint') return `${value}n`;
   if (Array.isArray(value)) return 'an array';
   if (isThenable(value)) return 'a promise';
+  if (value instanceof Map || value instanceof Set) return `a ${value.constructor.name}`;
   return isObject(value) ? 'an object' : String(value);
 }
 
@@ -16,17 +17,13 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return isObject(value) && typeof value.then === 'function';
 }
 
+/** Text that may be a connection string or a token, given in the wrong place. */
+const MAY_BE_SECRET = /:\/\/|[@=]|[^\s/]{20}/;
+
 /** The error for a bad option: it names the option, what it takes and what it got. */
 export function invalid(name: string, takes: string, got: unknown, Type = TypeError): Error {
-  return new Type(`${name} must be ${takes}, got ${show(got)}`);
-}
-
-const warned = new Set<string>();
-
-/** For a mistake that programs have got away with, and that an error would therefore break. */
-export function warnOnce(message: string): void {
-  if (!warned.has(message)) console.warn(`paceline: ${message}`);
-  warned.add(message);
+  const shown = typeof got === 'string' && MAY_BE_SECRET.test(got) ? 'a string' : show(got);
+  return new Type(`${name} must be ${takes}, got ${shown}`);
 }
 
 /** Returns the checked form of an option's value, or throws. */

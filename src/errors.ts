@@ -1,5 +1,3 @@
-import { type Duration, durationOrPassed } from './time/duration.js';
-
 const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
 
 /** Gives each error a stable `name` and `code`, and an `instanceof` that works across copies of the package. */
@@ -39,39 +37,5 @@ export class CostError extends PacelineError {
   }
 }
 
-/**
- * Throw this from a task to report a server's refusal. The task's key, or the whole queue if it has none, is held for
- * `wait`, and the task is retried if it has retries left. Without `wait`, the hold lasts as long as the retry backoff.
- */
-export class RetryAfterError extends PacelineError {
-  static readonly code: string = 'ERR_RETRY_AFTER';
-  /** The wait that the server asked for. */
-  readonly retryAfterMs: number | undefined;
-  constructor(wait?: Duration | null, options?: ErrorOptions) {
-    const ms = wait == null ? undefined : durationOrPassed(wait, 'RetryAfterError wait');
-    const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
-    super('RetryAfterError', 'ERR_RETRY_AFTER', message, options);
-    this.retryAfterMs = ms;
-  }
-}
-
-/** Throw this from a task to end its retries. The caller gets `cause`. */
-export class NoRetryError extends PacelineError {
-  static readonly code: string = 'ERR_NO_RETRY';
-  constructor(cause?: unknown) {
-    super('NoRetryError', 'ERR_NO_RETRY', 'The task is not to be retried', { cause });
-  }
-}
-
-/** The error that a task's caller is to get. A `NoRetryError` without a cause stands for itself. */
-export function withoutNoRetry(error: unknown): unknown {
-  return error instanceof NoRetryError ? (error.cause ?? error) : error;
-}
-
-/** What paceline/http adds to the refusals that it has judged. */
-export interface Refusal extends RetryAfterError {
-  /** False if a policy sees to the wait, for only some of the key's tasks. */
-  readonly holds: boolean;
-  /** It does not use up a retry. */
-  readonly isFreeRetry: boolean;
-}
+/** The code of a `RetryAfterError`, by which a limiter knows one without its class. */
+export const RETRY_AFTER = 'ERR_RETRY_AFTER';

@@ -1,4 +1,4 @@
-export { CancelledError, CostError, NoRetryError, RetryAfterError } from './errors.js';
+export { CancelledError, CostError } from './errors.js';
 export type { Wrapped } from './function-types.js';
 export { createLimiter, type Limiter, type LimiterOptions, type LimitOptions } from './limiter/create-limiter.js';
 export type { SharedLimits } from './limits/remote.js';
@@ -22,6 +22,7 @@ export type {
   LiveOptions,
   MapContext,
   MapOptions,
+  Mapped,
   Permit,
   Queue,
   QueueOptions,
@@ -39,8 +40,10 @@ export type { StoredTask, TaskStore } from './store/task-store.js';
 export type { QueueStats } from './task/counts.js';
 export {
   DeadlineError,
+  NoRetryError,
   QueueClosedError,
   QueueFullError,
+  RetryAfterError,
   TimeoutError,
   UnavailableError,
   WaitTimeoutError,

@@ -1,5 +1,5 @@
-// All that is taken from the host and that some host lacks, wraps, or has only as a stub that throws. Other files use
-// only what every host has: the language, `setTimeout`, `console`, `AbortController`, `URL` and `Headers`.
+// All that is taken from the host, and the ways around what some host lacks, wraps, or has only as a stub that throws.
+// Other files use only the language, `setTimeout`, `console`, `AbortController`, `URL` and `Headers`.
 
 type Later = (run: () => void) => unknown;
 
@@ -29,6 +29,7 @@ interface NodeModules {
 interface Host {
   process?: {
     versions?: Record<string, string>;
+    release?: { name?: string };
     nextTick?: Later;
     getBuiltinModule?<Name extends keyof NodeModules>(name: Name): NodeModules[Name];
   };
@@ -66,6 +67,12 @@ export function nodeModule<Name extends keyof NodeModules>(name: Name): NodeModu
   return tryUsing(() => node?.getBuiltinModule?.(name));
 }
 
+/** Throws in a Node that has async contexts and no way to reach them, where a task would run as another caller. */
+export function checkHost(): void {
+  if (node?.release?.name && !node.getBuiltinModule)
+    throw new Error("paceline needs Node 20.16, or 22.3 or later, to run each task in its caller's async context");
+}
+
 /** Prints a line if `NODE_DEBUG` names paceline. Otherwise there is nothing to print with. */
 export function debugLog(): ((line: string) => void) | undefined {
   const log = tryUsing(() => nodeModule('node:util')?.debuglog('paceline'));
@@ -79,16 +86,14 @@ export function publishesRequests(): boolean {
 
 // Time
 
-const HAS_PERFORMANCE = tryUsing(() => performance.now()) !== undefined;
-
 /** Monotonic milliseconds. The global is looked up at each use, so fake timers work whenever they are installed. */
 export function now(): number {
-  return HAS_PERFORMANCE ? performance.now() : Date.now();
+  return performance.now();
 }
 
 /** The epoch ms at which `now()` was 0, as far as the host knows. */
 export function timeOrigin(): number {
-  return HAS_PERFORMANCE ? performance.timeOrigin : 0;
+  return performance.timeOrigin;
 }
 
 /** By the marks of sinon (and so of vitest and Jest), of Jest's legacy timers, and of node:test. */
@@ -104,7 +109,7 @@ interface Timing {
 
 function presentTiming(): Timing {
   return {
-    now: HAS_PERFORMANCE ? performance.now.bind(performance) : Date.now,
+    now: performance.now.bind(performance),
     setImmediate: node && host.setImmediate,
     nextTick: node?.nextTick,
   };
@@ -160,10 +165,9 @@ export function atEndOfTick(run: () => void): void {
 
 /** Makes the error an uncaught exception. */
 export function raise(error: unknown): void {
-  const throwIt = (): void => {
+  queueMicrotask(() => {
     throw error;
-  };
-  if (!schedule(host.queueMicrotask, throwIt)) setTimeout(throwIt, 0);
+  });
 }
 
 let keeper: (MessagePort & { ref?(): void; unref?(): void }) | undefined;
@@ -249,16 +253,10 @@ export function onCollected<Held>(cleanUp: (held: Held) => void): (target: objec
   };
 }
 
-// The web's classes and functions. Jest's jsdom has few of them, and a page on plain HTTP has little of `crypto`.
+// The web's classes and functions. Jest's jsdom has few of them, so each is looked up only when it is used.
 
-type WebClass = 'FormData' | 'Request' | 'URLSearchParams';
-
-export function isInstance<Name extends WebClass>(
-  value: unknown,
-  name: Name,
-): value is InstanceType<(typeof globalThis)[Name]> {
-  const type = host[name];
-  return typeof type === 'function' && value instanceof type;
+export function isRequest(value: unknown): value is Request {
+  return typeof host.Request === 'function' && value instanceof host.Request;
 }
 
 export function globalFetch(): typeof fetch | undefined {
@@ -270,11 +268,8 @@ export function baseUrl(): string | undefined {
   return tryUsing(() => host.document?.baseURI ?? host.location?.href);
 }
 
-/** Without a decoder only ASCII comes out right, which is enough to recognise an error. */
 export function textOf(bytes: Uint8Array): string {
-  return (
-    tryUsing(() => new TextDecoder().decode(bytes)) ?? Array.from(bytes, (byte) => String.fromCharCode(byte)).join('')
-  );
+  return new TextDecoder().decode(bytes);
 }
 
 function hex(bytes: Uint8Array): string {
@@ -283,12 +278,10 @@ function hex(bytes: Uint8Array): string {
 
 /** 16 hex digits. */
 export function randomId(): string {
-  const bytes = new Uint8Array(8);
-  return hex(tryUsing(() => crypto.getRandomValues(bytes)) ?? bytes.map(() => 256 * Math.random()));
+  return hex(crypto.getRandomValues(new Uint8Array(8)));
 }
 
-/** In hex. Undefined where the host cannot hash. */
-export async function hashOf(algorithm: 'SHA-1' | 'SHA-256', text: string): Promise<string | undefined> {
-  const digest = await tryUsing(() => crypto.subtle.digest(algorithm, new TextEncoder().encode(text)));
-  return digest && hex(new Uint8Array(digest));
+/** In hex. */
+export async function hashOf(algorithm: 'SHA-1' | 'SHA-256', text: string): Promise<string> {
+  return hex(new Uint8Array(await crypto.subtle.digest(algorithm, new TextEncoder().encode(text))));
 }

@@ -1,4 +1,4 @@
-import { type Check, invalid, isObject, isThenable, show, warnOnce } from './checks.js';
+import { type Check, invalid, isObject, isThenable, show } from './checks.js';
 
 /** One check for each option. */
 export type Checks<T> = { [Name in keyof T]-?: Check<T[Name]> };
@@ -13,16 +13,16 @@ function setField(into: unknown, name: string, value: unknown): void {
  */
 export function plainOptions(options: unknown, known: object, prefix = ''): Record<string, unknown> {
   if (options == null) return {};
-  if (!isObject(options) || Array.isArray(options)) throw invalid(`${prefix}options`, 'an object', options);
-  return Object.getPrototypeOf(options) === Object.prototype ? options : flatten(options, known);
+  if (isObject(options) && Object.getPrototypeOf(options) === Object.prototype) return options;
+  // A promise or a Map has no options to read, and would pass for the defaults.
+  if (!isObject(options) || isThenable(options) || Symbol.iterator in options)
+    throw invalid(`${prefix}options`, 'an object', options);
+  return flatten(options, known);
 }
 
 function flatten(options: Record<string, unknown>, known: object): Record<string, unknown> {
   const names = Object.keys(known).filter((name) => name in options);
   for (const name in options) names.push(name);
-  if (names.length === 0 && (isThenable(options) || Symbol.iterator in options)) {
-    warnOnce('options in a promise or a Map are ignored. Await it, or give a plain object.');
-  }
   return Object.fromEntries(
     names.map((name) => {
       const value = options[name];

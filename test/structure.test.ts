@@ -29,7 +29,7 @@ const LAYERS = [
   'errors.ts',
   'time read-options.ts',
   'signals.ts',
-  'collections platform.ts checks.ts process-wide.ts function-types.ts',
+  'collections platform.ts checks.ts identity.ts process-wide.ts function-types.ts',
 ].map((layer) => layer.split(' '));
 const partOf = (file) => file.split('/')[0];
 const depthOf = (file) => LAYERS.findIndex((layer) => layer.includes(partOf(file)));

@@ -11,3 +11,9 @@ export function keepAsyncContext(
   if (IS_REQUEST_BOUND) task.asyncContext ??= requestContext(task, timer);
   else if (keepContext) task.asyncContext ??= presentContext();
 }
+
+/** Runs the work now, in the caller's context if one was noted. A request's context can only be entered later. */
+export function inContextOf({ asyncContext }: { asyncContext: AsyncContext | undefined }, work: () => void): void {
+  if (asyncContext && !IS_REQUEST_BOUND) asyncContext.runInAsyncScope(work, undefined, undefined);
+  else work();
+}

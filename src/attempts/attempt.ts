@@ -1,9 +1,9 @@
-import { NoRetryError, withoutNoRetry } from '../errors.js';
 import { abortWith } from '../platform.js';
 import type { Cost } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
+import { NoRetryError, withoutNoRetry } from '../task/errors.js';
 import type { Run, Task } from '../task/task.js';
 import type { Alarm } from '../time/timer.js';
 

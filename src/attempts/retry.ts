@@ -1,5 +1,5 @@
 import { isThenable } from '../checks.js';
-import { type Refusal, RetryAfterError } from '../errors.js';
+import { type Refusal, RetryAfterError } from '../task/errors.js';
 import type { RetryRule } from '../task/spec.js';
 import { durationOrPassed } from '../time/duration.js';
 import { type Attempt, isCurrent } from './attempt.js';

@@ -98,11 +98,10 @@ export class Runner<Key extends Counts> {
     if (settings.keepsOrder(attempt.task.spec)) attempt.task.extend().place ??= ++this.#places;
   }
 
-  /** This is inside the task's own push. A retry or an abort will not be. */
+  /** This is inside the task's own push. What ends it early, as a timeout or an abort does, will not be. */
   #callHere(attempt: Attempt<Key>): void {
     const { task } = attempt;
-    const isRetriedLater = task.resolve !== undefined && (task.spec.terms.retry ?? this.#settings.retry) !== undefined;
-    if (isRetriedLater || IS_REQUEST_BOUND) this.keepAsyncContext(task);
+    if (task.resolve !== undefined || IS_REQUEST_BOUND) this.keepAsyncContext(task);
     invoke(attempt as Attempt);
   }
 

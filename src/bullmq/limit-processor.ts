@@ -1,12 +1,12 @@
 import type { Job } from 'bullmq';
 import { callable, orFunction, withMethods } from '../checks.js';
-import { CostError, RetryAfterError } from '../errors.js';
+import { CostError } from '../errors.js';
 import { throwIfAborted } from '../platform.js';
 import { type Cost, namedAmounts } from '../policies/cost.js';
 import { taskChecks } from '../queue/options.js';
 import type { Queue } from '../queue/types.js';
 import { readOptions } from '../read-options.js';
-import { WaitTimeoutError } from '../task/errors.js';
+import { RetryAfterError, WaitTimeoutError } from '../task/errors.js';
 import type { Blocker } from '../task/events.js';
 import { HOOKS } from '../task/spec.js';
 import type { TaskContext } from '../task/task.js';

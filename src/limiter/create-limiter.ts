@@ -1,6 +1,7 @@
 import { type Check, callable, orFunction, wholeFrom } from '../checks.js';
 import type { ArgumentsOf, Optional, SomeFunction, Wrapped } from '../function-types.js';
-import { checkUnits } from '../limits/costs.js';
+import { checkCost } from '../limits/costs.js';
+import { checkHost } from '../platform.js';
 import { type Cost, ONE_CALL, taskCost } from '../policies/cost.js';
 import { type PolicyList, policies } from '../policies/list.js';
 import type { Policy } from '../policies/policy.js';
@@ -73,6 +74,7 @@ function optionFor<Value>(option: unknown, args: unknown[], check: Check<Value>,
 export function createLimiter(options?: LimiterOptions): Limiter {
   const checks = { limits: policies, concurrency: wholeFrom(1), maxTransit: durationOrForever };
   const { limits = [] as Policy[], concurrency = Infinity, maxTransit = 0 } = read(options, checks);
+  checkHost();
   const starter = new Starter(limits, concurrency, maxTransit);
   const taskChecks = { cost: taskCost, signal: abortSignal };
 
@@ -80,7 +82,7 @@ export function createLimiter(options?: LimiterOptions): Limiter {
     try {
       if (taskOptions === undefined) return starter.push(callable(fn, 'fn'), ONE_CALL, undefined);
       const { cost = ONE_CALL, signal } = read(taskOptions, taskChecks);
-      checkUnits(starter.budgets, cost);
+      if (cost !== ONE_CALL) checkCost(starter.budgets, cost);
       return starter.push(callable(fn, 'fn'), cost, signal);
     } catch (error) {
       return Promise.reject(error);
@@ -94,7 +96,7 @@ export function createLimiter(options?: LimiterOptions): Limiter {
       try {
         const cost = optionFor(given.cost, args, taskCost, 'cost') ?? ONE_CALL;
         const signal = optionFor(given.signal, args, abortSignal, 'signal');
-        checkUnits(starter.budgets, cost);
+        if (cost !== ONE_CALL) checkCost(starter.budgets, cost);
         return starter.push(() => work.apply(this, args), cost, signal);
       } catch (error) {
         return Promise.reject(error);

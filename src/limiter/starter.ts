@@ -1,7 +1,7 @@
 import { keepAsyncContext } from '../attempts/async-context.js';
 import { HeapItem } from '../collections/heap.js';
 import { type Linked, List } from '../collections/list.js';
-import { CancelledError, RetryAfterError } from '../errors.js';
+import { CancelledError, RETRY_AFTER } from '../errors.js';
 import { type Budget, budgetOf, type Waiter, type Watcher } from '../limits/budget.js';
 import { chargeAll } from '../limits/charge.js';
 import { misfitOf } from '../limits/costs.js';
@@ -205,7 +205,7 @@ export class Starter {
     else {
       const chained = outcome.then(
         (value) => this.#end(job, value, 'success'),
-        (error) => this.#end(job, rejection(error), error instanceof RetryAfterError ? 'overload' : 'failure'),
+        (error) => this.#end(job, rejection(error), error?.code === RETRY_AFTER ? 'overload' : 'failure'),
       );
       job.promise ??= chained;
     }
@@ -221,8 +221,7 @@ export class Starter {
 
   /** The function has returned or thrown. Gives what a chained promise is to resolve to. */
   #end(job: Job, value: unknown, result: Outcome['result']): unknown {
-    if (this.#isObserved && job.state === 'running')
-      for (const budget of this.budgets) budget.observe(result, job, fault);
+    if (this.#isObserved && !job.signal?.aborted) for (const budget of this.budgets) budget.observe(result, job, fault);
     if (job.charges) this.#step(job, 'land');
     this.#settle(job, value);
     if (this.size > 0) this.#run();
@@ -243,8 +242,6 @@ export class Starter {
     if (job.state === 'waiting') this.#leave(job);
     else if (job.state === 'running') {
       this.running--;
-      // A function that was aborted and never returns must not hold a charge for good.
-      if (job.charges && this.#maxTransit === Infinity) this.#step(job, 'land');
       if (job.charges) this.#step(job, 'release');
     }
     job.state = 'settled';
@@ -261,7 +258,9 @@ export class Starter {
   }
 
   readonly #abort = (job: Job, reason: unknown): void => {
-    this.#settle(job, rejection(reason));
+    // A function that runs keeps its slot until it returns.
+    if (job.state === 'running') job.resolve?.(rejection(reason));
+    else this.#settle(job, rejection(reason));
     this.#run();
   };
 }

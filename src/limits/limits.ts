@@ -12,12 +12,13 @@ import { handOver } from './balance.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
 import { chargeAll, LocalCharge } from './charge.js';
-import { misfitOf, SetUpCheck } from './costs.js';
+import { misfitOf } from './costs.js';
 import { FairOrder } from './fair-order.js';
 import { Keys } from './keys.js';
 import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
 import { type Additions, type Decision, type Key, Scope, type Wait } from './scope.js';
+import { SetUpCheck } from './set-up-check.js';
 import { Waiting } from './waiting.js';
 import { certainWait, holdWait, limitWait, outageWait, pauseWait, slotWait } from './waits.js';
 
@@ -183,6 +184,12 @@ export class Limits {
     this.listener.held(scope, scope.heldUntil);
   }
 
+  /** The keys whose holds, lessons and outages a reset of the scope ends. On an HTTP queue, the queue's ends all. */
+  keysResetWith(scope: Scope): Key[] {
+    if (scope !== this.queue) return [scope as Key];
+    return this.listener.additionsFor ? this.keys.all().filter((key) => !key.isForgotten) : [this.keys.keyless];
+  }
+
   /** Ends the scope's hold in this process. */
   lift(scope: Scope): void {
     scope.heldUntil = 0;
@@ -316,14 +323,13 @@ export class Limits {
 
   #checkCost(key: Key, cost: Amounts, hooks: Hooks | undefined): void {
     try {
-      const bounds = { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits };
-      this.#setUp.checkCost(
-        [...this.queue.budgets, ...key.budgets],
-        cost,
-        bounds,
-        key.added,
-        key.name !== undefined && this.#settings.perKey !== undefined,
-      );
+      const given = [...this.queue.budgets, ...key.budgets].filter(({ policy }) => policy !== key.added);
+      this.#setUp.checkCost(given, cost, {
+        bounds: { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits },
+        isLearning: key.added !== undefined,
+        hasPerKey: this.#settings.perKey !== undefined,
+        hasKey: key.name !== undefined,
+      });
     } catch (error) {
       this.keys.rest(key);
       throw error;

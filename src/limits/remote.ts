@@ -48,7 +48,7 @@ export interface RemoteHost {
   upcoming(most: number): Task<Key>[];
   /** The key's first task is to be claimed for again. */
   askAgain(key: Key): void;
-  /** The keys whose lessons a reset of the scope forgets. */
+  /** The keys whose holds and lessons a reset of the scope ends. */
   keysResetWith(scope: Scope): Key[];
   /** Another process has lifted the scope's hold. */
   lift(scope: Scope): void;

@@ -2,7 +2,7 @@ import { type Attributes, type MeterProvider, metrics } from '@opentelemetry/api
 import { flag, withMethods } from '../checks.js';
 import type { Queue } from '../queue/types.js';
 import { readOptions } from '../read-options.js';
-import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
+import { type FinishEvent, ONLY_WATCHES, type QueueEvents, type TaskEvent } from '../task/events.js';
 import { now } from '../time/clock.js';
 import { DownTime } from './down-time.js';
 import { observeLevels } from './levels.js';
@@ -65,6 +65,11 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
   const throttledSoFar = (): number => throttledMs + (throttledSince === undefined ? 0 : now() - throttledSince);
   const ran = (event: FinishEvent, outcome: string): void =>
     runTime.record(event.duration / 1000, { ...labelsOf(event), 'paceline.outcome': outcome });
+  function dropped(event: QueueEvents['dropped'][0]): void {
+    // An abort's reason can be any value, and would make a series of each.
+    const reason = event.error instanceof Error ? event.error.name : '_OTHER';
+    drops.add(1, { ...labelsOf(event), 'error.type': reason });
+  }
 
   const listeners: { [Name in keyof QueueEvents]?: (...args: QueueEvents[Name]) => void } = {
     start: (event) => {
@@ -72,16 +77,13 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
       downTime.used(event.key);
     },
     success: (event) => ran(event, 'success'),
-    failure: (event) => ran(event, 'failure'),
+    // A submitted task that is dropped is told of as a failure, unless a listener takes care of drops.
+    failure: (event) => (event.attempt > 0 ? ran(event, 'failure') : dropped(event)),
     retry: (event) => {
       ran(event, 'retry');
       retries.add(1, labelsOf(event));
     },
-    dropped: (event) => {
-      // An abort's reason can be any value, and would make a series of each.
-      const reason = event.error instanceof Error ? event.error.name : '_OTHER';
-      drops.add(1, { ...labelsOf(event), 'error.type': reason });
-    },
+    dropped,
     refused: (event) =>
       refusals.add(1, { ...labelsOf(event), ...(event.status && { 'http.response.status_code': event.status }) }),
     down: ({ key }) => downTime.down(key),
@@ -96,7 +98,7 @@ export function instrument(queue: Queue, options?: InstrumentOptions): () => voi
   };
 
   const entries = Object.entries(listeners) as [keyof QueueEvents, () => void][];
-  for (const [name, listener] of entries) queue.on(name, listener);
+  for (const [name, listener] of entries) queue.on(name, Object.assign(listener, { [ONLY_WATCHES]: true }));
   const stopObserving = observeLevels(meter, labels, () => [
     queue.size,
     queue.running,

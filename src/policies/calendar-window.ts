@@ -27,6 +27,16 @@ function per(value: unknown, name: string): CalendarRule['per'] {
   throw invalid(name, '"day", "week" or "month"', value);
 }
 
+/** `Intl` also takes abbreviations, each for one of the zones that use it: 'BST' is Dhaka there. */
+function isKnownZone(calendar: CalendarRule): boolean {
+  try {
+    calendarOf(calendar);
+  } catch {
+    return false;
+  }
+  return !/^(?!UTC|GMT)[a-z]{1,3}$/i.test(calendar.timeZone);
+}
+
 function readCalendarRule(options: unknown, before?: Rule): Rule {
   const checks = { limit: aboveZero, per, timeZone: text, startsOn: wholeFrom(1), unit: text };
   const given = readOptions(options, checks as Checks<CalendarRule & Pick<Rule, 'limit' | 'unit'>>, 'calendarWindow ');
@@ -44,9 +54,7 @@ function readCalendarRule(options: unknown, before?: Rule): Rule {
     calendar.startsOn,
     'calendarWindow startsOn',
   );
-  try {
-    calendarOf(calendar);
-  } catch {
+  if (!isKnownZone(calendar)) {
     throw invalid(
       'calendarWindow timeZone',
       'an IANA zone such as "America/Los_Angeles"',

@@ -1,4 +1,4 @@
-import { invalid, isObject, isThenable, notNegative, warnOnce } from '../checks.js';
+import { invalid, isObject, isThenable, notNegative } from '../checks.js';
 import type { Amounts } from './policy.js';
 
 /** A number of calls, or amounts by unit such as `{ tokens: 1200 }`. Unnamed, `calls` is 1 and other units are 0. */
@@ -6,12 +6,14 @@ export type Cost = number | Readonly<Record<string, number | undefined>>;
 
 export const ONE_CALL: Amounts = { calls: 1 };
 
-/** Whether a class's getters or a prototype may hold amounts. They cannot be told from its other members. */
-function inheritsAmounts(object: object): boolean {
-  const parent = Object.getPrototypeOf(object);
-  if (parent === null || Object.getPrototypeOf(parent) === null) return false;
-  const members = Object.values(Object.getOwnPropertyDescriptors(parent));
-  return members.some(({ get, value }) => get || typeof value === 'number') || inheritsAmounts(parent);
+/** The numbers that a cost has from its class's getters or its prototypes, which `Object.entries` leaves out. */
+function inheritedAmounts(cost: Record<string, unknown>): [string, unknown][] {
+  const units: string[] = [];
+  for (let parent = Object.getPrototypeOf(cost); parent && Object.getPrototypeOf(parent); ) {
+    units.push(...Object.getOwnPropertyNames(parent));
+    parent = Object.getPrototypeOf(parent);
+  }
+  return units.filter((unit) => typeof cost[unit] === 'number').map((unit) => [unit, cost[unit]]);
 }
 
 /** Checks a cost, and returns the units that it names. */
@@ -21,10 +23,7 @@ export function namedAmounts(cost: unknown, name: string, check = notNegative): 
   if (!isObject(cost) || Symbol.iterator in cost || isThenable(cost)) {
     throw invalid(name, 'a number, or an object of numbers by unit', cost);
   }
-  const named = Object.entries(cost).filter(([, amount]) => amount != null);
-  if (named.length === 0 && inheritsAmounts(cost)) {
-    warnOnce("what a cost inherits, such as a class's getters, is ignored. Give a plain object.");
-  }
+  const named = [...inheritedAmounts(cost), ...Object.entries(cost)].filter(([, amount]) => amount != null);
   return Object.fromEntries(named.map(([unit, amount]) => [unit, check(amount, `${name}.${unit}`)]));
 }
 

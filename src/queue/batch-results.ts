@@ -1,6 +1,6 @@
 // Calls the function of a batch, and finds each item's own result in what it gives.
 import { invalid, isThenable } from '../checks.js';
-import { RetryAfterError, withoutNoRetry } from '../errors.js';
+import { RetryAfterError, withoutNoRetry } from '../task/errors.js';
 import { rejection } from '../task/task.js';
 
 /** Not `instanceof` alone: under Jest, Node's own objects are from another realm. */

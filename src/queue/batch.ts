@@ -22,7 +22,7 @@ export interface BatchOptions<Item>
       cost: Cost | ((item: Item) => Cost);
       /** How long a batch that is not full waits for more. Default 0: the items of one tick go together. */
       linger: Duration;
-      /** Items of different keys are never mixed. */
+      /** Items of different keys are never mixed. With a function here, a batch runs in its first caller's async context. */
       key: TaskOptions['key'] | ((item: Item) => TaskOptions['key']);
     }> {}
 
@@ -63,6 +63,7 @@ export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<u
   const spec = copyOf(PLAIN_CALL);
   for (const [name, value] of Object.entries(rest)) setOption(spec, name, value);
   const batcher = new Batcher(core, callable(fn, 'batch fn'), spec, { maxSize, maxCost, linger });
+  const home = core.presentContext();
 
   return (item, itemOptions) => {
     try {
@@ -72,7 +73,9 @@ export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<u
       const ownKey = typeof key === 'function' ? key(item) : key;
       const name = ownKey == null ? undefined : taskChecks.key(ownKey, 'batch key');
       const ownCost = typeof cost === 'function' ? namedAmounts(cost(item), 'batch cost') : (cost ?? {});
-      return batcher.add(item, ownCost, name, signal);
+      // Only a key of its own tells one caller's items from another's. Without it, the batch runs as none of them.
+      const context = typeof key === 'function' && name !== undefined ? core.presentContext() : home;
+      return batcher.add({ item, cost: ownCost, key: name, signal, context });
     } catch (error) {
       return Promise.reject(error);
     }

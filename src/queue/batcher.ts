@@ -2,12 +2,13 @@ import { isCurrent } from '../attempts/attempt.js';
 import { attemptOf } from '../attempts/context.js';
 import { type Linked, List } from '../collections/list.js';
 import { SteadyMap } from '../collections/steady-map.js';
-import { CostError, type RetryAfterError, withoutNoRetry } from '../errors.js';
+import { CostError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
-import { abortReason, atEndOfTick } from '../platform.js';
+import { type AsyncContext, abortReason, atEndOfTick } from '../platform.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import { GatheringTask } from '../scheduler/gathering-task.js';
+import { type RetryAfterError, withoutNoRetry } from '../task/errors.js';
 import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
 import { rejection, type TaskContext } from '../task/task.js';
@@ -23,13 +24,23 @@ interface Bounds {
   linger: number;
 }
 
+/** One call of a batched function. */
+interface Item {
+  item: unknown;
+  cost: Amounts;
+  key: string | undefined;
+  signal: AbortSignal | undefined;
+  /** The context for a batch that this item leads. */
+  context: AsyncContext | undefined;
+}
+
 /** The caller of one item. */
 class Entry extends Joiner<Key> {
   readonly item: unknown;
   readonly cost: Amounts;
 
-  constructor(spec: Spec, item: unknown, cost: Amounts) {
-    super(spec);
+  constructor(spec: Spec, { item, cost, context }: Item) {
+    super(spec, context);
     this.item = item;
     this.cost = cost;
   }
@@ -68,6 +79,17 @@ function chargeFor(sum: Amounts): Amounts {
   return Object.keys(sum).length > 1 ? { ...sum, calls: 1 } : ONE_CALL;
 }
 
+/** A batch is charged one call, so an item's plain number counts only for a `maxCost` that is a plain number too. */
+function refuseUncounted(cost: Amounts, maxCost: Amounts): void {
+  const isPlain = (amounts: Amounts): boolean => Object.keys(amounts).join() === 'calls';
+  if (isPlain(cost) && cost.calls > 0 && !('calls' in maxCost))
+    throw new CostError(
+      "An item's plain cost counts only for maxCost. To charge it, name its unit, as in { tokens: 5 }",
+    );
+  if (isPlain(maxCost) && Object.keys(cost).length > 0 && !('calls' in cost))
+    throw new CostError('A plain maxCost counts only plain costs. Name its unit, as in { tokens: 8000 }');
+}
+
 /** Decides which items of one function go together. A key's last batch takes items until its turn comes. */
 export class Batcher {
   readonly #queue: Operations;
@@ -85,14 +107,14 @@ export class Batcher {
   }
 
   /** Throws on a cost above `maxCost` or in an unknown unit, and if `perKey` does. */
-  add(item: unknown, cost: Amounts, key: string | undefined, signal: AbortSignal | undefined): Promise<unknown> {
+  add(item: Item): Promise<unknown> {
+    const { cost, key, signal } = item;
     const { maxCost, maxSize, linger } = this.#bounds;
     const alone = add(NOTHING, cost);
     const unit = exceeds(alone, maxCost);
     if (unit) throw new CostError(`An item's cost of ${alone[unit]} ${unit} is above maxCost`);
-    // A plain number is not charged, so it is shown to the check for costs that limit nothing.
-    if (chargeFor(alone) === ONE_CALL && alone.calls > 0) this.#queue.misfit({ ...this.#spec, key, cost: alone });
-    const entryWith = (delay: number): Entry => new Entry(withTerms(this.#spec, { signal, delay }), item, cost);
+    refuseUncounted(cost, maxCost);
+    const entryWith = (delay: number): Entry => new Entry(withTerms(this.#spec, { signal, delay }), item);
 
     // An item that the queue will refuse goes alone, and is refused as any task is.
     const isRefused = this.#misfit(key, alone) || signal?.aborted || this.#queue.isClosed();

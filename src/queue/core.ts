@@ -2,6 +2,7 @@ import { invalid, isObject } from '../checks.js';
 import type { Limits } from '../limits/limits.js';
 import type { Remote } from '../limits/remote.js';
 import type { Additions, Key } from '../limits/scope.js';
+import { type AsyncContext, presentContext } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
 import type { Emitter } from '../scheduler/emitter.js';
 import type { GatheringOperations } from '../scheduler/gathering-task.js';
@@ -33,6 +34,8 @@ export interface Extension {
 export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies'>> {
   readonly settings: Readonly<Settings>;
   isClosed(): boolean;
+  /** The present async context, if the host has one and the queue keeps them. */
+  presentContext(): AsyncContext | undefined;
   /** A task for several callers. The helper names the kind, so that a bundler can drop the one that is not used. */
   share<Shared>(
     Kind: new (queue: GatheringOperations, fn: TaskFn, spec: Spec, sharing: Sharing) => Shared,
@@ -66,6 +69,7 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     settings,
     prepare: extension?.prepare ?? ((fn, spec) => [fn, spec]),
     copies: extension?.copies ?? ((result, count) => Array(count).fill(result)),
+    presentContext: () => (settings.keepContext ? presentContext() : undefined),
     isClosed: () => scheduler.closed !== false,
     share: (Kind, fn, spec, sharing) => new Kind(forSharing, fn, spec, sharing),
     line: (Kind) => new Kind(limits),

@@ -11,7 +11,7 @@ interface Work {
   readonly openUntil: number;
 }
 
-/** Lets pushes with one `dedupe` value share a task. */
+/** Lets pushes with one `dedupe` value share a task, if they are for the same function and key. */
 export class Dedupe {
   readonly #queue: Operations;
   readonly #works = new SteadyMap<string, Work>();
@@ -23,8 +23,8 @@ export class Dedupe {
   /** Throws as `Scheduler.create` does. */
   push(fn: TaskFn, caller: Joiner<Key>): void {
     const { spec, since } = caller;
-    const { dedupe, signal, deadline = this.#queue.settings.deadline } = spec.terms;
-    const name = dedupe as string;
+    const { dedupe, callee, signal, deadline = this.#queue.settings.deadline } = spec.terms;
+    const name = JSON.stringify([callee, spec.key, dedupe]);
     const known = this.#works.get(name);
     // A caller that the queue would refuse joins nobody, and nobody joins it.
     const isRefused = signal?.aborted || this.#queue.isClosed();

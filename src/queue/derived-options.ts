@@ -1,3 +1,4 @@
+import { identityOf } from '../identity.js';
 import { copyOf, type Spec, setOption } from '../task/spec.js';
 import { readSpec, taskChecks } from './options.js';
 
@@ -8,20 +9,21 @@ import { readSpec, taskChecks } from './options.js';
 export function specFromArguments(
   given: Record<string, unknown>,
   checks: object,
-): (args: unknown[], data: unknown) => Spec {
+): (args: unknown[], data: unknown, self?: unknown) => Spec {
   const names = (['cost', 'key', 'priority', 'signal', 'dedupe'] as const).filter(
     (name) => typeof given[name] === 'function',
   );
   const derived = names.map((name) => ({ name, from: given[name] as (...args: unknown[]) => unknown }));
   const blanks = Object.fromEntries(names.map((name) => [name, undefined]));
   const fixed = readSpec({ ...given, ...blanks }, 'call', checks);
-  return (args, data) => {
+  return (args, data, self) => {
     const spec = copyOf(fixed);
     if (spec.data === undefined) spec.data = data;
     for (const { name, from } of derived) {
       const value = from(...args);
       if (value != null) setOption(spec, name, taskChecks[name](value, name));
     }
+    if (spec.terms.dedupe !== undefined) setOption(spec, 'callee', `${identityOf(fixed)} ${identityOf(self)}`);
     return spec;
   };
 }

@@ -13,6 +13,7 @@ import { afterTurn, mustYield } from '../time/event-loop.js';
 import type { Core } from './core.js';
 import { specFromArguments } from './derived-options.js';
 import { isAsyncSource, openSource, type Source } from './sources.js';
+import type { Mapped } from './types.js';
 
 /** An item that has been pushed. `promise` gives what the loop is to yield. */
 interface Started {
@@ -52,6 +53,10 @@ class Mapping {
   /** In the order of finishing; only when not `ordered`. */
   readonly #finished = new List<Slot>();
   #count = 0;
+  /** How many of those have no outcome yet. */
+  #unfinished = 0;
+  /** The results are all kept anyway, so those that wait to be yielded need not hold up the pulling. */
+  isCollected = false;
   #phase: 'resting' | 'awaiting room' | 'awaiting item' = 'resting';
   #exhausted = false;
   #stopped = false;
@@ -121,7 +126,7 @@ class Mapping {
     const ahead = this.#ahead ?? (settings.concurrency < Infinity ? Math.max(16, 2 * settings.concurrency) : 128);
     this.#upcoming.ahead = ahead;
     try {
-      while (!this.#stopped && !this.#exhausted && this.#count < ahead) {
+      while (!this.#stopped && !this.#exhausted && (this.isCollected ? this.#unfinished : this.#count) < ahead) {
         this.#phase = 'awaiting item';
         // A source that throws is finished, and must not be closed.
         const step = await Promise.resolve(source.next()).catch((error) => this.#sourceFailed(error));
@@ -151,6 +156,7 @@ class Mapping {
     const slot = { previous: undefined, next: undefined };
     this.#slots.add(slot);
     this.#count++;
+    this.#unfinished++;
     return slot;
   }
 
@@ -172,6 +178,7 @@ class Mapping {
   #finish(slot: Slot, failed: boolean, value: unknown): void {
     if (slot.abandoned || slot.outcome) return;
     slot.outcome = { failed, value };
+    this.#unfinished--;
     if (!this.#ordered) {
       this.#slots.remove(slot);
       this.#finished.add(slot);
@@ -198,8 +205,27 @@ class Mapping {
   }
 }
 
-/** Checks the arguments at once; the items are not touched until the loop begins. */
-export function map(queue: Core, items: unknown, fn: unknown, given: unknown): AsyncGenerator<unknown> {
+/** Makes the results awaitable as an array too. */
+function withArray(mapping: Mapping, results: AsyncGenerator<unknown, void, undefined>): Mapped<unknown> {
+  let collecting: Promise<unknown[]> | undefined;
+  async function collect(): Promise<unknown[]> {
+    const all: unknown[] = [];
+    mapping.isCollected = true;
+    for await (const result of results) all.push(result);
+    return all;
+  }
+  const forward = (method: 'then' | 'catch' | 'finally') => [
+    method,
+    (...handlers: unknown[]) => {
+      collecting ??= collect();
+      return Reflect.apply(collecting[method], collecting, handlers);
+    },
+  ];
+  return Object.assign(results, Object.fromEntries((['then', 'catch', 'finally'] as const).map(forward)));
+}
+
+/** Checks the arguments at once; the items are not touched until the loop begins or the results are awaited. */
+export function map(queue: Core, items: unknown, fn: unknown, given: unknown): Mapped<unknown> {
   const { taskChecks, settings } = queue;
   if (!isAsyncSource(items) && !Object(items)[Symbol.iterator])
     throw invalid('items', 'an iterable or an async iterable', items);
@@ -247,5 +273,6 @@ export function map(queue: Core, items: unknown, fn: unknown, given: unknown): A
 
   const each = flag(settled ?? false, 'settled') ? startSettled : start;
   const limit = ahead == null ? undefined : wholeFrom(1)(ahead, 'ahead');
-  return new Mapping(queue, each, upcoming, flag(ordered ?? true, 'ordered'), limit).results(items, signals);
+  const mapping = new Mapping(queue, each, upcoming, flag(ordered ?? true, 'ordered'), limit);
+  return withArray(mapping, mapping.results(items, signals));
 }

@@ -1,6 +1,7 @@
-import { callable, finite, flag, invalid } from '../checks.js';
+import { callable, finite, flag, invalid, isThenable } from '../checks.js';
 import { CancelledError } from '../errors.js';
 import type { Key } from '../limits/scope.js';
+import { checkHost } from '../platform.js';
 import { plainOptions, readOptions } from '../read-options.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
@@ -39,6 +40,7 @@ function allOf(promises: Promise<unknown>[]): Promise<unknown[]> {
  */
 export function makeQueue(options: unknown, extension?: Extension, onClosed?: () => void): Queue {
   const { store = new MemoryStore<QueueTask>(), shared, ...given } = readOptions(options, queueChecks);
+  checkHost();
   const scheduler = new Scheduler(store, given.signal, shared, extension);
   const { settings, stats, status, limits, backlog, loop, emitter } = scheduler;
   const taskChecks = { ...plainChecks, ...extension?.checks };
@@ -60,7 +62,8 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   configure(extension ? { limits: [], ...given } : given);
 
   function pushPrepared(fn: TaskFn, spec: Spec, onFailure?: (error: unknown) => void): Caller<Key> {
-    const caller = spec.terms.dedupe === undefined ? scheduler.create(fn, spec) : new Joiner<Key>(spec);
+    const caller =
+      spec.terms.dedupe === undefined ? scheduler.create(fn, spec) : new Joiner<Key>(spec, core.presentContext());
     if (onFailure) caller.extend().onFailure = onFailure;
     if (caller instanceof Joiner) {
       dedupe ??= new Dedupe(core);
@@ -148,6 +151,10 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     push: (fn: unknown, taskOptions?: unknown) => push(fn, taskOptions, 'call'),
     pushAll(entries: unknown, taskOptions?: unknown) {
       if (!Array.isArray(entries)) return Promise.reject(invalid('entries', 'an array', entries));
+      // The work behind a promise has begun already, under no limit.
+      const begun = entries.findIndex(isThenable);
+      if (begun >= 0)
+        return Promise.reject(invalid(`entries[${begun}]`, 'a function such as () => fetch(url)', entries[begun]));
       return allOf(
         Array.from(entries, (entry) => push(typeof entry === 'function' ? entry : () => entry, taskOptions, 'call')),
       );
@@ -164,7 +171,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
         try {
           return admit(
             (context) => work.apply(this, hasContext ? [context, ...args] : args),
-            specFor(args, args),
+            specFor(args, args, this),
             work,
           );
         } catch (error) {

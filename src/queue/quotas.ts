@@ -38,18 +38,20 @@ export async function usage(scheduler: Scheduler, filter: unknown): Promise<Limi
   });
 }
 
+/** A reset of the whole queue also ends what servers have taught or asked of any of its keys. */
 export async function reset(scheduler: Scheduler, filter: unknown): Promise<void> {
   const { limits, backlog } = scheduler;
-  const name = readKey(filter);
-  await atScope(scheduler, name, (scope, at) => {
-    const key = limits.keys.open(name, at);
-    // The lessons about the tasks without a key are kept with those.
-    for (const budget of new Set([...scope.local, ...key.local]))
-      if (isOwn(scope, budget)) setBalance(budget, undefined, at);
-    key.health?.reset();
+  await atScope(scheduler, readKey(filter), (scope, at) => {
+    for (const budget of scope.local) if (isOwn(scope, budget)) setBalance(budget, undefined, at);
     limits.lift(scope);
-    for (const task of backlog.tasks(key))
-      if (task.dueAt !== undefined && task.extras?.waitsForServer) scheduler.move(task);
+    for (const key of limits.keysResetWith(scope)) {
+      const learned = key.local.find(({ policy }) => policy === key.added);
+      if (learned) setBalance(learned, undefined, at);
+      key.health?.reset();
+      limits.lift(key);
+      for (const task of backlog.tasks(key))
+        if (task.dueAt !== undefined && task.extras?.waitsForServer) scheduler.move(task);
+    }
     return limits.remote?.balances(scope, 'reset');
   });
 }

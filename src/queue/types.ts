@@ -53,7 +53,7 @@ export interface LiveOptions
     retry: number | false | RetryOptions;
     /** The longest that one attempt may run before it fails with `TimeoutError`. */
     timeout: Duration;
-    /** How long a timed-out or aborted function that has not returned keeps its slot. Default 0. */
+    /** How long a timed-out or aborted function that has not returned keeps its slot. Default `'30s'`. */
     abortGrace: Duration;
     /** The longest wait for the first start, after any `delay`; then `WaitTimeoutError`. 0 means now or never. */
     maxWait: Duration;
@@ -120,7 +120,7 @@ export interface TaskOptions
       retry: number | false | RetryOptions;
       /** Instead of the queue's. */
       timeout: Duration;
-      /** While a task with the same value waits or runs in this queue, the push joins it and gets its outcome. */
+      /** The push joins a waiting or running task with the same value, `key`, wrapped function and `this`. */
       dedupe: string | number;
     }> {}
 
@@ -145,6 +145,10 @@ export interface MapContext extends TaskContext {
   /** The item's place in the source, from 0. */
   readonly index: number;
 }
+
+/** The results of a `map`: one by one in a `for await`, or awaited as an array. No work begins before one of the two. */
+export type Mapped<Result> = AsyncGenerator<Result, void, undefined> &
+  Pick<Promise<Result[]>, 'then' | 'catch' | 'finally'>;
 
 /** How one item of a settled `map` ended. */
 export type Settled<Item, Result> = { item: Item; index: number } & (
@@ -225,7 +229,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
 
   /** Runs `fn` when the limits allow, inside this call if they do now, and gives its result. Never throws. */
   push<Result>(fn: TaskFunction<Result>, options?: TaskOptions & More): Promise<Awaited<Result>>;
-  /** Pushes each entry, and gives the results in order. An entry that is no function is its own result. */
+  /** Pushes each entry, and gives the results in order. A promise is refused, and any other value is its own result. */
   pushAll<const Entries extends readonly (TaskFunction<unknown> | NonNullable<unknown> | null | undefined)[]>(
     entries: Entries,
     options?: TaskOptions & More,
@@ -253,13 +257,13 @@ export interface Queue<More = unknown> extends AsyncDisposable {
     items: Iterable<Item> | AsyncIterable<Item>,
     fn: (item: Item, context: MapContext) => Result,
     options: MapOptions<NoInfer<Item>> & More & { settled: true },
-  ): AsyncGenerator<Settled<Item, Awaited<Result>>, void, undefined>;
+  ): Mapped<Settled<Item, Awaited<Result>>>;
   /** Yields `fn` of each item, pulling a bounded way ahead. A failure or leaving the loop cancels the rest. */
   map<Item, Result>(
     items: Iterable<Item> | AsyncIterable<Item>,
     fn: (item: Item, context: MapContext) => Result,
     options?: MapOptions<NoInfer<Item>> & More & { settled?: false },
-  ): AsyncGenerator<Awaited<Result>, void, undefined>;
+  ): Mapped<Awaited<Result>>;
   /**
    * Yields the items of the stream that `fn` opens. The task is pushed when iteration begins, and keeps its slot until
    * the stream ends, fails or is left. It is retried only before its first item, and `timeout` is for each item.

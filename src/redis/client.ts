@@ -18,7 +18,7 @@ const REFUSED_SET_UP =
 const PASSING = /OOM|READONLY|MISCONF|LOADING|BUSY|TRYAGAIN|fetch failed/;
 const CONNECT_POLL = 5;
 
-let digest: Promise<string | undefined> | undefined;
+let digest: Promise<string> | undefined;
 
 function replyIn(value: unknown): Reply {
   // @upstash/redis has parsed it already.
@@ -55,7 +55,6 @@ export function redisBackend(value: unknown, name: string): Backend {
   async function runScript(keys: string[], request: string): Promise<unknown> {
     digest ??= hashOf('SHA-1', SCRIPT);
     const hash = await digest;
-    if (hash === undefined) return call('eval', SCRIPT, keys, request);
     try {
       return await call(isNodeRedis ? 'evalSha' : 'evalsha', hash, keys, request);
     } catch (error) {

@@ -72,12 +72,12 @@ export class Callers {
     return signal?.aborted ? { caller, error: abortReason(signal) } : undefined;
   }
 
-  /** The task cannot go on before `time`, so those leave who cannot wait. If none can, it gives the error instead. */
+  /** The task cannot go on before `time`, so those leave who cannot wait. If none can, it gives the last one's error. */
   dropLate(task: Task<Key>, time: number): Error | undefined {
     const all = callersOf(task);
     const errors = all.map((caller) => this.deadlines.missed(caller, time));
-    if (errors.every(Boolean)) return errors[0];
+    const last = errors.every(Boolean) ? errors.pop() : undefined;
     for (const [index, error] of errors.entries()) if (error) this.leave(all[index], error);
-    return undefined;
+    return last;
   }
 }

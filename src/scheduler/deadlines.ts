@@ -58,10 +58,11 @@ export class Deadlines {
   missed(caller: Caller, time: number): DeadlineError | undefined {
     const deadline = caller.extras?.deadline;
     if (!deadline || time < deadline.sortKey) return undefined;
-    const { failures, lastError } = caller.task.extras ?? {};
+    const { failures, lastError, group } = caller.task.extras ?? {};
+    const cause = group?.errorFor?.(caller, lastError) ?? lastError;
     const what = time === Infinity ? 'did not end by its deadline' : 'would have to wait past its deadline';
     const label = labelOf(caller, this.#settings.name);
-    return new DeadlineError(`The task ${what} ${label}`, failures || lastError ? { cause: lastError } : {});
+    return new DeadlineError(`The task ${what} ${label}`, failures || lastError ? { cause } : {});
   }
 
   /** The tasks of a key, or of the whole queue, cannot start before `until`. */

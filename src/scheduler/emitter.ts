@@ -1,7 +1,8 @@
 import { EventEmitter } from 'eventemitter3';
+import { inContextOf } from '../attempts/async-context.js';
 import { callable, invalid } from '../checks.js';
-import { raise } from '../platform.js';
-import type { QueueEvents } from '../task/events.js';
+import { presentContext, raise } from '../platform.js';
+import { ONLY_WATCHES, type QueueEvents } from '../task/events.js';
 
 type Name = keyof QueueEvents;
 type Listener = (...args: unknown[]) => unknown;
@@ -20,6 +21,11 @@ function guard(this: Listener, onFault: (error: unknown) => void, args: unknown[
   } catch (error) {
     onFault(error);
   }
+}
+
+/** The same for a listener that only watches. It is another function, so that the two kinds can be told apart. */
+function watcherGuard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
+  guard.call(this, onFault, args);
 }
 
 /** A queue's listeners. One that throws disturbs neither the queue nor the other listeners. */
@@ -41,14 +47,20 @@ export class Emitter {
 
   listen(how: 'on' | 'once' | 'off', name: Name, listener: unknown): void {
     if (!Object.hasOwn(this.heard, name)) throw invalid('event', `one of ${Object.keys(this.heard).join(', ')}`, name);
-    this.#emitter[how](name, guard, callable(listener, 'listener'));
+    this.#emitter[how](name, ONLY_WATCHES in callable(listener, 'listener') ? watcherGuard : guard, listener);
     this.heard[name] = this.#emitter.listenerCount(name) > 0;
+  }
+
+  /** Whether a listener takes care of the event, and does not only watch it. */
+  isHandled(name: Name): boolean {
+    return this.#emitter.listeners(name).includes(guard);
   }
 
   emit<N extends Name>(name: N, ...args: QueueEvents[N]): void {
     if (!this.heard[name]) return;
     if (this.#nesting >= MAX_NESTING) {
-      this.#putOff.push(() => this.emit(name, ...args));
+      const asyncContext = presentContext();
+      this.#putOff.push(() => inContextOf({ asyncContext }, () => this.emit(name, ...args)));
       return;
     }
     this.#nesting++;

@@ -2,7 +2,7 @@ import type { Key } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Joiner } from '../task/joiner.js';
 import type { Spec } from '../task/spec.js';
-import type { Caller, Task } from '../task/task.js';
+import { type Caller, followFirstCaller, type Task } from '../task/task.js';
 import { SharedTask, type Sharing, type SharingOperations } from './shared-task.js';
 
 /** What a task that gathers callers asks of its queue besides. */
@@ -57,7 +57,9 @@ export class GatheringTask<Member extends Joiner<Key>> extends SharedTask<Member
 
   /** Settles one caller while the task goes on. */
   answer(caller: Member, value: unknown): void {
-    if (this.callers.delete(caller)) this.#queue.settle(caller, value);
+    if (!this.callers.delete(caller)) return;
+    followFirstCaller(this.task);
+    this.#queue.settle(caller, value);
   }
 
   /** Only a waiting task's cost changes. */

@@ -1,7 +1,8 @@
+import { inContextOf } from '../attempts/async-context.js';
 import { CancelledError } from '../errors.js';
 import { unwatch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
-import type { FinishEvent, TaskEvent } from '../task/events.js';
+import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import { type Caller, callersOf, type Run, rejection, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
@@ -45,17 +46,22 @@ export class Outcomes {
     this.#step = step;
   }
 
+  /** Listeners hear of a task in its own context, whoever has caused the event. */
+  emitFor<Name extends keyof QueueEvents>(caller: Caller, name: Name, ...args: QueueEvents[Name]): void {
+    inContextOf(caller, () => this.#emitter.emit(name, ...args));
+  }
+
   succeeded(task: Task, attempt: Run, result: unknown): void {
     this.#fulfil(task, result);
     this.#stats.succeeded++;
     task.ofKey.stats.succeeded++;
-    if (this.#emitter.heard.success) this.#emitter.emit('success', { ...finishEventOf(task, attempt), result });
+    if (this.#emitter.heard.success) this.emitFor(task, 'success', { ...finishEventOf(task, attempt), result });
   }
 
   retrying(task: Task, attempt: Run, error: unknown, delay: number): void {
     this.#stats.retried++;
     attempt.ofKey.stats.retried++;
-    if (this.#emitter.heard.retry) this.#emitter.emit('retry', { ...finishEventOf(task, attempt), error, delay });
+    if (this.#emitter.heard.retry) this.emitFor(task, 'retry', { ...finishEventOf(task, attempt), error, delay });
   }
 
   /** The task must be out of the backlog. `attempt` is the one that it ends in, if any. */
@@ -66,11 +72,13 @@ export class Outcomes {
     const callers = callersOf(task);
     const event = this.#eventFor(task, callers.some(isSubmit), error, attempt);
     task.detach();
-    if ('result' in last) this.#fulfil(task, last.result);
-    else {
-      const group = task.extras?.group;
-      this.#end(task);
-      for (const caller of callers) this.#reject(caller, group?.errorFor?.(caller, error) ?? error, event, attempt);
+    const group = task.extras?.group;
+    const results = 'result' in last ? (group?.divide(last.result) ?? [last.result]) : undefined;
+    this.#end(task);
+    for (const [index, caller] of callers.entries()) {
+      // Nobody reads the result of a submitted task, so a last response would be lost in silence.
+      if (results && !isSubmit(caller)) this.settle(caller, results[index]);
+      else this.#reject(caller, group?.errorFor?.(caller, error) ?? error, event, attempt);
     }
 
     const count = attempt || task.failures > 0 ? 'failed' : 'dropped';
@@ -122,7 +130,7 @@ export class Outcomes {
 
   #reject(caller: Caller, error: unknown, event: 'failure' | 'dropped', attempt: Run | undefined): void {
     const isCancelled = !attempt && error instanceof CancelledError;
-    if (isCancelled || (isSubmit(caller) && this.#emitter.heard[event])) caller.promise.catch(() => {});
+    if (isCancelled || (isSubmit(caller) && this.#emitter.isHandled(event))) caller.promise.catch(() => {});
     this.settle(caller, rejection(error));
     const onFailure = caller.extras?.onFailure;
     if (onFailure) this.#step(onFailure, error);
@@ -131,10 +139,12 @@ export class Outcomes {
   /** With no promise to reject, a submitted task that is dropped must be heard of somewhere. */
   #eventFor(task: Task, isSubmitted: boolean, error: unknown, attempt: Run | undefined): 'failure' | 'dropped' {
     if (attempt || task.failures > 0) return 'failure';
-    return isSubmitted && !(error instanceof CancelledError) && !this.#emitter.heard.dropped ? 'failure' : 'dropped';
+    return isSubmitted && !(error instanceof CancelledError) && !this.#emitter.isHandled('dropped')
+      ? 'failure'
+      : 'dropped';
   }
 
   #tell(event: 'failure' | 'dropped', caller: Caller, error: unknown, attempt: Run | undefined): void {
-    if (this.#emitter.heard[event]) this.#emitter.emit(event, { ...finishEventOf(caller, attempt), error });
+    if (this.#emitter.heard[event]) this.emitFor(caller, event, { ...finishEventOf(caller, attempt), error });
   }
 }

@@ -1,3 +1,4 @@
+import { inContextOf } from '../attempts/async-context.js';
 import { type Attempt, isCurrent } from '../attempts/attempt.js';
 import { applyOwnDelay, planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
@@ -15,7 +16,7 @@ import type { QueueStats } from '../task/counts.js';
 import { QueueClosedError } from '../task/errors.js';
 import { Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
-import { type Caller, callersOf, type Run, Task } from '../task/task.js';
+import { type Caller, callersOf, followFirstCaller, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { afterTurn, MAX_NESTING, mustYield } from '../time/event-loop.js';
 import { Timer } from '../time/timer.js';
@@ -44,7 +45,7 @@ export class Scheduler {
     () => this.#round(),
     () => this.timer.arm(),
   );
-  readonly timer: Timer = new Timer(this.loop.run);
+  readonly timer: Timer = new Timer(this.loop.run, () => !this.#isOnlyInGrace);
   readonly limits: Limits;
   readonly backlog: Backlog<Key>;
   readonly runner: Runner<Key>;
@@ -95,7 +96,9 @@ export class Scheduler {
     this.runner = new Runner<Key>(settings, queue, timer, {
       returned: (attempt, result) => loop.change(this.#finish, this.#succeed, attempt, result),
       failed: (attempt, cause, hasEnded) =>
-        loop.change(this.#fail, this.#giveUp, { attempt, cause, hasEnded, error: cause }),
+        inContextOf(attempt.task, () =>
+          loop.change(this.#fail, this.#giveUp, { attempt, cause, hasEnded, error: cause }),
+        ),
       corrected: (attempt, charges, cost) =>
         loop.change(() => {
           attempt.cost = limits.correct(
@@ -123,6 +126,7 @@ export class Scheduler {
         blocker: () => limits.blockerOf(undefined, now(), true) ?? { reason: 'limit' },
         isFull: () => this.isFull,
         places: () => this.#places(),
+        awaited: () => timer.arm(),
         abort: (reason) => this.abort([...this.backlog.tasks(), ...this.runner.running.toArray()], reason),
       },
       emitter,
@@ -134,7 +138,7 @@ export class Scheduler {
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       askAgain: (key) => waiting.unblock(key),
-      keysResetWith: (scope) => [scope === queue ? keys.keyless : (scope as Key)],
+      keysResetWith: (scope) => limits.keysResetWith(scope),
       lift: (scope) => limits.lift(scope),
       maps: this.upcoming,
       wake: () => loop.change(() => this.callers.maxWait.answered()),
@@ -156,6 +160,12 @@ export class Scheduler {
   get isFull(): boolean {
     const { size } = this.stats;
     return this.settings.isBounded && excess(this.backlog, size, this.settings) >= 0 && (size > 0 || !this.hasFreeSlot);
+  }
+
+  /** Whether all that is left is functions that were told to stop and have not, with nobody waiting for their slots. */
+  get #isOnlyInGrace(): boolean {
+    const { size, running } = this.stats;
+    return size === 0 && running > 0 && this.runner.running.first === undefined && !this.status.isAwaited;
   }
 
   // 1. The way in
@@ -249,7 +259,7 @@ export class Scheduler {
     }
     if (!emitter.heard.delayed || !task.isWaiting) return;
     this.status.becomeBusy();
-    emitter.emit('delayed', eventOf(task));
+    this.outcomes.emitFor(task, 'delayed', eventOf(task));
   }
 
   // 2. Waiting
@@ -326,6 +336,7 @@ export class Scheduler {
   #part(caller: Caller<Key>, reason: unknown): void {
     const group = caller.task.extras?.group;
     group?.callers.delete(caller);
+    followFirstCaller(caller.task);
     this.backlog.indexCaller(caller, 'remove');
     group?.left?.(caller);
     this.outcomes.left(caller, reason);
@@ -442,7 +453,8 @@ export class Scheduler {
     const { emitter } = this;
     const isHeard = emitter.heard.start || emitter.heard.busy;
     this.status.becomeBusy();
-    if (emitter.heard.start && isCurrent(attempt)) emitter.emit('start', eventOf(attempt.task, attempt));
+    if (emitter.heard.start && isCurrent(attempt))
+      this.outcomes.emitFor(attempt.task, 'start', eventOf(attempt.task, attempt));
     if (isHeard) attempt.startedAt = now();
   }
 

@@ -1,7 +1,7 @@
 import type { Key } from '../limits/scope.js';
 import type { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
-import type { Caller, Group, Task } from '../task/task.js';
+import { type Caller, followFirstCaller, type Group, type Task } from '../task/task.js';
 
 /** How the owner of a shared task deals with its callers. */
 export type Sharing = Omit<Group, 'callers'>;
@@ -49,7 +49,7 @@ export class SharedTask<Member extends Joiner<Key> = Joiner<Key>> {
 
   protected add(caller: Member): void {
     caller.task = this.task;
-    this.callers.add(caller);
+    if (this.callers.add(caller).size === 1) followFirstCaller(this.task);
     if (this.task.isWaiting) this.#queue.index(caller, 'add');
   }
 }

@@ -14,6 +14,8 @@ export interface Watched {
   isFull(): boolean;
   /** How many more tasks may be pushed. */
   places(): number;
+  /** Somebody has begun to wait for a `when…` promise. */
+  awaited(): void;
   /** The signal aborted. */
   abort(reason: unknown): void;
 }
@@ -37,6 +39,10 @@ export class Status {
     this.#emitter = emitter;
   }
 
+  get isAwaited(): boolean {
+    return this.#pending !== undefined;
+  }
+
   async when(moment: Moment): Promise<void> {
     if (moment(this.#queue.stats)) return;
     this.#pending ??= new Map();
@@ -46,6 +52,7 @@ export class Status {
         resolve = given;
       });
       this.#pending.set(moment, [promise, resolve]);
+      this.#queue.awaited();
     }
     // A task's rejection takes a few more turns than its result, and its handlers should still have run by then.
     await this.#pending.get(moment)?.[0].then().then();

@@ -11,9 +11,9 @@ export function namedKey(key: string | undefined, name: string): string {
 
 const holdsOf = ({ added }: Key): LearningPolicy['namedHolds'] => (added as LearningPolicy | undefined)?.namedHolds;
 
-export function liftNamed(trip: RoundTrip, keys: Key[]): void {
-  for (const key of keys)
-    for (const name of holdsOf(key)?.names() ?? []) trip.scope(namedKey(key.name, name)).lift = true;
+/** What the store calls the key's own hold, and each of its named ones. */
+export function holdNamesOf(key: Key): (string | undefined)[] {
+  return [key.name, ...(holdsOf(key)?.names() ?? []).map((name) => namedKey(key.name, name))];
 }
 
 /** Those that one round trip looks up. The learner hears of them before a task starts on a grant of that trip. */

@@ -16,7 +16,7 @@ import { Grant, isSlot } from './grant.js';
 import { FirstWaits, trimTo } from './growing-tasks.js';
 import { HoldChecks } from './hold-checks.js';
 import { LocalShare } from './local-share.js';
-import { liftNamed, NamedHolds, namedKey } from './named-holds.js';
+import { holdNamesOf, NamedHolds, namedKey } from './named-holds.js';
 import { Outbox } from './outbox.js';
 import { pauseAfter } from './pauses.js';
 import { type Backend, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
@@ -145,11 +145,12 @@ export class SharedRemote implements Remote {
 
   async balances(scope: Scope, change?: Parameters<Remote['balances']>[1]): Promise<Map<Budget, Balance>> {
     const limits = this.#catalog.limitsOf(scope);
-    if (change === 'reset') this.#outbox.dropHold(scope.name);
-    const { balances = [] } = await this.#inquire(scope, limits, change);
+    const lifted = change === 'reset' ? this.#host.keysResetWith(scope).flatMap(holdNamesOf) : [];
+    for (const name of lifted) this.#outbox.dropHold(name);
+    const { balances = [] } = await this.#inquire(scope, limits, change, lifted);
     if (change) {
       this.#refusals.roomFreed(scope.name);
-      this.#refusals.lift(scope.name, true);
+      for (const name of [scope.name, ...lifted]) this.#refusals.lift(name, true);
       this.#host.wake();
     }
     return new Map(limits.map((limit, index) => [limit.budget, balanceOf(limit, balances[index])]));
@@ -190,13 +191,15 @@ export class SharedRemote implements Remote {
   }
 
   /** A round trip of its own about one scope, after those that are owed. */
-  async #inquire(scope: Scope, limits: Limit[], change?: Parameters<Remote['balances']>[1]): Promise<Reply> {
+  async #inquire(
+    scope: Scope,
+    limits: Limit[],
+    change?: Parameters<Remote['balances']>[1],
+    lifted: (string | undefined)[] = [],
+  ): Promise<Reply> {
     const trip = new RoundTrip(this.#catalog);
-    const entry = trip.scope(scope.name);
-    if (change === 'reset') {
-      entry.lift = true;
-      liftNamed(trip, this.#host.keysResetWith(scope));
-    }
+    trip.scope(scope.name);
+    for (const name of lifted) trip.scope(name).lift = true;
     for (const limit of limits) {
       const set = change === 'reset' ? change : change?.budget === limit.budget ? change.amount : undefined;
       Object.assign(trip.limit(limit), isSlot(limit) ? {} : { set });

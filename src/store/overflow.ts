@@ -9,14 +9,6 @@ import { byRank } from './task-index.js';
 
 type Bounds = Pick<Settings, 'maxQueued' | 'maxQueuedCost' | 'overflow' | 'name'>;
 
-const warned = /* @__PURE__ */ new WeakSet<object>();
-
-/** An async handler that only logs is fine, so this waits for one that gives an answer. */
-function warnOfLateAnswer(handler: object): void {
-  if (!warned.has(handler)) console.warn('paceline: overflow must answer at once, so its promise was ignored.');
-  warned.add(handler);
-}
-
 /** How waiting work of this `size` stands to its bounds: below 0 within them, 0 at one of them, above 0 past one. */
 export function excess(backlog: { total(unit: string): number }, size: number, bounds: Bounds): number {
   let worst = size - bounds.maxQueued;
@@ -61,7 +53,11 @@ export function enforceBounds<Key extends Counts>(
     const [incoming, ...waiting] = tasks.keys();
     try {
       const answer = overflow(incoming, waiting);
-      if (isThenable(answer)) answer.then((late) => late && warnOfLateAnswer(overflow));
+      if (isThenable(answer))
+        return [
+          newcomer,
+          new QueueFullError('The queue is full, and overflow must answer at once, not with a promise'),
+        ];
       const { drop: chosen, error } = answer ?? {};
       const victim = tasks.get(chosen ?? incoming);
       return [victim, victim ? error : new TypeError('overflow must drop one of the tasks that it is given')];

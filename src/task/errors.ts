@@ -1,5 +1,7 @@
 // The errors that only a queue has. A bundler cannot drop single classes, so they stand apart from the limiter's.
-import { PacelineError } from '../errors.js';
+import { PacelineError, RETRY_AFTER } from '../errors.js';
+import { type Duration, durationOrPassed } from '../time/duration.js';
+import { untilRetry } from '../time/header-values.js';
 
 /** The task was refused or pushed out because `maxQueued` or `maxQueuedCost` was reached. */
 export class QueueFullError extends PacelineError {
@@ -53,4 +55,44 @@ export class UnavailableError extends PacelineError {
     super('UnavailableError', 'ERR_UNAVAILABLE', message, options);
     this.retryAfterMs = options?.retryAfterMs;
   }
+}
+
+/**
+ * Throw this from a task to report a server's refusal. The task's key, or the whole queue if it has none, is held for
+ * `wait`, and the task is retried if it has retries left. Without `wait`, the hold lasts as long as the retry backoff.
+ * A number is in ms. Text is a `Retry-After` header, in seconds or as a date, or else a duration such as `'30s'`.
+ */
+export class RetryAfterError extends PacelineError {
+  static readonly code: string = RETRY_AFTER;
+  /** The wait that the server asked for. */
+  readonly retryAfterMs: number | undefined;
+  constructor(wait?: Duration | null, options?: ErrorOptions) {
+    // A header that was sent twice is joined by a comma and a space. '1,5s' is a mistyped duration.
+    const stated = typeof wait === 'string' && !/\d,\d/.test(wait) ? untilRetry(wait, Date.now()) : undefined;
+    const ms = stated ?? (wait == null ? undefined : durationOrPassed(wait, 'RetryAfterError wait'));
+    const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
+    super('RetryAfterError', RETRY_AFTER, message, options);
+    this.retryAfterMs = ms;
+  }
+}
+
+/** Throw this from a task to end its retries. The caller gets `cause`. */
+export class NoRetryError extends PacelineError {
+  static readonly code: string = 'ERR_NO_RETRY';
+  constructor(cause?: unknown) {
+    super('NoRetryError', 'ERR_NO_RETRY', 'The task is not to be retried', { cause });
+  }
+}
+
+/** The error that a task's caller is to get. A `NoRetryError` without a cause stands for itself. */
+export function withoutNoRetry(error: unknown): unknown {
+  return error instanceof NoRetryError ? (error.cause ?? error) : error;
+}
+
+/** What paceline/http adds to the refusals that it has judged. */
+export interface Refusal extends RetryAfterError {
+  /** False if a policy sees to the wait, for only some of the key's tasks. */
+  readonly holds: boolean;
+  /** It does not use up a retry. */
+  readonly isFreeRetry: boolean;
 }

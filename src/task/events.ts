@@ -109,3 +109,6 @@ export interface QueueEvents {
   /** A listener, a policy or a back end failed. */
   error: [error: unknown];
 }
+
+/** Marks a listener that only watches, as metrics do. A failure that no other listener hears is still unhandled. */
+export const ONLY_WATCHES: unique symbol = /* @__PURE__ */ Symbol.for('paceline.onlyWatches');

@@ -1,3 +1,4 @@
+import type { AsyncContext } from '../platform.js';
 import { now } from '../time/clock.js';
 import type { Counts } from './counts.js';
 import type { TaskInfo } from './events.js';
@@ -9,6 +10,8 @@ export class Joiner<Key extends Counts = Counts> implements Caller<Key> {
   /** Set when it joins. An item of a batch may later move to another task. */
   task!: Task<Key>;
   readonly spec: Spec;
+  /** The context in which the task runs while this is its first caller. */
+  readonly asyncContext: AsyncContext | undefined;
   readonly since = now();
   readonly extras: Extras = { failures: 0, freeRetries: 0 };
   resolve!: (value: unknown) => void;
@@ -16,8 +19,9 @@ export class Joiner<Key extends Counts = Counts> implements Caller<Key> {
     this.resolve = resolve;
   });
 
-  constructor(spec: Spec) {
+  constructor(spec: Spec, asyncContext: AsyncContext | undefined) {
     this.spec = spec;
+    this.asyncContext = asyncContext;
   }
 
   get id(): string | number {

@@ -33,7 +33,7 @@ export class Settings {
   maxTransit = 0;
   retry: RetryRule | undefined = undefined;
   timeout = Infinity;
-  abortGrace = 0;
+  abortGrace = 30_000;
   maxWait = Infinity;
   deadline = Infinity;
   maxQueued = Infinity;

@@ -52,6 +52,8 @@ export interface Terms {
   readonly delay: number;
   readonly gap: number;
   readonly dedupe: string | undefined;
+  /** Tells one wrapped function with one `this` from all others, whose `dedupe` values mean other things. */
+  readonly callee: string | undefined;
   readonly hooks: Hooks | undefined;
   /** Where a pool's call waits, in place of a key. */
   readonly line: Counts | undefined;
@@ -90,6 +92,7 @@ export const NO_TERMS: Terms = {
   delay: 0,
   gap: 0,
   dedupe: undefined,
+  callee: undefined,
   hooks: undefined,
   line: undefined,
 };

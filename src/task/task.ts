@@ -62,6 +62,7 @@ export interface Caller<Key extends Counts = Counts> {
   readonly since: number;
   readonly id: string | number;
   readonly extras: Extras | undefined;
+  readonly asyncContext: AsyncContext | undefined;
   readonly promise: Promise<unknown>;
   readonly resolve: ((value: unknown) => void) | undefined;
   extend(): Extras;
@@ -183,6 +184,11 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
 export function callersOf<Key extends Counts>(task: Task<Key>): Caller<Key>[] {
   const group = task.extras?.group;
   return group ? ([...group.callers] as Caller<Key>[]) : [task];
+}
+
+/** A shared task runs in the context of its first caller who has not left. */
+export function followFirstCaller(task: Task): void {
+  task.asyncContext = task.extras?.group?.callers.values().next().value?.asyncContext ?? task.asyncContext;
 }
 
 /** Rejects a promise that is resolved to it. A rejected promise would cost two calls of the host's rejection tracker. */

@@ -32,13 +32,15 @@ interface Timeout {
 export class Timer {
   readonly #alarms = new Heap<Alarm>();
   readonly #onTime: () => void;
+  readonly #isNeeded: () => boolean;
   #timeout: Timeout | undefined;
   /** Rings after the clock was swapped for an earlier one, as when fake timers end. */
   afterSwap: Alarm | undefined = undefined;
 
-  /** `onTime` is to call `ringDue` and then `arm`. */
-  constructor(onTime: () => void) {
+  /** `onTime` is to call `ringDue` and then `arm`. While `isNeeded` gives false, the process may end before an alarm. */
+  constructor(onTime: () => void, isNeeded = (): boolean => true) {
     this.#onTime = onTime;
+    this.#isNeeded = isNeeded;
   }
 
   get isEmpty(): boolean {
@@ -83,7 +85,11 @@ export class Timer {
    * needless wake costs less than a new timeout for every task.
    */
   arm(): void {
-    if (this.#timeout !== undefined || !this.isEmpty) this.#rearm();
+    if (this.#timeout === undefined && this.isEmpty) return;
+    this.#rearm();
+    const id = this.#timeout?.id as { ref?(): void; unref?(): void } | undefined;
+    if (this.#isNeeded()) id?.ref?.();
+    else id?.unref?.();
   }
 
   #isDue(at: number): boolean {

@@ -1,5 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
+import { slidingWindow } from '../../src/index.js';
+import { sharedLimits } from '../../src/shared/index.js';
+import { mapStorage } from '../storage/support.js';
 import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
@@ -120,3 +123,25 @@ test.each([
   const { status } = await finish(fetch(`${ORIGIN}/graphql`, { method: 'POST' }));
   expect([status, sent]).toEqual([200, [0, wait + 10]]);
 });
+
+test.each([false, true])(
+  "reset() lifts every origin's hold, and leaves what keys have spent (shared: %s)",
+  async (isShared) => {
+    let status = 429;
+    const fetch = limitFetch({
+      retry: 0,
+      maxWait: 100,
+      perKey: () => [slidingWindow({ limit: 5, interval: '1d' })],
+      shared: isShared ? sharedLimits({ storage: mapStorage(), name: 'api' }) : undefined,
+      fetch: async () => new Response(null, { status, headers: { 'retry-after': '600' } }),
+    });
+    const origins = ['http://127.0.0.1:1', 'http://127.0.0.1:2'];
+    const statuses = async () =>
+      (await finish(Promise.all(origins.map((origin) => fetch(origin))))).map((response) => response.status);
+    expect(await statuses()).toEqual([429, 429]);
+    status = 200;
+    await finish(fetch.queue.reset());
+    expect(await statuses()).toEqual([200, 200]);
+    expect((await finish(fetch.queue.usage({ key: origins[0] })))[0].remaining).toBe(3);
+  },
+);

@@ -83,16 +83,16 @@ describe('a limiter', () => {
     expect(starts).toEqual([0, 100, 100]);
   });
 
-  test('one abort rejects a running task and many waiting ones, of which none is started or charged', async () => {
+  test('one abort rejects many waiting tasks uncharged, and a running one, which keeps its slot until it returns', async () => {
     const [policy, stop, { task, starts }] = [perSecond(5), new AbortController(), recorder()];
     const limit = createLimiter({ limits: [policy], concurrency: 1 });
     const outcomes = Array.from({ length: 50 }, () => track(limit(task('', 500), { signal: stop.signal })));
     const other = limit(task());
     await clock.tickAsync(100);
     stop.abort('stop');
-    expect(policy.remaining()).toBe(3);
+    expect([policy.remaining(), limit.running]).toEqual([4, 1]);
     await finish(other);
-    expect([starts, outcomes]).toEqual([[0, 100], Array(50).fill({ error: 'stop', at: 100 })]);
+    expect([starts, outcomes]).toEqual([[0, 500], Array(50).fill({ error: 'stop', at: 100 })]);
     await expect(limit(task(), { signal: stop.signal })).rejects.toBe('stop');
   });
 

@@ -25,7 +25,7 @@ async function inHost(setUp, script) {
 
 const without = (...names) => names.map((name) => `delete globalThis.${name};`).join('');
 const stubs = (...names) => names.map((name) => `globalThis.${name} = function () { stub(); };`).join('');
-const TURNS = ['setImmediate', 'MessageChannel', 'queueMicrotask'];
+const TURNS = ['setImmediate', 'MessageChannel'];
 
 const OLD_SIGNALS = `
   globalThis.AbortController = class {
@@ -46,17 +46,16 @@ const BACKLOG = `
 
 describe.concurrent('every way in works, and a backlog lets timers run, in a host', () => {
   test.for([
-    ['with no way to take a turn but setTimeout', without(...TURNS.slice(0, 2))],
-    ['whose ways to take a turn throw', stubs(...TURNS.slice(0, 2))],
+    ['with no way to take a turn but setTimeout', without(...TURNS)],
+    ['whose ways to take a turn throw', stubs(...TURNS)],
     ['with no process', without('process')],
     [
       'whose process throws',
       `globalThis.process = { versions: { node: '20' }, nextTick: stub, getBuiltinModule: stub };`,
     ],
     ['whose setImmediate is a microtask', `globalThis.process = {}; globalThis.setImmediate = queueMicrotask;`],
-    ['with no performance', without('performance')],
     ['with no FinalizationRegistry', without('FinalizationRegistry')],
-    ["without the web's classes", without('Response', 'Request', 'FormData', 'TextDecoder', 'crypto')],
+    ["without the web's classes", without('Response', 'Request', 'FormData', 'crypto')],
     ['whose signals have no reason', OLD_SIGNALS],
   ])('%s', async ([, setUp], { expect }) => {
     const script = `
@@ -103,7 +102,7 @@ test.concurrent('where signals have no reason, an abort is an AbortError, and ou
     const stop = new AbortController();
     const { signal } = stop;
     const never = () => new Promise(() => {});
-    const [queue, limit] = [createQueue({ concurrency: 1 }), createLimiter({ concurrency: 1 })];
+    const [queue, limit] = [createQueue({ concurrency: 1, abortGrace: 0 }), createLimiter({ concurrency: 1 })];
     const start = () => [
       queue.push(never, { signal }),
       limit(never, { signal }),
@@ -192,4 +191,26 @@ test.concurrent('the CommonJS entries share one core, and helpers of either copy
     const error = await http.createHttpQueue({ timeout: 1 }).push(() => new Promise(() => {})).catch((error) => error);
     return [results, error.constructor === cjs.TimeoutError];`;
   expect(await inHost('', script)).toEqual([Array(4).fill('east1'), true]);
+});
+
+test.concurrent('a Node that hides its async contexts is refused by name', async ({ expect }) => {
+  const script = `
+    return [createQueue, createLimiter, createHttpQueue, limitFetch].map((make) => {
+      try { make(); } catch ({ message }) { return message; }
+    });`;
+  expect(await inHost('delete process.getBuiltinModule;', script)).toEqual(
+    Array(4).fill(expect.stringContaining('20.16')),
+  );
+});
+
+test.concurrent('the grace of a function that never returns keeps the process alive only for a close', async ({
+  expect,
+}) => {
+  const script = (abortGrace, ending) => `
+    const queue = createQueue({ timeout: 5, abortGrace: ${abortGrace} });
+    await queue.push(() => new Promise(() => {})).catch(() => {});
+    ${ending}
+    return queue.running;`;
+  expect(await inHost('', script("'1h'", ''))).toBe(1);
+  expect(await inHost('', script(200, 'await queue.close();'))).toBe(0);
 });

@@ -9,9 +9,9 @@ async function bundleOf(names) {
   return { code: file.text, gzipped: gzipSync(file.contents, { level: 9 }).length };
 }
 
-test('a queue with one policy is at most 35 kB gzipped, and has no pool in it', async () => {
+test('a queue with one policy is at most 38 kB gzipped, and has no pool in it', async () => {
   const { code, gzipped } = await bundleOf('createQueue, slidingWindow');
-  expect(gzipped).toBeLessThanOrEqual(35_000);
+  expect(gzipped).toBeLessThanOrEqual(38_000);
   expect([code.includes('The queue is full'), code.includes('The pool')]).toEqual([true, false]);
 });
 

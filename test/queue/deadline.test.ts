@@ -74,7 +74,7 @@ test('errors name the queue and the task, and a wait what blocked it, but no key
   const queue = createQueue({ name: 'api', maxQueued: 2, perKey: () => [slidingWindow({ limit: 1, interval: '1m' })] });
   const secret = { key: 'SECRET', data: 'SECRET' };
   const outcomes = [{ timeout: 10 }, { maxWait: 20 }, { deadline: 30 }, {}].map((options, id) =>
-    track(queue.push(() => sleep(99), { ...secret, ...options, id })),
+    track(queue.push(({ signal }) => sleep(99, signal), { ...secret, ...options, id })),
   );
   await clock.runAllAsync();
   expect(outcomes.map(({ error }) => error.message)).toEqual([

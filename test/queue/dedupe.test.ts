@@ -1,7 +1,7 @@
 import { getEventListeners } from 'node:events';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { createQueue, slidingWindow, spacing } from '../../src/index.js';
+import { createQueue, pool, slidingWindow, spacing } from '../../src/index.js';
 import { clock, finish, recorder, sleep, track, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
@@ -140,4 +140,34 @@ test('every caller settles, a value never runs twice at once, and nothing is lef
   });
   await fc.assert(holds, { seed: 13, numRuns: 500 });
   expect(joined).toBeGreaterThan(100);
+});
+
+test('a value joins only calls of one wrapped function, with one key and one `this`', async () => {
+  const queue = createQueue();
+  const options = { dedupe: (id) => id, key: (_id, key) => key };
+  const named = (kind) =>
+    async function (id, key) {
+      return [this?.name, key, kind, id].filter(Boolean).join(' ');
+    };
+  const [getUser, getOrder] = ['user', 'order'].map((kind) => queue.wrap(named(kind), options));
+  const [acme, globex] = [{ name: 'acme' }, { name: 'globex' }];
+  const calls = () => [
+    getUser(7),
+    getOrder(7),
+    getUser(7, 'east'),
+    getUser.call(acme, 7),
+    getUser.call(globex, 7),
+    queue.push(async () => 'plain', { dedupe: 7 }),
+    queue.push(async () => 'plain east', { dedupe: 7, key: 'east' }),
+  ];
+  const expected = ['user 7', 'order 7', 'east user 7', 'acme user 7', 'globex user 7', 'plain', 'plain east'];
+  expect(await Promise.all([...calls(), ...calls()])).toEqual([...expected, ...expected]);
+  expect(queue.stats().succeeded).toBe(7);
+});
+
+test('two maps, or two pools, do not join each other', async () => {
+  const [queue, dedupe] = [createQueue(), () => 7];
+  const maps = ['user', 'order'].map((kind) => queue.map([7], async () => kind, { dedupe }));
+  const pools = ['user', 'order'].map((kind) => pool(queue, ['east'], async () => kind, { dedupe })());
+  expect((await finish(Promise.all([...maps, ...pools]))).flat()).toEqual(['user', 'order', 'user', 'order']);
 });

@@ -52,7 +52,9 @@ test('a break aborts the running, cancels the waiting and closes the source', as
   const source = endless();
   const signals = [];
   const loop = async () => {
-    for await (const _ of queue.map(source, (item, { signal }) => signals.push(signal) && sleep(10 + item))) break;
+    for await (const _ of queue.map(source, (item, { signal }) => signals.push(signal) && sleep(10 + item, signal)))
+      break;
+    await sleep(0);
     return [source.closed, queue.size, queue.running, signals.map((signal) => signal.aborted)];
   };
   expect(await finish(loop())).toEqual([true, 0, 0, [false, true, true, true]]);
@@ -121,4 +123,14 @@ test.each([
   setTimeout(() => stop(queue, controller), 25);
   const results = queue.map(endless(), () => sleep(10), { settled: true, signal: controller.signal });
   await expect(finish(collect(results))).rejects.toThrow(message);
+});
+
+test('awaited, it does the work once and gives an array, and a slow item holds up no other', async () => {
+  const queue = createQueue({ concurrency: 2 });
+  const items = Array.from({ length: 100 }, (_, item) => item);
+  const mapped = queue.map(items, (item) => sleep(item === 0 ? 1000 : 10).then(() => 2 * item));
+  const [first, again] = await finish(Promise.all([mapped, mapped.finally(() => {})]));
+  expect([first, again, clock.now, queue.stats().succeeded]).toEqual([items.map((item) => 2 * item), first, 1000, 100]);
+  expect(await queue.map([1], () => Promise.reject('no')).catch((error) => error)).toBe('no');
+  expect(await queue.map([1], () => Promise.reject('no'), { settled: true })).toMatchObject([{ reason: 'no' }]);
 });

@@ -17,6 +17,17 @@ import { useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
 
+test.each([
+  ['30', 30_000],
+  [' 2.0 ', 2000],
+  ['10, 20', 20_000],
+  ['Thu, 01 Jan 1970 00:01:00 GMT', 60_000],
+  ['Thu Jan  1 00:01:00 1970', 60_000],
+  [30, 30],
+])('RetryAfterError reads %j as a Retry-After header is read: %d ms', (wait, ms) => {
+  expect(new RetryAfterError(wait).retryAfterMs).toBe(ms);
+});
+
 describe('durations', () => {
   const ms = (duration) => new RetryAfterError(duration).retryAfterMs;
 
@@ -32,7 +43,6 @@ describe('durations', () => {
     ['10 Seconds', 10_000],
     ['1h30m', 5_400_000],
     ['1 hour, 30 mins', 5_400_000],
-    ['1000', 1000],
     ['hour', 3_600_000],
     [' 2 WEEKS\r\n', 1_209_600_000],
     ['5\u00a0min', 300_000],

@@ -44,16 +44,19 @@ test('a printed context shows its signal', async () => {
   expect(await createQueue().push((context) => inspect(context))).toContain('signal: AbortSignal');
 });
 
-test.each([
-  ['picks a task gets one warning', async (_newcomer, [oldest]) => ({ drop: oldest }), 1],
-  ['gives no answer gets none', async () => {}, 0],
-])('an async overflow that %s', async (_name, overflow, count) => {
-  const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-  const queue = createQueue({ paused: true, maxQueued: 1, overflow });
+test('an async overflow refuses the newcomer, with the cause', async () => {
+  const queue = createQueue({
+    paused: true,
+    maxQueued: 1,
+    overflow: async (_newcomer, [oldest]) => ({ drop: oldest }),
+  });
   const kept = queue.push(() => 'kept');
-  for (const _ of [1, 2]) await expect(queue.push(() => {})).rejects.toThrow(paceline.QueueFullError);
+  await expect(queue.push(() => {})).rejects.toMatchObject({
+    name: 'QueueFullError',
+    message: expect.stringContaining('at once'),
+  });
   queue.resume();
-  expect([await kept, warn.mock.calls.length]).toEqual(['kept', count]);
+  expect(await kept).toBe('kept');
 });
 
 describe('an async `when`', () => {
@@ -161,50 +164,6 @@ describe('throttled', () => {
     const log = eventLog(queue, 'throttled', 'unthrottled');
     await finish(queue.pushAll([1, 2, ...recorder().tasks(3, 1000)]));
     expect(log).toEqual(['throttled@0', 'unthrottled@400']);
-  });
-});
-
-describe('a set-up that limits nothing', () => {
-  const per = (unit = undefined) => slidingWindow({ limit: 1e6, interval: 1000, unit });
-  async function warnings(options, tasks) {
-    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-    const queue = createQueue(options);
-    for (let round = 0; round < 3; round++) await Promise.all(tasks.map((task) => queue.push(() => {}, task)));
-    return warn.mock.calls.flat();
-  }
-
-  test.each([
-    [{ limits: [per('tokens')] }, { cost: 5000 }, 'cost: { tokens: 5000 }'],
-    [{ limits: [per()] }, { cost: { tokens: 5 } }, 'unit: "tokens"'],
-    [{ perKey: () => [per()] }, {}, 'no task has had a key'],
-  ])('gets one warning with the likely fix (%#)', async (options, task, fix) => {
-    expect(await warnings(options, [task, task])).toEqual([expect.stringContaining(fix)]);
-  });
-
-  test.each([
-    [{ limits: [per('tokens'), per()] }, [{ cost: 5 }]],
-    [{ limits: [per('tokens')] }, [{ cost: { tokens: 5 } }, { cost: 0 }, {}]],
-    [{ limits: [per()], maxQueuedCost: { bytes: 9 } }, [{ cost: { bytes: 5 } }]],
-    [{ limits: [{ waitFor: () => 0, charge() {} }] }, [{ cost: { tokens: 5 } }]],
-    [{ perKey: () => [per()] }, [{}, {}, {}, { key: 'a' }]],
-    [{ perKey: (key) => [per(key)] }, ['calls', 'tokens'].map((key) => ({ key, cost: { tokens: 5 } }))],
-  ])('is not mistaken for a valid one (%#)', async (options, tasks) => {
-    expect(await warnings(options, tasks)).toEqual([]);
-  });
-
-  const fetchWith = (limits, cost) =>
-    limitFetch({ limits, cost: () => cost, fetch: async () => new Response() })('http://127.0.0.1/');
-  const batchWith = (limits, options) => paceline.batch(createQueue({ limits }), (items) => items, options)(1);
-
-  test.each([
-    ['a plain cost for limitFetch', () => fetchWith([per('tokens')], 500), 1],
-    ['a unit that a server may report', () => fetchWith([per()], { tokens: 500 }), 0],
-    ["a plain cost for a batch's items", () => batchWith([per('tokens')], { cost: () => 500 }), 1],
-    ['the same, for maxCost', () => batchWith([per('tokens')], { cost: () => 500, maxCost: 900 }), 0],
-  ])('warnings for %s', async (_name, call, count) => {
-    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-    await finish(call());
-    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('cost: { tokens: 500 }')));
   });
 });
 
@@ -348,33 +307,23 @@ describe('options from a class', () => {
   });
 
   test.each([
-    ['a promise', Promise.resolve({ concurrency: 1 }), 1],
-    ['a Map', new Map([['concurrency', 1]]), 1],
-    ['an instance with no option', instanceWith({}), 0],
-    ['an iterable with one', Object.assign(new Set(), { concurrency: 1 }), 0],
-  ])('warnings for %s', async (_name, options, count) => {
-    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-    vi.resetModules();
-    const fresh = await import('../../src/index.js');
-    fresh.createQueue(options);
-    fresh.createQueue(options);
-    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('Await it')));
+    ['a promise', Promise.resolve({ concurrency: 1 })],
+    ['a Map', new Map([['concurrency', 1]])],
+  ])('%s is refused in their place', async (name, options) => {
+    for (const make of [createQueue, paceline.createLimiter, limitFetch]) expect(() => make(options)).toThrow(name);
+    await expect(createQueue().push(() => {}, options)).rejects.toThrow(name);
   });
 
   test.each([
-    ['in getters', instanceWith({ tokens: 5 }), 1],
-    ['in the getters of a base class', Object.create(instanceWith({ tokens: 5 })), 1],
-    ['in a prototype', Object.create({ tokens: 5 }), 1],
-    ['in a field beside a getter', Object.assign(instanceWith({ label: 'chat' }), { tokens: 5 }), 0],
-    ['in an instance with no amount', instanceWith({}), 0],
-    ['that is empty', {}, 0],
-  ])('warnings for a cost %s', async (_name, cost, count) => {
-    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
-    vi.resetModules();
-    const fresh = await import('../../src/index.js');
-    const queue = fresh.createQueue({ limits: [fresh.slidingWindow({ limit: 10, interval: 100, unit: 'tokens' })] });
-    await Promise.all([queue.take({ cost }), queue.take({ cost })]);
-    expect(warn.mock.calls.flat()).toEqual(Array(count).fill(expect.stringContaining('what a cost inherits')));
+    ['in getters', instanceWith({ tokens: 5 }), 5],
+    ['in the getters of a base class', Object.create(instanceWith({ tokens: 5 })), 5],
+    ['in a prototype', Object.create({ tokens: 5 }), 5],
+    ['in a field beside a getter', Object.assign(instanceWith({ label: 'chat' }), { tokens: 5 }), 5],
+    ['in an instance with no amount', instanceWith({}), 10],
+  ])('a cost %s counts', async (_name, cost, left) => {
+    const tokens = slidingWindow({ limit: 10, interval: 100, unit: 'tokens' });
+    await createQueue({ limits: [tokens] }).take({ cost });
+    expect(tokens.remaining()).toBe(left);
   });
 });
 

@@ -160,3 +160,19 @@ describe('inOrder', () => {
     expect(landed).toEqual([1, 2, 3]);
   });
 });
+
+test('a function that has timed out keeps its slot for up to 30 s, so no write is overtaken and close waits', async () => {
+  const stored = [];
+  const queue = createQueue({ concurrency: 1, timeout: 100, retry: { retries: 1, inOrder: true, delay: 1 } });
+  const save = queue.wrap(
+    ({ attempt }, value) => sleep(value === 'old' && attempt === 1 ? 500 : 1).then(() => stored.push(value)),
+    { context: true },
+  );
+  await finish(Promise.all([save('old'), save('new')]));
+  expect(stored).toEqual(['old', 'old', 'new']);
+
+  const began = clock.now;
+  queue.push(() => new Promise(() => {}), { retry: 0 }).catch(() => {});
+  await finish(queue.close());
+  expect(clock.now - began).toBe(30_100);
+});

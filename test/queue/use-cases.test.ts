@@ -108,7 +108,12 @@ describe('one worker', () => {
   });
 
   test('has a bounded length and a run timeout, is edited live, reports its state and can die', async () => {
-    const work = wrap(sleep, { concurrency: 1, maxQueued: 2, timeout: 100 });
+    const work = wrap(({ signal }, ms) => sleep(ms, signal), {
+      context: true,
+      concurrency: 1,
+      maxQueued: 2,
+      timeout: 100,
+    });
     const log = eventLog(work.queue, 'full', 'empty', 'drain');
     const calls = [500, 500, 500, 500].map((ms) => track(work(ms)));
     work.queue.configure({ timeout: '1s' });
@@ -156,7 +161,7 @@ describe('limits per tick', () => {
     const queue = createQueue({ limits: [limit] });
     const log = eventLog(queue, 'busy', 'throttled', 'start', 'unthrottled', 'drain');
     setTimeout(() => limit.update({ interval: 500 }), 1200);
-    expect(await finish(queue.pushAll(['a', null, () => 'c', Promise.resolve('d')]))).toEqual(['a', null, 'c', 'd']);
+    expect(await finish(queue.pushAll(['a', null, () => 'c', async () => 'd']))).toEqual(['a', null, 'c', 'd']);
     expect(log.join(' ')).toBe(
       'busy@0 start@0 throttled@0 start@1000 start@1000 start@1500 unthrottled@1500 drain@1500',
     );

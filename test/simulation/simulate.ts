@@ -187,7 +187,7 @@ class Simulation {
   /** The task has moved on. If its function has not returned, it keeps its slot for the grace. */
   abandon({ attempt, queue, state, isTurn }) {
     if (state !== 'running' || attempt.freeAt <= this.now) return;
-    const { abortGrace = 0, maxTransit } = queue.oracle.options;
+    const { abortGrace = 30_000, maxTransit } = queue.oracle.options;
     if (isTurn) {
       this.departed(attempt);
       this.free(attempt, this.now);

@@ -14,7 +14,12 @@ export function useFakeClock() {
   afterEach(() => clock.uninstall());
 }
 
-export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+/** With a signal, it ends as a request would. */
+export const sleep = (ms, signal = undefined) =>
+  new Promise((resolve, reject) => {
+    setTimeout(resolve, ms);
+    signal?.addEventListener?.('abort', () => reject(signal.reason));
+  });
 
 /** Makes tasks that note when, and in which order, they start. */
 export function recorder() {

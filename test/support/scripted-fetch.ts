@@ -6,11 +6,11 @@ export function scriptedFetch(answer, options = {}) {
   const log = [];
   const limited = limitFetch({
     ...options,
-    async fetch(input) {
+    async fetch(input, init) {
       const path = new URL(input).pathname;
       const { body = null, takes = 10, status = 200, headers } = answer(path, performance.now()) ?? {};
       log.push({ path, at: performance.now(), status });
-      await sleep(takes);
+      await sleep(takes, init?.signal);
       return new Response(body, { status, headers });
     },
   });

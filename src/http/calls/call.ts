@@ -1,6 +1,6 @@
 import { attemptOf } from '../../attempts/context.js';
-import { type Refusal, RetryAfterError } from '../../errors.js';
 import type { Key } from '../../limits/scope.js';
+import { type Refusal, RetryAfterError } from '../../task/errors.js';
 import type { RetryRule, ServerFault } from '../../task/spec.js';
 import type { TaskContext } from '../../task/task.js';
 import { now, until } from '../../time/clock.js';
@@ -73,7 +73,7 @@ export function refusal({ wait, holds, isFreeRetry = false }: Sequel, cause: Err
 }
 
 const errorFor = (status: number, own: unknown): Error =>
-  own instanceof Error ? own : new Error(`The server answered ${status}`);
+  own instanceof Error ? own : Object.assign(new Error(`The server answered ${status}`), { status });
 
 /** A rate limit that says 503 refuses all that was on its way, so only the probes that follow can show an outage. */
 function isRestOfBurst(flight: Flight | undefined, at: number): boolean {
@@ -164,7 +164,7 @@ export class Call implements Trip, Visitor {
     const kind = this.#failureIn(status, verdict, check?.isInPool);
     if (!kind) check?.answered();
     else if (kind !== 'unavailable' || !isRestOfBurst(flight, at))
-      check?.failed({ kind, error: errorFor(status, own), wait: wait ?? verdict.failure?.wait });
+      check?.failed({ kind, error: errorFor(status, own), status, wait: wait ?? verdict.failure?.wait });
     if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;
     const cause = errorFor(status, own);
     if (!refused) return cause;

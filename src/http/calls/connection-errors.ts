@@ -37,3 +37,10 @@ export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boole
   );
   return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
 }
+
+/** The innermost code of the error, such as `ECONNRESET`. */
+export function codeOf(error: unknown): string | undefined {
+  return causesOf(error).findLast(({ code }) => /^[A-Z][A-Z0-9_]{2,40}$/.test(String(code)))?.code as
+    | string
+    | undefined;
+}

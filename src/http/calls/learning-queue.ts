@@ -8,7 +8,6 @@ import { makeQueue } from '../../queue/queue.js';
 import type { KeyFilter, Queue, QueueOptions } from '../../queue/types.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
-import { now } from '../../time/clock.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';
 import { DOWN_FOR_LONG } from '../health/health.js';
 import { healthOfKeys } from '../health/health-of-keys.js';
@@ -125,7 +124,7 @@ export function learningQueue(
   };
   transit.configure({ maxTransit });
 
-  const { inspect, usage, reset } = queue;
+  const { inspect, usage } = queue;
   // Most programs have one key, and should not need to name it.
   const impliedKey = (filter?: KeyFilter): Key | undefined => (filter?.key == null ? settings.latestKey : undefined);
   const learnerOf = (key: Key | undefined): Learner | undefined => key?.added as Learner | undefined;
@@ -136,12 +135,5 @@ export function learningQueue(
     return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)], recent: journal.recent(snapshot.key) };
   };
   queue.usage = async (filter) => [...(await usage(filter)), ...lessonsFor(filter)];
-  queue.reset = (filter) => {
-    const key = impliedKey(filter);
-    learnerOf(key)?.forget(now());
-    key?.health?.reset();
-    if (key) core().recall(key.name);
-    return reset(filter);
-  };
   return { queue, settings };
 }

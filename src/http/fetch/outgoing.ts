@@ -1,5 +1,5 @@
 import { isObject } from '../../checks.js';
-import { baseUrl, isInstance } from '../../platform.js';
+import { baseUrl, isRequest } from '../../platform.js';
 import { isNodeStream, isOneShot, keepWith } from '../reading/streams.js';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE', 'QUERY']);
@@ -10,34 +10,43 @@ const MEMBERS =
     ' ',
   );
 
+/** Those of the members that runtimes take as an object of settings. */
+const SETTINGS = ['cf', 'next', 'proxy', 'tls'];
+
 /** Whether applying a request twice does no harm. */
 export function isIdempotent(method: string, hasIdempotencyKey: boolean): boolean {
   return hasIdempotencyKey || IDEMPOTENT.has(method.toUpperCase());
 }
 
+/** By its tag, since the value may be from another realm, or of another library's class. */
+const isA = (value: unknown, tag: string): boolean => Object.prototype.toString.call(value) === `[object ${tag}]`;
+
 /** `fetch` takes its copy of a body when it is called, so a caller may change the original while the request waits. */
 function copyBody(body: BodyInit): BodyInit {
-  if (isInstance(body, 'URLSearchParams')) return new URLSearchParams(body);
-  if (body instanceof ArrayBuffer) return body.slice(0);
+  if (isA(body, 'ArrayBuffer')) return (body as ArrayBuffer).slice(0);
   if (ArrayBuffer.isView(body)) return new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice();
-  // React Native's cannot be read.
-  if (!isInstance(body, 'FormData') || !body[Symbol.iterator]) return body;
-  const form = new FormData();
-  for (const [name, value] of body) form.append(name, value);
+  // React Native's forms cannot be read.
+  const isForm = (isA(body, 'FormData') || isA(body, 'URLSearchParams')) && Symbol.iterator in Object(body);
+  if (!isForm) return body;
+  const form = new (body.constructor as typeof FormData)();
+  for (const [name, value] of body as FormData) form.append(name, value);
   return form;
 }
 
 /** In the shape that they were given in, which a wrapper around `fetch` may count on. */
 function copyHeaders(headers: HeadersInit): HeadersInit {
   if (headers instanceof Headers) return new Headers(headers);
-  if (Symbol.iterator in headers) return Array.from(headers, (pair) => [...pair] as [string, string]);
-  return { ...headers };
+  const copyPair = ([...pair]: Iterable<unknown>) => pair.map((part) => (Array.isArray(part) ? [...part] : part));
+  if (Symbol.iterator in headers) return Array.from(headers, copyPair) as [string, string][];
+  return Object.fromEntries(Object.entries(headers).map(copyPair));
 }
 
 function copyInit(init: object | null | undefined): RequestInit {
   const given = (init ?? {}) as Record<string, unknown>;
   const copy: Record<string, unknown> = { ...given };
   for (const name of MEMBERS) if (given[name] !== undefined) copy[name] = given[name];
+  for (const name of SETTINGS)
+    if (Object(given[name]).constructor === Object && given[name]) copy[name] = { ...given[name] };
   return copy;
 }
 
@@ -118,24 +127,33 @@ export class Outgoing {
   }
 
   async send(fetch: typeof globalThis.fetch, signal: AbortSignal | undefined): Promise<Response> {
-    const init = signal ? { ...this.#init, signal } : { ...this.#init };
-    if (this.#spare && this.#wasSent && !this.#isReusable) init.body = await this.#read();
+    const isUsed = this.#wasSent || (this.#input as Request).bodyUsed;
+    const body = this.#spare && isUsed && !this.#isReusable && { body: await this.#read() };
     this.#wasSent = true;
-    return fetch(this.#input, init);
+    return fetch(this.#input, { ...this.#initAsCalled(), ...body, ...(signal && { signal }) });
   }
 
   /** A copy for a user's function to read. A stream is left out, since reading would use it up. */
   toRequest(): Request {
     const source = this.#spare ?? this.#input;
-    const init = { ...this.#init, signal: null, body: this.canResend ? this.#init.body : null };
-    if (isInstance(source, 'Request') && !this.#spare) return new Request(source, init);
+    const init = { ...this.#initAsCalled(), signal: null, body: this.canResend ? this.#init.body : null };
+    if (isRequest(source) && !this.#spare) return new Request(source, init);
     const pull = async (stream: ReadableStreamDefaultController): Promise<void> => {
       stream.enqueue(new Uint8Array(await this.#read()).slice());
       stream.close();
     };
     const body = this.#spare ? new ReadableStream({ pull }, { highWaterMark: 0 }) : init.body;
     const parts = { method: this.method, headers: this.#headers, body, duplex: 'half' };
-    return isInstance(source, 'Request') ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
+    return isRequest(source) ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
+  }
+
+  /** The caller may have changed its `Request` since the call, and so may the `fetch` underneath in an earlier attempt. */
+  #initAsCalled(): RequestInit {
+    const { headers } = this.#init;
+    if (headers) return { ...this.#init, headers: copyHeaders(headers) };
+    const textOf = (each: HeadersInit): string => JSON.stringify([...new Headers(each)]);
+    const isChanged = typeof this.#input === 'object' && textOf(this.#input.headers) !== textOf(this.#headers);
+    return isChanged ? { ...this.#init, headers: [...this.#headers] } : this.#init;
   }
 
   #read(): Promise<ArrayBuffer> {

@@ -2,6 +2,7 @@ import type { KeyHealth } from '../../limits/key-health.js';
 import { UnavailableError } from '../../task/errors.js';
 import type { Spec } from '../../task/spec.js';
 import { now as clock, until, wentBack } from '../../time/clock.js';
+import { codeOf } from '../calls/connection-errors.js';
 import { type Endpoint, Endpoints } from './endpoints.js';
 import { FailureRun } from './failure-run.js';
 import type { OutageRule } from './outage-options.js';
@@ -20,6 +21,8 @@ export interface Failure {
   /** A 5xx or no answer; a 503; a wait above `maxRetryAfter`; or, in a pool, an answer about the key's account. */
   kind: 'broken' | 'unavailable' | 'ban' | 'account';
   error: unknown;
+  /** Of the response, if there was one. */
+  status?: number;
   /** The wait that the server named. */
   wait?: number | undefined;
 }
@@ -31,6 +34,8 @@ export interface Visitor {
   readonly endpoint: Endpoint;
   /** Its latest request, which `Health` sets. */
   visit: Visit | undefined;
+  /** The error of its latest failure, which `Health` sets. */
+  lastError?: unknown;
 }
 
 /** One request. */
@@ -60,7 +65,8 @@ interface Outage {
   readonly since: number;
   /** Only the answer to a later request ends it. */
   readonly lastFailed: number;
-  latest: Failure;
+  /** Without its error, which is one caller's and may hold a token or a body. */
+  latest: Omit<Failure, 'error'> & { code: string | undefined };
   /** When it is down for long. */
   heldUntil: number;
   /** When the wait that the server named ends. */
@@ -69,6 +75,12 @@ interface Outage {
   /** The probes so far, and how many of them were a call's first attempt. */
   probes: number;
   firstAttempts: number;
+}
+
+/** A new error that says what failed, and nothing of whose call it was. */
+function errorFor({ status, code }: Outage['latest']): Error {
+  const message = status ? `The server answered ${status}` : `The request failed${code ? ` with ${code}` : ''}`;
+  return Object.assign(new Error(message), status ? { status } : code && { code });
 }
 
 export const [UP, DOWN, DOWN_FOR_LONG] = [0, 1, 2];
@@ -108,10 +120,13 @@ export class Health implements KeyHealth {
     if (until(probeAt, now) === 0) return undefined;
     if (isPassedOver) return probeAt;
     if (this.level(now) === DOWN) return Math.min(probeAt, outage.heldUntil);
-    const { kind, error } = outage.latest;
+    const { kind } = outage.latest;
     if (kind === 'account' || (kind !== 'ban' && this.#host.rule.after !== 'reject')) return undefined;
     const message = kind === 'ban' ? 'The server has banned calls for longer than maxRetryAfter' : 'The server is down';
-    return new UnavailableError(message, { cause: error, retryAfterMs: until(outage.statedUntil, now) || undefined });
+    return new UnavailableError(message, {
+      cause: call.lastError ?? errorFor(outage.latest),
+      retryAfterMs: until(outage.statedUntil, now) || undefined,
+    });
   }
 
   sent(task: Spec, now: number): void {
@@ -144,6 +159,7 @@ export class Health implements KeyHealth {
 
   /** Gives the level that the call is to go by. */
   failed(visit: Visit, failure: Failure, now: number): number {
+    visit.call.lastError = failure.error;
     const isFromLastOutage = visit.number < this.#firstSinceOutage;
     if (!isFromLastOutage) this.#noteFailure(visit, failure, now);
     // A broken path takes its key down again and again, and its calls must still come to an end.
@@ -164,16 +180,18 @@ export class Health implements KeyHealth {
     this.endpoints.failed(call.endpoint, number);
     this.#usedAt = now;
     const isNews = !this.#outage;
-    this.#outage ??= this.#findOutage(call, number, failure, now);
+    const { error, ...facts } = failure;
+    const latest = { ...facts, code: codeOf(error) };
+    this.#outage ??= this.#findOutage(call, number, latest, now);
     const outage = this.#outage;
     if (!outage) return;
-    outage.latest = failure;
+    outage.latest = latest;
     outage.heldUntil = outage.since + this.#waitFor(failure, call, pool);
     outage.statedUntil = now + (failure.wait ?? 0);
     if (isNews) this.#host.down(failure.error);
   }
 
-  #findOutage(call: Visitor, number: number, latest: Failure, now: number): Outage | undefined {
+  #findOutage(call: Visitor, number: number, latest: Outage['latest'], now: number): Outage | undefined {
     if (number < this.endpoints.lastAnswered) return undefined;
     this.#run ??= new FailureRun();
     if (!this.#run.add(call, number) && !call.isOnlyWitness) return undefined;

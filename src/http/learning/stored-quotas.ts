@@ -1,5 +1,6 @@
 import { remember } from '../../collections/remember.js';
 import { until } from '../../time/clock.js';
+import { digestOf } from '../digest.js';
 
 const MOST_REMEMBERED = 100;
 
@@ -52,9 +53,13 @@ export class StoredQuotas {
   }
 }
 
-/** The requests that are taken to share one of a server's several quotas: those under one path, such as `/search`. */
+/**
+ * The requests that are taken to share one of a server's several quotas: those under one path, such as `/search`. Some
+ * APIs have their key there, so whatever is not a short name goes by its digest.
+ */
 export function groupOfPath(method: string, path: string): string {
-  return `${method} ${path.split('/').find((segment) => !/^(|api|rest|v?[\d.]+)$/.test(segment)) ?? ''}`;
+  const first = path.split('/').find((segment) => !/^(|api|rest|v?[\d.]+)$/.test(segment)) ?? '';
+  return `${method} ${/^[a-z._-]{0,15}$/i.test(first) ? first : `#${digestOf(first)}`}`;
 }
 
 /** A wrapped function's path is not known before it runs, but its text is the same in the next process. */

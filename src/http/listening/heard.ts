@@ -1,6 +1,6 @@
 // What Node's diagnostics channels tell of a request, reduced to what may be kept: no body, query or credentials.
 
-import { type Fields, readHeaders } from '../reading/header-values.js';
+import { type Fields, readHeaders } from '../reading/fields.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
 import { isOneShot } from '../reading/streams.js';
 import { SIDE_REQUESTS } from '../reading/vendors.js';

@@ -1,4 +1,5 @@
-import { cautious, decimal, type Fields, listed, untilReset } from './header-values.js';
+import { cautious, decimal, listed, untilReset } from '../../time/header-values.js';
+import type { Fields } from './fields.js';
 import type { Reading } from './reading.js';
 import { DIALECTS, type Dialect, FAMILIES, FRACTIONS } from './vendors.js';
 

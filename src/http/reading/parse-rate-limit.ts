@@ -1,5 +1,6 @@
+import { cautious, date, untilReset, untilRetry } from '../../time/header-values.js';
 import { dialectReadings, familyReadings } from './dialects.js';
-import { cautious, date, decimal, type Fields, readHeaders, untilDate, untilReset } from './header-values.js';
+import { type Fields, readHeaders } from './fields.js';
 import { ietfReadings } from './ietf-fields.js';
 import type { Quota, Reading } from './reading.js';
 import { OTHER_WAITS, WAITS_IN_MS, WAITS_WITH_UNIT } from './vendors.js';
@@ -57,11 +58,6 @@ function otherWaitIn(fields: Fields, now: number): number | undefined {
   return longest;
 }
 
-/** Some servers put the epoch time of their reset in `Retry-After`. */
-function untilRetry(text: string, now: number): number | undefined {
-  return decimal(text) === undefined ? untilDate(text, now) : untilReset(text, now);
-}
-
 export function readRateLimit(headers: unknown): Report {
   const fields = readHeaders(headers);
   // The server's clock may be off, but its absolute times agree with its own `Date`.
@@ -70,9 +66,7 @@ export function readRateLimit(headers: unknown): Report {
     ...WAITS_IN_MS.map((name) => cautious(fields.get(name), Math.max)),
     ...WAITS_WITH_UNIT.map((name) => cautious(fields.get(name), Math.max, (text) => untilReset(text, now))),
   ];
-  const retryAfterMs =
-    exactWaits.find((ms) => ms !== undefined) ??
-    cautious(fields.get('retry-after'), Math.max, (text) => untilRetry(text, now));
+  const retryAfterMs = exactWaits.find((ms) => ms !== undefined) ?? untilRetry(fields.get('retry-after'), now);
   return { fields, now, retryAfterMs, otherWait: otherWaitIn(fields, now), readings: readingsIn(fields, now) };
 }
 

@@ -1,5 +1,5 @@
 import { isObject } from '../../checks.js';
-import { decimal, untilReset } from './header-values.js';
+import { decimal, untilReset } from '../../time/header-values.js';
 import type { Report } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';
 import {

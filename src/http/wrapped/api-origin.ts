@@ -1,6 +1,6 @@
 // A function shares its async context with loggers, tracers and token refreshes. This tells the API from those.
 import type { Heard } from '../listening/heard.js';
-import { readHeaders } from '../reading/header-values.js';
+import { readHeaders } from '../reading/fields.js';
 import type { Answer } from './shapes.js';
 
 /** How far one origin can be ahead. So many calls to another make that the usual one. */

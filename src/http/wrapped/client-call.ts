@@ -1,9 +1,8 @@
 import { ownErrorOf } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
-import { RetryAfterError } from '../../errors.js';
 import type { TaskFn } from '../../queue/core.js';
-import { TimeoutError } from '../../task/errors.js';
-import type { TaskContext } from '../../task/task.js';
+import { RetryAfterError, TimeoutError } from '../../task/errors.js';
+import { callersOf, type TaskContext } from '../../task/task.js';
 import { type Call, type Departure, refusal } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import type { HealthCheck } from '../calls/health-check.js';
@@ -100,12 +99,14 @@ export class ClientCall {
       verdict = { refused: true, retry: verdict.lasting !== undefined || verdict.retry };
     }
     if (context.signal.aborted && answer?.unread) discard(answer.unread);
+    const isLost = !error && answer && (isFinalRefusal || verdict.failure) && isSubmitted(context);
+    if (isLost) error = Object.assign(new Error(`The server answered ${answer.status}`), { status: answer.status });
     if (!error && !wasThrown) return value;
 
     // Only a refusal needs an error of ours, for the hold.
-    const thrown = error && (verdict.refused || !wasThrown) ? error : value;
+    const thrown = error && ((verdict.refused && !isLost) || !wasThrown) ? error : value;
     if (context.signal.aborted) throw thrown;
-    const mayRetry = error !== undefined && this.#mayRunAgain(verdict, evidence);
+    const mayRetry = error !== undefined && !isLost && this.#mayRunAgain(verdict, evidence);
     this.#last = { error: thrown, outcome, mayRetry, unread: answer?.unread };
     this.#wasUnheard = !evidence.wasHeard && (answer !== undefined || evidence.isBroken);
     throw thrown;
@@ -235,6 +236,11 @@ export class ClientCall {
     if (obstacle) this.#settings.warn(obstacle);
     return !obstacle;
   }
+}
+
+/** Nobody reads the result of a submitted task. */
+function isSubmitted(context: TaskContext): boolean {
+  return callersOf(attemptOf(context).task).some(({ spec }) => spec.terms.kind === 'submit');
 }
 
 function otherKeyRefusal(own: unknown): Error {

@@ -1,4 +1,5 @@
 import { attemptOf } from '../../attempts/context.js';
+import { CostError } from '../../errors.js';
 import type { TaskContext } from '../../task/task.js';
 
 /** Charges the requests that a function sends to its API beyond its cost in calls, as for pages or a client's retries. */
@@ -19,7 +20,13 @@ export class ExtraRequests {
     if (cost.calls !== this.#charged) return false;
     // A cost below 1 says what the one request weighs.
     const calls = this.#given + Math.max(0, requests - Math.max(1, this.#given));
-    if (calls !== this.#charged) this.#context.setCost({ ...cost, calls });
+    try {
+      if (calls !== this.#charged) this.#context.setCost({ ...cost, calls });
+    } catch (error) {
+      // No limit counts calls, so there is nothing to charge.
+      if (error instanceof CostError) return false;
+      throw error;
+    }
     this.#charged = calls;
     return calls > this.#given;
   }

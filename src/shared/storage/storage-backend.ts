@@ -15,8 +15,8 @@ const HASH_LENGTH = 64;
 class WrongShape extends TypeError {}
 
 async function shortened(key: string): Promise<string> {
-  const hash = key.length > LONGEST_KEY && (await hashOf('SHA-256', key));
-  return hash ? `${key.slice(0, LONGEST_KEY - HASH_LENGTH - 1)}#${hash}` : key;
+  if (key.length <= LONGEST_KEY) return key;
+  return `${key.slice(0, LONGEST_KEY - HASH_LENGTH - 1)}#${await hashOf('SHA-256', key)}`;
 }
 
 function checkArguments(values: unknown, now: unknown, count: number): void {

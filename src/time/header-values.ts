@@ -1,26 +1,8 @@
-import { isObject } from '../../checks.js';
-import { duration } from '../../time/duration.js';
+// Numbers, dates and waits as HTTP headers write them.
+import { duration } from './duration.js';
 
 /** No single number or date is longer. Longer text is not even looked at. */
 const LONGEST_VALUE = 64;
-
-/** Header values by lower-case name. */
-export type Fields = Map<string, string>;
-
-/** Reads `Headers`, a map, pairs or a plain object as Node's `http` gives. */
-export function readHeaders(headers: unknown): Fields {
-  const fields = new Map<string, string>();
-  if (!isObject(headers)) return fields;
-  const entries = Symbol.iterator in headers ? (headers as Iterable<unknown>) : Object.entries(headers);
-  for (const entry of entries) {
-    const [name, value]: unknown[] = Array.isArray(entry) ? entry : [];
-    const parts = [value].flat().filter((part) => typeof part === 'string' || typeof part === 'number');
-    if (typeof name !== 'string' || parts.length === 0) continue;
-    const before = fields.get(name.toLowerCase());
-    fields.set(name.toLowerCase(), (before === undefined ? parts : [before, ...parts]).join(', ').trim());
-  }
-  return fields;
-}
 
 /** A plain decimal of 0 or more. `Number` would also take '', hex and 'Infinity'. */
 export function decimal(text: string | undefined): number | undefined {
@@ -78,7 +60,7 @@ function seconds(text: string): number | undefined {
 }
 
 /** The ms from `now` to a date. */
-export function untilDate(text: string, now: number): number | undefined {
+function untilDate(text: string, now: number): number | undefined {
   const time = date(text);
   return time === undefined ? undefined : Math.max(0, time - now);
 }
@@ -96,4 +78,9 @@ export function untilReset(text: string, now: number): number | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** The ms that a `Retry-After` asks for. Some servers put the epoch time of their reset there. */
+export function untilRetry(field: string | undefined, now: number): number | undefined {
+  return cautious(field, Math.max, (text) => untilReset(text, now));
 }
