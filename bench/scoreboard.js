@@ -1,24 +1,28 @@
-// Plays `limitFetch()` against several hundred simulated servers, and compares it with the run in scoreboard.json.
+// Plays both HTTP clients against several hundred simulated servers, and compares it with the run in scoreboard.json.
 // STORE=1 stores this run instead. SEED picks other generated servers, which need a stored run of their own (RUN=file),
 // and BUILD another build's http.js.
 import { readFileSync, writeFileSync } from 'node:fs';
+import { bothClients } from '../test/support/both-clients.js';
 import { playServer } from '../test/support/simulated-servers.js';
 import { table } from './report.js';
 import { kindsOf } from './scoreboard-cases.js';
 
 const { STORE, SEED = 1, RUN = new URL('scoreboard.json', import.meta.url), BUILD = '../dist/http.js' } = process.env;
-const { limitFetch } = await import(BUILD);
+const clients = bothClients(await import(BUILD), false);
 
 /** The ms, the refusals per 100 calls and the calls lost. */
-async function play([server, job]) {
-  const { ms, refusals, lost } = await playServer((fetch) => limitFetch({ fetch }), server, job);
+async function play(client, [server, job]) {
+  const { ms, refusals, lost } = await playServer((fetch) => client({ fetch }), server, job);
   return [ms, Math.round(refusals), lost];
 }
 
 const run = {};
 for (const [kind, cases] of Object.entries(kindsOf(Number(SEED)))) {
-  run[kind] = [];
-  for (const each of cases) run[kind].push(await play(each));
+  for (const [name, client] of clients) {
+    const runs = [];
+    for (const each of cases) runs.push(await play(client, each));
+    run[`${kind}: ${name}`] = runs;
+  }
 }
 
 if (STORE) writeFileSync(RUN, `${JSON.stringify(run)}\n`);

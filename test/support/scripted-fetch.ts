@@ -2,9 +2,9 @@ import { limitFetch } from '../../src/http/index.js';
 import { finish, sleep } from './fake-clock.js';
 
 /** A limited fetch on the fake clock. `answer(path, now)` gives `{ status, headers, body, takes }`, or throws. */
-export function scriptedFetch(answer, options = {}) {
+export function scriptedFetch(answer, options = {}, client = limitFetch) {
   const log = [];
-  const limited = limitFetch({
+  const limited = client({
     ...options,
     async fetch(input, init) {
       const path = new URL(input).pathname;
