@@ -1,20 +1,13 @@
 import { isThenable } from '../checks.js';
-import { type Refusal, RetryAfterError } from '../task/errors.js';
-import type { RetryRule } from '../task/spec.js';
+import { RetryAfterError } from '../task/errors.js';
+import type { Failed, RetryPlan, Sequel } from '../task/sequel.js';
+import { DEFAULT_RETRIES, type RetryRule } from '../task/spec.js';
 import { durationOrPassed } from '../time/duration.js';
 import { type Attempt, isCurrent } from './attempt.js';
 
-/** What is to follow a failed attempt. */
-export interface RetryPlan {
-  /** The pause before the next attempt. */
-  delay: number;
-  /** Set if the server refused. */
-  refusal: Partial<Refusal> | undefined;
-  /** Whether its key refused or failed it, so that another key of a pool may take it at once. */
-  isOfKey: boolean;
-  /** Whether the pause is a hold on the task's key, or on the queue, and not the task's own backoff. */
-  holds: boolean;
-  /** Asks whether to retry. The answer may be a promise. Undefined if no retry is left. */
+/** A plan, with the user's part in it. */
+export interface AskedPlan extends RetryPlan {
+  /** Asks whether to retry. The answer may be a promise. Undefined if no retry is to follow anyway. */
   when: (() => unknown) | undefined;
   /** Asks the user's `delay`, if that is a function. */
   ownDelay: (() => number | undefined) | undefined;
@@ -27,24 +20,41 @@ function backoff(rule: RetryRule, delay: number, attempt: number): number {
   return jitter ? full * (1 - Math.random() / 2) : full;
 }
 
-export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, error: unknown): RetryPlan {
-  const { task } = attempt;
-  const own = task.spec.terms.retry;
+/** Any failure is retried while retries are left, and a `RetryAfterError` holds the key. */
+function usualSequel({ error, isFinal, used, retries }: Failed): Sequel {
+  const holds = error instanceof RetryAfterError;
+  return {
+    retry: isFinal || used >= retries ? 'no' : 'counted',
+    wait: holds ? error.retryAfterMs : undefined,
+    holds,
+    fault: holds ? 'refusal' : undefined,
+    ownError: error,
+  };
+}
+
+/** Undefined for the late end of an attempt whose hooks have decided already, at its timeout or abort. */
+export function planRetry(attempt: Attempt, ofQueue: RetryRule | undefined, error: unknown): AskedPlan | undefined {
+  const { task, number } = attempt;
+  const { retry: own, hooks } = task.spec.terms;
+  if (hooks?.decide && !isCurrent(attempt)) return undefined;
   // A task's rule goes over its queue's, so `retry: 5` on a task keeps the queue's backoff.
-  const rule = { retries: ofQueue || own ? 3 : 0, when: () => true, ...ofQueue, ...own };
-  const refusal: Partial<Refusal> | undefined = error instanceof RetryAfterError ? error : undefined;
-  const fault = isCurrent(attempt) ? task.spec.terms.hooks?.failed?.(error) : undefined;
-  if (refusal?.isFreeRetry || fault === 'free retry') task.extend().freeRetries++;
-  const counted = attempt.number - (task.extras?.freeRetries ?? 0);
+  const rule = { retries: ofQueue || own ? DEFAULT_RETRIES : 0, when: () => true, ...ofQueue, ...own };
+  const extras = task.extend();
+  const failed = {
+    error,
+    isFinal: extras.isFinal === true,
+    used: number - 1 - extras.freeRetries,
+    retries: rule.retries,
+  };
+  const sequel = (hooks?.decide ?? usualSequel)(failed);
+  const { retry, wait, holds, ownError } = sequel;
+  if (retry === 'free' || retry === 'other key') extras.freeRetries++;
   const first = [rule.delay, ofQueue?.delay].find((each) => typeof each === 'number') ?? 200;
-  const delay = refusal?.retryAfterMs ?? backoff(rule, first, Math.max(1, counted));
-  const holds = refusal !== undefined && refusal.holds !== false;
-  const isOver = counted > rule.retries || task.extras?.isFinal || fault === 'no retry';
-  const shown = task.spec.terms.hooks?.ownError?.(error) ?? error;
-  const when = isOver ? undefined : () => ask(() => rule.when(error, attempt.number), shown);
+  const delay = wait ?? backoff(rule, first, Math.max(1, number - extras.freeRetries));
+  const when = retry === 'no' ? undefined : () => ask(() => rule.when(ownError, number), ownError);
   const choose = rule.delay;
-  const ownDelay = typeof choose === 'function' ? () => checked(choose(shown, attempt.number)) : undefined;
-  return { delay, refusal, isOfKey: (refusal ?? fault) !== undefined, holds, when, ownDelay };
+  const ownDelay = typeof choose === 'function' ? () => checked(choose(ownError, number)) : undefined;
+  return { sequel, delay, holds, when, ownDelay };
 }
 
 function checked(delay: unknown): number | undefined {
@@ -66,7 +76,7 @@ function ask(when: () => unknown, error: unknown): unknown {
 }
 
 /** Puts in what the user's `delay` gives. A refusal's hold stands beside it, and a pool does not cut it short. */
-export function applyOwnDelay(plan: RetryPlan, fault: (error: unknown) => void): void {
+export function applyOwnDelay(plan: AskedPlan, fault: (error: unknown) => void): void {
   try {
     const delay = plan.ownDelay?.();
     if (delay !== undefined) Object.assign(plan, { delay, holds: false });

@@ -1,7 +1,6 @@
 // Reads and sets what the limits in this process have left.
 import type { BuiltInPolicy } from '../policies/built-in.js';
 import type { Budget } from './budget.js';
-import type { LearningPolicy } from './learning-policy.js';
 import type { Scope } from './scope.js';
 
 /** What a limit has left, and the ms until all of it is back. */
@@ -23,10 +22,10 @@ export function longestIn({ budgets }: Scope, unit: string): Budget | undefined 
     .sort((a, b) => lengthOf(b) - lengthOf(a))[0];
 }
 
-/** Makes a rate limit have this much left. Without an amount, it forgets all charges or lessons. */
+/** Makes a rate limit have this much left. Without an amount, it forgets all charges. */
 export function setBalance(budget: Budget, amount: number | undefined, now: number): void {
   budget.closeAccounts(now);
-  if (amount === undefined) (budget.policy as LearningPolicy).forget?.(now);
+  if (amount === undefined) budget.builtIn?.forget(now);
   else budget.builtIn?.setAvailable(amount, now);
   budget.changed();
 }

@@ -1,9 +1,9 @@
 import { WaitTimeoutError } from '../task/errors.js';
 import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
+import type { Wait } from './answer.js';
 import type { Budget } from './budget.js';
-import type { LearningPolicy } from './learning-policy.js';
-import type { Scope, Wait } from './scope.js';
+import type { Scope } from './scope.js';
 import { holdWait } from './waits.js';
 
 /** Leaves out what JSON cannot hold. */
@@ -26,16 +26,11 @@ function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): Lim
 }
 
 export function limitsOf({ budgets, local }: Pick<Scope, 'budgets' | 'local'>): LimitSnapshot[] {
-  return budgets.flatMap((budget) => {
-    return (budget.policy as LearningPolicy).lessons?.() ?? limitSnapshot(budget, local.includes(budget));
-  });
+  return budgets.map((budget) => limitSnapshot(budget, local.includes(budget)));
 }
 
-export function blockerOf({ by, budget }: Wait, ms: number, key: string | undefined): Blocker {
-  const learner = budget?.policy as LearningPolicy | undefined;
-  // While it starts gently or probes, a learner holds tasks back with no lesson to show.
-  const limit = learner?.binding ? learner.binding() : budget && limitSnapshot(budget, true);
-  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit, key });
+export function blockerOf({ by, budget, lesson }: Wait, ms: number, key: string | undefined): Blocker {
+  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit: budget ? limitSnapshot(budget, true) : lesson?.(), key });
 }
 
 /** The scope's hold, or else what it was last refused for. */

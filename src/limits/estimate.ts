@@ -3,6 +3,7 @@ import type { Settings } from '../task/settings.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Budget } from './budget.js';
+import { JUST_LOOKING } from './gates.js';
 import type { Key, Scope } from './scope.js';
 import { holdWait } from './waits.js';
 
@@ -27,7 +28,9 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, set
   }
 
   function earliest(scope: Scope, spec: Spec, from: number): number {
-    let time = Math.max(from, now + (holdWait(scope, now)?.ms ?? 0));
+    const learned = settings.enabled ? scope.lessons?.ask(spec, now, JUST_LOOKING) : undefined;
+    const learnedWait = learned?.is === 'wait' && learned.ms < Infinity ? learned.ms : 0;
+    let time = Math.max(from, now + learnedWait, now + (holdWait(scope, now)?.ms ?? 0));
     eachLimit(scope, spec, (amount, budget, copy = budget.policy) => {
       const wait = copy.waitFor(budget.roomFor(amount, settings.shareToLeave(spec)), time, spec);
       if (wait > 0 && wait < Infinity) time += wait;

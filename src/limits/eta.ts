@@ -1,6 +1,6 @@
 import { until } from '../time/clock.js';
 import type { Budget } from './budget.js';
-import type { LearningPolicy, Work } from './learning-policy.js';
+import type { Work } from './key-gates.js';
 import type { Scope } from './scope.js';
 
 /** The ms until the last of `count` waiting tasks starts under a cap. NaN without a run time. */
@@ -9,9 +9,9 @@ export function timeUnderCap(count: number, free: number, cap: number, runTime =
   return count <= free ? 0 : (Math.ceil((count - free) / cap) - 0.5) * runTime;
 }
 
-function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Budget, work: Work, now: number): number {
+function timeUnder({ builtIn: policy, unit, held, capacity }: Budget, work: Work, now: number): number {
   // A user's policy is taken to let all pass, for as long as it does.
-  if (!policy) return (other as LearningPolicy).timeFor?.(work, now) ?? 0;
+  if (!policy) return 0;
   const total = 'perTask' in policy && policy.perTask ? work.count : work.total(unit);
   const { kind } = policy;
   // A window or a cap takes whole tasks, and what is too little for one more goes unused.
@@ -37,11 +37,13 @@ function timeUnder({ builtIn: policy, policy: other, unit, held, capacity }: Bud
 
 /** The ms until the last task passes the scope, at constant cost. NaN where that cannot be known. */
 export function timeToPass(scope: Scope, work: Work, now: number): number {
-  const { builtIn, policy } = scope.wait?.budget ?? {};
-  if ((policy && !builtIn && !(policy as LearningPolicy).binding?.()) || scope.health?.level(now)) return Number.NaN;
+  const { by, budget, lesson } = scope.wait ?? {};
+  // A user's policy says nothing of later waits, and neither does a learner that starts gently or probes.
+  if ((by === 'limit' && !budget?.builtIn && !lesson) || scope.health?.level(now)) return Number.NaN;
   // It is not known how much of the work must leave the reserve.
   if (scope.wait?.leavesReserve) return Number.NaN;
   const held = until(scope.heldUntil, now);
   // What is learned has the server's waits in it already.
-  return Math.max(held, ...scope.budgets.map((budget) => timeUnder(budget, work, now) + (budget.builtIn ? held : 0)));
+  const learned = scope.lessons?.timeFor(work, now) ?? 0;
+  return Math.max(held, learned, ...scope.budgets.map((each) => timeUnder(each, work, now) + held));
 }

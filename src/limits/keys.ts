@@ -73,7 +73,7 @@ export class Keys {
   }
 
   #review(key: Key, at: number): void {
-    let freshAt = Math.max(key.heldUntil, key.health?.freshAt() ?? 0);
+    let freshAt = Math.max(key.heldUntil, key.health?.freshAt() ?? 0, key.lessons?.freshAt() ?? 0);
     try {
       // A policy that was handed out twice is kept by the user, and its history with it.
       for (const budget of key.budgets) if (budget.users === 1) freshAt = Math.max(freshAt, budget.freshAt(at));
@@ -86,7 +86,7 @@ export class Keys {
       return;
     }
     this.#idle.remove(key);
-    key.added = key.health = undefined;
+    key.lessons = key.health = undefined;
     key.setPolicies([], false);
     key.isForgotten = true;
     this.#forgotten.add(key);

@@ -6,21 +6,23 @@ import type { Blocker } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
 import type { Hooks, Spec } from '../task/spec.js';
 import { type Caller, labelOf, type Task } from '../task/task.js';
-import { now, until } from '../time/clock.js';
+import { now } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
+import { type Answer, GO, type Wait, waitFor } from './answer.js';
 import { handOver } from './balance.js';
 import { blockerAt, blockerOf, waitTimeout } from './blocker.js';
 import type { Budget } from './budget.js';
 import { chargeAll, LocalCharge } from './charge.js';
 import { misfitOf } from './costs.js';
 import { FairOrder } from './fair-order.js';
+import { type Gate, type Gated, gatesOf, holdOf, JUST_LOOKING } from './gates.js';
+import type { KeyGates } from './key-gates.js';
 import { Keys } from './keys.js';
-import type { LearningPolicy } from './learning-policy.js';
 import type { Remote } from './remote.js';
-import { type Additions, type Decision, type Key, Scope, type Wait } from './scope.js';
+import { type Key, Scope } from './scope.js';
 import { SetUpCheck } from './set-up-check.js';
 import { Waiting } from './waiting.js';
-import { certainWait, holdWait, limitWait, outageWait, pauseWait, slotWait } from './waits.js';
+import { certainWait, holdWait } from './waits.js';
 
 /** What the limits tell their queue. */
 export interface LimitsListener {
@@ -32,8 +34,8 @@ export interface LimitsListener {
   updated(unfit: Scope | undefined): void;
   /** The scope's tasks cannot start before this time. */
   held(scope: Scope, until: number): void;
-  /** What else a key gets, beside these policies. */
-  additionsFor: ((key: string | undefined, others: readonly Policy[]) => Additions) | undefined;
+  /** The gates that a key gets, beside these policies. */
+  gatesFor: ((key: string | undefined, others: readonly Policy[]) => KeyGates) | undefined;
   /** A hold has been put on a key, or on the queue. */
   holdAsked: ((key: string | undefined, ms: number) => void) | undefined;
   fault(error: unknown): void;
@@ -41,29 +43,31 @@ export interface LimitsListener {
 
 type Observed = { cost: Amounts; startedAt: number };
 
-/** The least ms for which a task steps out of line. Each of a backlog may, which must stay a small part of the wait. */
-const leastAside = (key: Key): number => key.ready / 2;
+/** About what it costs to take one task out of line and back. A whole backlog steps aside only for a far longer wait. */
+const MS_PER_ASIDE = 0.5;
 
 /** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
-export class Limits {
+export class Limits implements Gated {
   readonly queue = new Scope();
   readonly keys: Keys;
   readonly waiting: Waiting;
   remote: Remote | undefined = undefined;
-  readonly #settings: Settings;
+  readonly settings: Settings;
   readonly listener: LimitsListener;
-  readonly #order: FairOrder;
+  readonly order: FairOrder;
+  readonly #gates: Gate[];
   /** Whether it has neither a remote nor a reserve. Kept, because every task asks. */
   #isSimple = true;
   readonly #setUp = new SetUpCheck();
 
   constructor(settings: Settings, timer: Timer, listener: LimitsListener) {
-    this.#settings = settings;
+    this.settings = settings;
     this.listener = listener;
     this.keys = new Keys((name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
-    this.#order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
+    this.order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
+    this.#gates = gatesOf(this);
     this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
-      if (!isBlocked) this.#order.reconsider(key);
+      if (!isBlocked) this.order.reconsider(key);
       // A key's own tasks and its pools take turns at being first.
       if (!isBlocked && key.hadTurn) this.#wakeGuests(key);
       listener.blocked(key, isBlocked);
@@ -74,7 +78,7 @@ export class Limits {
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
   open({ key: name, cost, terms }: Spec, at: number): Key {
     const key = this.keys.open(name, at);
-    if (this.#settings.perKey !== undefined && this.#settings.enabled && this.remote === undefined)
+    if (this.settings.perKey !== undefined && this.settings.enabled && this.remote === undefined)
       this.#setUp.checkKey(name, this.queue.budgets.length > 0);
     if (cost !== ONE_CALL) this.#checkCost(key, cost, terms.hooks);
     if (terms.gap > 0) key.lastFinish ??= -Infinity;
@@ -90,57 +94,50 @@ export class Limits {
   /** The error for a cost that can never fit. */
   misfit(key: Key, cost: Amounts): Error | undefined {
     if (key.router !== undefined) return key.router.misfit(cost);
-    if (!this.#settings.enabled) return undefined;
+    if (!this.settings.enabled) return undefined;
     return misfitOf(this.queue.budgets, cost) ?? misfitOf(key.budgets, cost);
   }
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
   waitOf(task: Task<Key>, at: number): Wait | undefined {
+    if (this.ignores(task)) return undefined;
     if (task.ofKey.router !== undefined) return task.ofKey.router.waitOf(task, at);
-    const health = this.#askHealth(task, at, false);
-    const ofKey =
-      health === undefined ? (pauseWait(task, at) ?? this.#waitAt(task.ofKey, task, at)) : outageWait(health, at);
-    const ofQueue = this.#waitAt(this.queue, task, at);
-    return ofKey !== undefined && ofKey.ms > (ofQueue?.ms ?? -1) ? { ...ofKey, isOfKey: true } : ofQueue;
+    let longest: Wait | undefined;
+    for (let index = 0; index < this.#gates.length; index++) {
+      const answer = this.#gates[index](task, at, JUST_LOOKING);
+      // A task that is to be rejected waits only for its turn.
+      if (answer.is === 'reject') return waitFor('key', 'outage', 0);
+      if (answer.is === 'go') continue;
+      if (!longest || answer.ms >= longest.ms) longest = answer;
+    }
+    return longest;
   }
 
   /**
-   * As `waitOf`, for the task whose turn it is, and arranges to be woken when a refusal ends. Throws if a policy does, or
-   * the task is to be rejected unsent. A pool's key `isPassedOver` while another is in better health.
+   * The one question before each attempt, for the task whose turn it is. For a wait, it arranges the wake-up. Throws if a
+   * policy does. A pool's key `isPassedOver` while another is in better health.
    */
-  ask(task: Task<Key>, at: number, isPassedOver = false): Decision {
+  ask(task: Task<Key>, at: number, isPassedOver = false): Answer {
     const key = task.ofKey;
-    const health = this.#askHealth(task, at, isPassedOver);
-    if (health !== undefined) return this.#waitOutOutage(task, health, at);
-    // Before any key is asked, so that a held queue stands in no line.
-    const hold = this.#holdOf(this.queue, at);
-    if (hold) return this.#stop(hold, at);
-    const pause = pauseWait(task, at);
-    if (pause) return this.#block(task, pause, at);
-    if (key.router !== undefined) return key.router.ask(task, at);
-    const ofKey = this.#waitAt(key, task, at);
-    if (ofKey) return this.#asideUntil(task, ofKey, at) ?? this.#block(task, ofKey, at);
-    const ofQueue = this.#waitAt(this.queue, task, at);
-    if (ofQueue) return this.#stop(ofQueue, at);
-    const claim = this.remote && this.#settings.enabled ? this.remote.claim(task, at) : undefined;
-    if (claim && 'by' in claim) {
-      if (claim.isOfKey) this.waiting.block(key, claim, claim.ms, at);
-      else this.waiting.stop(claim, claim.ms, at);
-      if (claim.by === 'hold') this.listener.held(claim.isOfKey ? key : this.queue, at + claim.ms);
-      return claim.isOfKey ? 'pass' : 'stop';
-    }
-    this.#order.served(key);
+    const turn = { leastAside: this.keepsOrder(task) ? Infinity : key.ready * MS_PER_ASIDE, isPassedOver };
+    let answer: Answer = GO;
+    for (let index = 0; answer === GO && index < this.#gates.length; index++)
+      answer = this.#gates[index](task, at, turn);
+    if (answer.is === 'wait') this.#arrange(task, answer, at);
+    if (answer.is !== 'go') return answer;
+    this.order.served(key);
     key.hadTurn = true;
-    return claim;
+    return answer;
   }
 
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
   charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
-    if (!this.#settings.enabled) return grant;
-    ofKey.health?.sent(spec, at);
-    const chain =
-      this.queue.local.length > 0 ? chargeAll(this.queue.local, spec, at, grant, this.listener.fault) : grant;
-    return ofKey.local.length > 0 ? chargeAll(ofKey.local, spec, at, chain, this.listener.fault) : chain;
+    if (!this.settings.enabled) return grant;
+    let chain = grant;
+    if (this.queue.local.length > 0) chain = chargeAll(this.queue.local, spec, at, chain, this.listener.fault);
+    if (ofKey.local.length > 0) chain = chargeAll(ofKey.local, spec, at, chain, this.listener.fault);
+    if (ofKey.health) chain = ofKey.health.start(spec, at, chain);
+    return ofKey.lessons ? ofKey.lessons.start(spec, at, chain) : chain;
   }
 
   /** Corrects an attempt's charges from one cost to another. Throws on an unknown unit among those `named`. */
@@ -180,14 +177,14 @@ export class Limits {
     if (key) {
       this.#withdraw(key);
       this.keys.rest(key);
-    } else this.#order.standAside();
+    } else this.order.standAside();
     this.listener.held(scope, scope.heldUntil);
   }
 
   /** The keys whose holds, lessons and outages a reset of the scope ends. On an HTTP queue, the queue's ends all. */
   keysResetWith(scope: Scope): Key[] {
     if (scope !== this.queue) return [scope as Key];
-    return this.listener.additionsFor ? this.keys.all().filter((key) => !key.isForgotten) : [this.keys.keyless];
+    return this.listener.gatesFor ? this.keys.all().filter((key) => !key.isForgotten) : [this.keys.keyless];
   }
 
   /** Ends the scope's hold in this process. */
@@ -200,31 +197,27 @@ export class Limits {
   heldUntil(task: Task<Key>, at: number): number {
     if (task.ofKey.router) return task.ofKey.router.holdsEnd(task, at);
     const known = this.remote?.knownWait(task, at);
-    const holds = [
-      this.#holdOf(this.queue, at),
-      this.#holdOf(task.ofKey, at),
-      known?.by === 'hold' ? known : undefined,
-    ];
-    return at + Math.max(...holds.map((hold) => hold?.ms ?? 0));
+    const answers = [holdOf(this, this.queue, at), holdOf(this, task.ofKey, at), known ?? GO];
+    return at + Math.max(...answers.map((answer) => (answer.is === 'wait' && answer.by === 'hold' ? answer.ms : 0)));
   }
 
   /** The time before which the rate limits are sure to keep the task from starting. */
   limitedUntil({ ofKey, spec }: Task<Key>, at: number): number {
-    const share = this.#settings.shareToLeave(spec);
-    const scopes = this.#settings.enabled ? [this.queue, ofKey] : [];
+    const share = this.settings.shareToLeave(spec);
+    const scopes = this.settings.enabled ? [this.queue, ofKey] : [];
     return at + Math.max(0, ...scopes.map((scope) => certainWait(scope, spec, share, at)));
   }
 
   /** Such a task waits in line, where another would step aside and let others pass. */
   keepsOrder({ spec }: Task<Key>): boolean {
-    return this.#settings.keepsOrder(spec);
+    return this.settings.keepsOrder(spec);
   }
 
   /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */
   blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean): Blocker | undefined {
     const { blocked, asideUntil, asideFor } = this.waiting;
     const { stats, ready } = key ?? this.queue;
-    if (this.#settings.paused) return { reason: 'pause' };
+    if (this.settings.paused) return { reason: 'pause' };
     const own = blockerAt(key, at) ?? blockerAt(this.queue, at);
     if (stats.size === 0) return own?.reason === 'hold' ? own : undefined;
     if (ready === 0) return asideUntil > at ? { ...asideFor, ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
@@ -234,7 +227,7 @@ export class Limits {
   /** The error for a task that has not started within `maxWait`. It says what the task was waiting for. */
   waitError(caller: Caller<Key>, maxWait: number): Error {
     const { task } = caller;
-    const { paused, slots, name } = this.#settings;
+    const { paused, slots, name } = this.settings;
     const at = now();
     let wait = this.remote?.knownWait(task, at);
     this.#try(() => {
@@ -243,7 +236,7 @@ export class Limits {
     });
     const blocker =
       wait && wait.ms < Infinity && !paused
-        ? blockerOf(wait, wait.ms, wait.isOfKey ? task.key : undefined)
+        ? blockerOf(wait, wait.ms, wait.who === 'queue' ? undefined : task.info().key)
         : this.blockerOf(task.ofKey, at, this.queue.stats.running < slots);
     return waitTimeout(maxWait, blocker, wait, labelOf(caller, name));
   }
@@ -252,7 +245,7 @@ export class Limits {
   tasksChanged(key: Key, leaving?: Task<Key>): void {
     this.waiting.unblock(key);
     key.router?.tasksChanged();
-    if (leaving && (key.ready === 0 || key.inLine?.task === leaving)) this.#order.leave(key);
+    if (leaving && (key.ready === 0 || key.inLine?.task === leaving)) this.order.leave(key);
     if (leaving && key.ready === 0) this.remote?.withdraw(key);
     key.watchIfWaiting(this.#onUpdate);
     this.queue.watchIfWaiting(this.#onUpdate);
@@ -264,23 +257,25 @@ export class Limits {
       key.lastFinish = now();
       this.waiting.unblock(key);
     }
+    // What the attempt has taught may have ended a learned wait.
+    if (key.wait?.by === 'limit' && !key.wait.budget) this.waiting.unblock(key);
     this.keys.rest(key);
   }
 
   beginRound(): void {
     this.waiting.beginRound();
-    this.#order.beginRound();
+    this.order.beginRound();
   }
 
   endRound(): void {
-    this.#order.endRound();
-    this.waiting.endRound(this.#order.isInLine);
+    this.order.endRound();
+    this.waiting.endRound(this.order.isInLine);
   }
 
   /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
   configure(changes: Partial<Options>): void {
     const { limits, perKey, enabled, reserve } = changes;
-    const settings = this.#settings;
+    const settings = this.settings;
     if (limits) this.remote?.accept(limits);
     const isNew = (limits ?? perKey ?? enabled ?? reserve) !== undefined;
     const keys = isNew ? this.keys.all().filter((key) => !key.isForgotten) : [];
@@ -299,7 +294,7 @@ export class Limits {
     }
     for (const key of keys) this.keys.rest(key);
     if (!settings.paused && !isNew) return;
-    this.#order.standAside();
+    this.order.standAside();
     this.waiting.forgetBinding();
     if (isNew) this.#onUpdate(this.queue, true);
   }
@@ -315,19 +310,18 @@ export class Limits {
     this.remote?.accept(policies, name);
     return (key) => {
       if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
-      if (!key.added && !key.health)
-        Object.assign(key, this.listener.additionsFor?.(name, [...this.queue.policies, ...policies]));
+      if (!key.lessons && !key.health)
+        Object.assign(key, this.listener.gatesFor?.(name, [...this.queue.policies, ...policies]));
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
   }
 
   #checkCost(key: Key, cost: Amounts, hooks: Hooks | undefined): void {
     try {
-      const given = [...this.queue.budgets, ...key.budgets].filter(({ policy }) => policy !== key.added);
-      this.#setUp.checkCost(given, cost, {
-        bounds: { ...this.#settings.maxQueuedCost, ...hooks?.ownUnits },
-        isLearning: key.added !== undefined,
-        hasPerKey: this.#settings.perKey !== undefined,
+      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, {
+        bounds: { ...this.settings.maxQueuedCost, ...hooks?.ownUnits },
+        isLearning: key.lessons !== undefined,
+        hasPerKey: this.settings.perKey !== undefined,
         hasKey: key.name !== undefined,
       });
     } catch (error) {
@@ -340,64 +334,26 @@ export class Limits {
     for (const line of guests ?? []) this.waiting.unblock(line);
   }
 
-  #holdOf(scope: Scope, at: number): Wait | undefined {
-    const hold = holdWait(scope, at);
-    return hold && this.remote ? { ...hold, askIn: this.remote.checkHold(scope, at) } : hold;
-  }
-
-  #waitAt(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
-    if (this.#settings.reserve !== undefined && this.#settings.enabled) return this.#waitWithReserve(scope, task, at);
-    if (scope.isOpen) return undefined;
-    return this.#holdOf(scope, at) ?? (this.#settings.enabled ? limitWait(scope, task, 0, this.#order, at) : undefined);
-  }
-
-  #waitWithReserve(scope: Scope, task: Task<Key>, at: number): Wait | undefined {
-    const share = this.#settings.shareToLeave(task.spec);
-    const wait = this.#holdOf(scope, at) ?? limitWait(scope, task, share, this.#order, at);
-    if (wait || share === 0 || scope !== this.queue) return wait;
-    return slotWait(scope.stats.running, this.#settings.concurrency, share);
-  }
-
-  #stop(wait: Wait, at: number): Decision {
-    const { budget, ms, leavesReserve = false } = wait;
-    this.waiting.stop(wait, budget ? this.#order.joinForQueue(budget, ms, leavesReserve, at) : ms, at);
-    return 'stop';
-  }
-
-  #block(task: Task<Key>, wait: Wait, at: number): Decision {
-    if (!wait.budget) this.#order.leave(task.ofKey);
-    // Behind another key, it is woken by that key's leaving, not by the clock.
-    const isBehind = wait.budget && !this.#order.joinForKey(wait.budget, task.ofKey, task, wait.leavesReserve ?? false);
-    this.waiting.block(task.ofKey, wait, isBehind ? Infinity : wait.ms, at);
-    return 'pass';
-  }
-
-  #askHealth({ ofKey, spec }: Task<Key>, at: number, isPassedOver: boolean): number | Error | undefined {
-    return ofKey.health && this.#settings.enabled ? ofKey.health.ask(spec, at, isPassedOver) : undefined;
-  }
-
-  /** Held tasks wait out of line, so that the best probe among them can go first. */
-  #waitOutOutage(task: Task<Key>, until: number | Error, at: number): Decision {
-    if (typeof until !== 'number') throw until;
-    const wait = outageWait(until, at);
-    if (task.spec.terms.line || this.keepsOrder(task) || wait.ms <= leastAside(task.ofKey))
-      return this.#block(task, wait, at);
-    this.waiting.setAside(task.ofKey, until, blockerOf(wait, 0, task.key));
-    return until;
-  }
-
-  #asideUntil(task: Task<Key>, wait: Wait, at: number): number | undefined {
-    const { spec, ofKey } = task;
-    if (this.keepsOrder(task)) return undefined;
-    const time = (wait.budget?.policy as LearningPolicy | undefined)?.asideUntil?.(spec, at, leastAside(ofKey)) ?? 0;
-    if (until(time, at) === 0) return undefined;
-    this.waiting.setAside(ofKey, time, blockerOf(wait, 0, ofKey.name));
-    return time;
+  /** Sees to it that whoever waits is asked again in time. The scheduler takes a task that steps aside out of line. */
+  #arrange(task: Task<Key>, wait: Wait, at: number): void {
+    const { order, waiting } = this;
+    const { who, by, ms, budget, leavesReserve = false } = wait;
+    const key = task.ofKey;
+    if (who === 'queue') waiting.stop(wait, budget ? order.joinForQueue(budget, ms, leavesReserve, at) : ms, at);
+    else if (who === 'task' && !task.isStandIn) {
+      if (wait.throttles) waiting.setAside(key, at + ms, blockerOf(wait, 0, key.router ? undefined : key.name));
+    } else if (ms > 0) {
+      if (!budget) order.leave(key);
+      // Behind another key, it is woken by that key's leaving, not by the clock.
+      const isBehind = budget && !order.joinForKey(budget, key, task, leavesReserve);
+      waiting.block(key, wait, isBehind ? Infinity : ms, at);
+    }
+    if (by === 'hold' && who !== 'task') this.listener.held(who === 'key' ? key : this.queue, at + ms);
   }
 
   #withdraw(key: Key): void {
     this.waiting.unblock(key);
-    this.#order.leave(key);
+    this.order.leave(key);
   }
 
   #observeAt(budgets: readonly Budget[], attempt: Observed, result: Outcome['result']): void {

@@ -1,15 +1,16 @@
 import type { Amounts } from '../policies/policy.js';
 import { processWide } from '../process-wide.js';
-import { UnavailableError } from '../task/errors.js';
+import type { RetryPlan } from '../task/sequel.js';
 import type { Spec } from '../task/spec.js';
 import { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
+import { type Answer, type Go, type Reject, rejectWith, type Wait, waitFor } from './answer.js';
 import type { Limits } from './limits.js';
-import { type Decision, Key, type Router, type Wait } from './scope.js';
+import { Key, type Router } from './scope.js';
 
 /** A key that has refused for too long to wait is passed over for this many ms, while another has not. */
 const SPENT_FOR = 60_000;
-const NO_ROOM: Wait = { by: 'limit', ms: Infinity, throttles: false };
+const NO_ROOM = /* @__PURE__ */ waitFor('key', 'limit', Infinity, false);
 
 /** Whether a key's wait for one call is sure to keep another waiting too, so that it need not be asked again. */
 function holdsFor(wait: Wait | undefined, asked: Spec, other: Spec): boolean {
@@ -90,14 +91,14 @@ export class PoolLine extends Key implements Router {
       (standIn) => this.#limits.waitOf(standIn, at) ?? this.#limits.remote?.knownWait(standIn, at),
     );
     const soonest = waits.reduce((a, b) => ((b?.ms ?? 0) < (a?.ms ?? 0) ? b : a), NO_ROOM);
-    return { ...(soonest ?? NO_ROOM), isOfKey: false };
+    return soonest ?? NO_ROOM;
   }
 
   holdsEnd(task: Task<Key>, at: number): number {
     return Math.min(...this.#eachKey(task, (standIn) => this.#limits.heldUntil(standIn, at)));
   }
 
-  ask(task: Task<Key>, at: number): Decision {
+  ask(task: Task<Key>, at: number): Answer {
     const limits = this.#limits;
     const isNewFirst = task !== this.#first;
     if (isNewFirst) {
@@ -106,32 +107,25 @@ export class PoolLine extends Key implements Router {
     }
     this.#first = task;
     const refused: Key[] = [];
-    let isStopped = false;
-    let unavailable: unknown;
+    let stop: Wait | undefined;
+    let rejection: Reject | undefined;
     for (const name of this.#namesFor(task, at)) {
       const key = this.#keep(name, task);
       if (!key) continue;
       // What keeps the key's own task may be a reserve that this call can use.
       if (isNewFirst && key.wait?.leavesReserve) limits.waiting.unblock(key);
-      let decision: Decision = 'pass';
-      try {
-        if (!key.wait) decision = limits.ask(this.#standIn(task, key), at, this.#isPassedOver(key, task, at));
-      } catch (error) {
-        // Another key may be due for a probe.
-        if (!(error instanceof UnavailableError)) throw error;
-        unavailable = error;
-        continue;
-      }
-      if (typeof decision === 'number')
-        limits.waiting.block(key, { by: 'limit', ms: decision - at, throttles: true }, decision - at, at);
-      else if (decision !== 'pass' && decision !== 'stop') return this.#choose(key, decision);
+      const answer = key.wait ?? limits.ask(this.#standIn(task, key), at, this.#isPassedOver(key, task, at));
+      if (answer.is === 'go') return this.#choose(key, answer);
+      // Another key may be due for a probe.
+      if (answer.is === 'reject') rejection = answer;
+      else refused.push(key);
+      if (answer.is !== 'wait' || answer.who !== 'queue') continue;
       // While the store is asked about one key, it may have granted another.
-      if (decision === 'stop' && !limits.remote) return decision;
-      isStopped ||= decision === 'stop';
-      refused.push(key);
+      if (!limits.remote) return answer;
+      stop = answer;
     }
-    if (unavailable && refused.every(({ wait }) => wait?.by === 'outage')) throw unavailable;
-    return isStopped ? 'stop' : this.#wait(task, refused, at);
+    if (rejection && refused.every(({ wait }) => wait?.by === 'outage')) return rejection;
+    return stop ?? this.#wait(task, refused, at);
   }
 
   take(): Key {
@@ -148,17 +142,20 @@ export class PoolLine extends Key implements Router {
     return undefined;
   }
 
-  replan(task: Task<Key>, plan: { isOfKey: boolean; holds: boolean; delay: number }): void {
+  replan(task: Task<Key>, plan: RetryPlan): void {
+    const { retry, fault } = plan.sequel;
     // A hold keeps it away for as long as it need be.
-    if (!plan.holds) this.#avoid(task, plan.isOfKey ? plan.delay : 0);
-    if (plan.isOfKey) plan.delay = 0;
+    if (!plan.holds || retry === 'other key')
+      this.#avoid(task, retry === 'other key' ? Infinity : fault ? plan.delay : 0);
+    if (fault) plan.delay = 0;
   }
 
-  giveUp(task: Task<Key>, isForAll: boolean): boolean {
-    const name = task.key as string;
-    if (isForAll && this.#names.has(name)) this.#names.set(name, now() + SPENT_FOR);
-    this.#avoid(task, Infinity);
-    return this.#eachKey(task, () => true).length > 0;
+  hasOtherKey(task: Task<Key>): boolean {
+    return this.#eachKey(task, ({ ofKey }) => ofKey !== task.ofKey).includes(true);
+  }
+
+  setSpent(name: string): void {
+    if (this.#names.has(name)) this.#names.set(name, now() + SPENT_FOR);
   }
 
   tasksChanged(): void {
@@ -197,10 +194,10 @@ export class PoolLine extends Key implements Router {
   }
 
   /** No key can start the call. */
-  #wait(task: Task<Key>, refused: Key[], at: number): Decision {
+  #wait(task: Task<Key>, refused: Key[], at: number): Answer {
     const limits = this.#limits;
     // Asking one key may have freed another.
-    if (refused.some((key) => !key.wait)) return 'pass';
+    if (refused.some((key) => !key.wait)) return waitFor('key', 'limit', 0);
     const ends = refused.map((key) => key.wait?.endsAt as number);
     const pauses = [...(this.#avoided.get(task)?.values() ?? [])].filter(
       (time) => time < Infinity && until(time, at) > 0,
@@ -208,24 +205,22 @@ export class PoolLine extends Key implements Router {
     // The calls behind it may use the keys that it avoids, so it waits out of line.
     if (pauses.length > 0) {
       const time = Math.min(...pauses, ...ends.filter((end) => until(end, at) > 0));
-      if (!limits.keepsOrder(task)) return time;
-      limits.waiting.block(this, { by: 'delay', ms: time - at, throttles: false }, time - at, at);
-      return 'pass';
+      return waitFor(limits.keepsOrder(task) ? 'key' : 'task', 'delay', time - at, false);
     }
-    if (refused.length === 0) throw this.misfit(task.spec.cost) ?? task.extras?.lastError;
-    limits.waiting.block(this, NO_ROOM, Infinity, at);
+    if (refused.length === 0) return rejectWith(this.misfit(task.spec.cost) ?? task.extras?.lastError);
     const isAllHeld = refused.length === this.#names.size && refused.every((key) => key.wait?.by === 'hold');
     if (isAllHeld) limits.listener.held(this, Math.min(...ends));
-    return 'pass';
+    return NO_ROOM;
   }
 
-  #choose(key: Key, decision: Decision): Decision {
+  /** Its answer is a new one, which ends the question: the key has passed the later gates already. */
+  #choose(key: Key, { grant }: Go): Answer {
     this.#chosen = key;
     // The key's own tasks, and other pools, are woken before this one next time.
     key.hadTurn = false;
     key.guests?.delete(this);
     key.guests?.add(this);
-    return decision;
+    return { is: 'go', grant };
   }
 
   /** The key, kept from now on. Undefined if the call's cost could never fit it. */

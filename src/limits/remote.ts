@@ -1,12 +1,12 @@
 import type { Policy } from '../policies/policy.js';
-import type { Charge } from '../task/charge.js';
 import type { Settings } from '../task/settings.js';
 import type { Upcoming } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Timer } from '../time/timer.js';
+import type { Answer, Wait } from './answer.js';
 import type { Balance } from './balance.js';
 import type { Budget } from './budget.js';
-import type { Key, Scope, Wait } from './scope.js';
+import type { Key, Scope } from './scope.js';
 
 /**
  * A home for limit state outside the process. Tasks stay in the local store, and the scheduler stays synchronous: the
@@ -16,7 +16,7 @@ export interface Remote {
   /** Throws if one of the policies cannot be kept there. */
   accept(policies: readonly Policy[], key?: string): void;
   /** The grant for the task whose turn it is, or why it must wait. The remote then sees to the rest. */
-  claim(task: Task<Key>, now: number): Charge | Wait;
+  claim(task: Task<Key>, now: number): Answer;
   /** The last refusal that applies to the task. */
   knownWait(task: Task<Key>, now: number): Wait | undefined;
   /** Whether an answer is on its way on which the task, whose `maxWait` ended at `dueAt`, may yet start. */

@@ -1,37 +1,15 @@
 import { HeapItem } from '../collections/heap.js';
 import type { Linked } from '../collections/list.js';
 import type { Amounts, Policy } from '../policies/policy.js';
-import type { Charge } from '../task/charge.js';
 import { type Counts, noStats } from '../task/counts.js';
+import type { RetryPlan } from '../task/sequel.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
+import type { Answer, Wait } from './answer.js';
 import { type Budget, budgetOf, type Watcher } from './budget.js';
-import type { KeyHealth } from './key-health.js';
+import type { KeyHealth, KeyLessons } from './key-gates.js';
 
 const NONE: readonly never[] = [];
-
-/** Why a task may not start yet. */
-export interface Wait {
-  by: 'limit' | 'concurrency' | 'hold' | 'gap' | 'delay' | 'shared' | 'outage';
-  /** `Infinity` if it takes a release. */
-  ms: number;
-  /** When to ask again, if that is sooner. */
-  askIn?: number;
-  /** The limit with the longest wait. */
-  budget?: Budget | undefined;
-  /** Whether a rate limit or a hold is in the way, and not only a slot or a gap. */
-  throttles: boolean;
-  /** The task must leave a reserve, so an urgent one may not have to wait. */
-  leavesReserve?: boolean;
-  /** It is the key's own, and does not stop the whole queue. */
-  isOfKey?: boolean;
-}
-
-/**
- * What is said of the task whose turn it is. It may go: nothing, or its grant from outside. Its key is blocked: `pass`
- * to the next. It keeps its turn: `stop`. It is to wait out of line: until this time.
- */
-export type Decision = undefined | Charge | 'pass' | 'stop' | number;
 
 /** Answers in place of `Limits` for the tasks of a pool, whose key is chosen for each attempt. */
 export interface Router {
@@ -39,20 +17,19 @@ export interface Router {
   misfit(cost: Amounts): Error | undefined;
   waitOf(task: Task<Key>, at: number): Wait;
   holdsEnd(task: Task<Key>, at: number): number;
-  ask(task: Task<Key>, at: number): Decision;
+  ask(task: Task<Key>, at: number): Answer;
   /** The key for which `ask` has just said go. */
   take(): Key;
   /** The task as one of the key that the shared limits are to be asked about. */
   standInFor(task: Task<Key>): Task<Key> | undefined;
   /** The task's present key has failed it. If that is the key's fault, the pause is for it alone: another may go at once. */
-  replan(task: Task<Key>, plan: { isOfKey: boolean; holds: boolean; delay: number }): void;
-  /** The task's present key is not to get it again, nor perhaps any task for a while. True if another key is left to try. */
-  giveUp(task: Task<Key>, isForAll: boolean): boolean;
+  replan(task: Task<Key>, plan: RetryPlan): void;
+  /** Whether a key other than its present one could still run the task. */
+  hasOtherKey(task: Task<Key>): boolean;
+  /** The key has refused for too long to wait, so it is passed over for a while. */
+  setSpent(name: string): void;
   tasksChanged(): void;
 }
-
-/** What paceline/http gives a key. */
-export type Additions = Pick<Scope, 'added' | 'health'>;
 
 /** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
 export type OnUpdate = (scope: Scope, shrunk: boolean) => void;
@@ -64,9 +41,9 @@ export class Scope extends HeapItem implements Counts {
   ready = 0;
   /** As the user gave them. */
   policies: readonly Policy[] = NONE;
-  /** One more, which paceline/http gives each key. */
-  added: Policy | undefined = undefined;
+  /** The gates that paceline/http gives each key. */
   health: KeyHealth | undefined = undefined;
+  lessons: KeyLessons | undefined = undefined;
   /** All of its limits. */
   budgets: readonly Budget[] = NONE;
   /** Those that this process decides on: all of them, unless the queue is `shared`. */
@@ -87,6 +64,11 @@ export class Scope extends HeapItem implements Counts {
     this.name = name;
   }
 
+  /** Who waits for its hold or its limits. */
+  get who(): Wait['who'] {
+    return 'queue';
+  }
+
   /** Whether it can hold back no task. */
   get isOpen(): boolean {
     return this.#hasNoLimit && this.heldUntil === 0;
@@ -95,15 +77,14 @@ export class Scope extends HeapItem implements Counts {
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */
   setPolicies(policies: readonly Policy[], isShared: boolean, except: readonly Budget[] = NONE): void {
     this.#unwatch();
-    const all = this.added ? [...policies, this.added] : policies;
-    const budgets = [...new Set(all.map(budgetOf))].filter((budget) => !except.includes(budget));
+    const budgets = [...new Set(policies.map(budgetOf))].filter((budget) => !except.includes(budget));
     for (const budget of budgets) {
       if (this.budgets.includes(budget)) continue;
       budget.owner = budget.users++ === 0 || budget.owner === this.name ? this.name : undefined;
     }
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;
-    this.#hasNoLimit = budgets.length === 0 && this.health === undefined;
+    this.#hasNoLimit = budgets.length === 0 && !this.health && !this.lessons;
     this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
   }
 
@@ -143,4 +124,8 @@ export class Key extends Scope implements Linked<Key> {
   hadTurn = false;
   /** Set if it is no key, but the line of a pool. */
   readonly router: Router | undefined = undefined;
+
+  override get who(): Wait['who'] {
+    return 'key';
+  }
 }

@@ -2,7 +2,8 @@ import { Heap } from '../collections/heap.js';
 import type { Blocker } from '../task/events.js';
 import { now, until } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
-import type { Key, Scope, Wait } from './scope.js';
+import type { Wait } from './answer.js';
+import type { Key, Scope } from './scope.js';
 
 /** Remembers what the queue and its blocked keys wait for, and wakes the queue when the first of them may go on. */
 export class Waiting {

@@ -2,9 +2,10 @@ import { slack } from '../policies/cost.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
+import { type Wait, waitFor } from './answer.js';
 import type { Budget } from './budget.js';
 import type { FairOrder } from './fair-order.js';
-import type { Key, Scope, Wait } from './scope.js';
+import type { Key, Scope } from './scope.js';
 
 // What a task would wait for. Nothing here charges, or arranges to be woken.
 
@@ -16,27 +17,22 @@ export function holdWait(scope: Scope, now: number): Wait | undefined {
     for (const budget of scope.local) budget.settle(now);
   }
   const ms = until(scope.heldUntil, now);
-  if (ms > 0) return { by: 'hold', ms, throttles: true };
+  if (ms > 0) return waitFor(scope.who, 'hold', ms);
   scope.heldUntil = 0;
   return undefined;
-}
-
-/** From what a key's health has said. A task that is to be rejected waits only for its turn. */
-export function outageWait(said: number | Error, now: number): Wait {
-  return { by: 'outage', ms: typeof said === 'number' ? said - now : 0, throttles: true };
 }
 
 /** A task's own pause, for which those behind it in its key wait too: the backoff of a retry in order, or a gap. */
 export function pauseWait(task: Task<Key>, now: number): Wait | undefined {
   if (task.extras === undefined && task.spec.terms.gap === 0) return undefined;
   const ms = task.keepsPlace ? until(task.dueAt ?? now, now) : 0;
-  return ms > 0 ? { by: 'delay', ms, throttles: false } : gapWait(task, now);
+  return ms > 0 ? waitFor('key', 'delay', ms, false) : gapWait(task, now);
 }
 
 /** For a task that must leave this share of the queue's `concurrency` unused. */
 export function slotWait(running: number, slots: number, share: number): Wait | undefined {
-  const fits = running === 0 || running + 1 <= (1 - share) * slots + slack(slots);
-  return fits ? undefined : { by: 'concurrency', ms: Infinity, throttles: false, leavesReserve: true };
+  const fits = share === 0 || running === 0 || running + 1 <= (1 - share) * slots + slack(slots);
+  return fits ? undefined : { ...waitFor('queue', 'concurrency', Infinity, false), leavesReserve: true };
 }
 
 /** The ms for which the scope's rate limits keep the task, and which no refund or other outcome of a call can shorten. */
@@ -57,7 +53,7 @@ function gapWait(task: Task<Key>, now: number): Wait | undefined {
   task.since = Math.min(task.since, now);
   ofKey.lastFinish = Math.min(ofKey.lastFinish ?? -Infinity, now);
   const ms = until((ofKey.stats.running > 0 ? Infinity : Math.max(task.since, ofKey.lastFinish)) + spec.terms.gap, now);
-  return ms > 0 ? { by: 'gap', ms, throttles: false } : undefined;
+  return ms > 0 ? waitFor('key', 'gap', ms, false) : undefined;
 }
 
 /** The longest wait on the scope's limits, or an open-ended one if they have room but it is another's turn. */
@@ -90,6 +86,8 @@ export function limitWait(
   const budget = longest ?? contested;
   return (
     budget && {
+      is: 'wait',
+      who: scope.who,
       by: 'limit',
       ms: ms || Infinity,
       askIn: budget.builtIn?.recheck,

@@ -1,7 +1,8 @@
 import { invalid, isObject } from '../checks.js';
+import type { KeyGates } from '../limits/key-gates.js';
 import type { Limits } from '../limits/limits.js';
 import type { Remote } from '../limits/remote.js';
-import type { Additions, Key } from '../limits/scope.js';
+import type { Key } from '../limits/scope.js';
 import { type AsyncContext, presentContext } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
 import type { Emitter } from '../scheduler/emitter.js';
@@ -9,7 +10,8 @@ import type { GatheringOperations } from '../scheduler/gathering-task.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { Sharing } from '../scheduler/shared-task.js';
 import { sharingOperations } from '../scheduler/sharing-operations.js';
-import type { Settings } from '../task/settings.js';
+import type { Happening } from '../task/events.js';
+import type { Options, Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import type { Caller, Run } from '../task/task.js';
 import { now } from '../time/clock.js';
@@ -20,10 +22,15 @@ export type TaskFn = QueueTask['fn'];
 export interface Extension {
   /** Checks for further task options, whose values are put among the spec's terms. */
   readonly checks: object;
-  /** What each key gets besides, and the tasks without one. `others` are all the policies that apply to it. */
-  additionsFor(key: string | undefined, others: readonly Policy[]): Additions;
+  /** The gates of each key, and of the tasks without one. `others` are all the policies that apply to it. */
+  gatesFor(key: string | undefined, others: readonly Policy[]): KeyGates;
+  /** The key whose lessons the whole queue shows. Most programs have one key, and should not need to name it. */
+  latestKey(): Key | undefined;
+  /** What has lately happened to one key, or to all. */
+  recent(key: string | undefined): Happening[];
   holdAsked(key: string | undefined, ms: number): void;
-  configured(changes: Partial<Settings>): void;
+  /** Takes the user's changes, and gives `apply` those that any queue has. */
+  configure(changes: unknown, apply: (changes: unknown) => Partial<Settings>): void;
   /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
   prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
   /** One result for each of the callers that have joined a task, where they cannot all use the same. */
@@ -58,6 +65,10 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   /** No task starts for an event, since what it tells of may not have been acted on yet. */
   emit: Emitter['emit'];
   holdNamed: Remote['holdNamed'];
+  /** Changes options, as `configure` does on a queue with no extension. */
+  configure(changes: Partial<Options>): void;
+  /** Holds a key, or the whole queue. */
+  hold(key: string | undefined, ms: number): void;
   /** Asks again about the key's tasks, whose server may take them now. */
   recall(key: string | undefined): void;
 }
@@ -89,6 +100,8 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     fault: emitter.fault,
     holdNamed: (...args) => limits.remote?.holdNamed(...args),
     emit: (name, ...args) => emitter.emit(name, ...args),
+    configure: (changes) => loop.change(() => limits.configure(changes)),
+    hold: (key, ms) => loop.change(() => limits.hold(key, now(), ms)),
     recall(name) {
       const key = limits.keys.find(name);
       if (key) scheduler.recall(key);

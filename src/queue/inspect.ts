@@ -1,11 +1,13 @@
 import { isThenable } from '../checks.js';
 import { jsonSafe, limitsOf } from '../limits/blocker.js';
 import { timeToPass, timeUnderCap } from '../limits/eta.js';
-import { Key } from '../limits/scope.js';
+import { Key, type Scope } from '../limits/scope.js';
 import { amountIn, ONE_CALL } from '../policies/cost.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
+import type { LimitSnapshot } from '../task/events.js';
 import type { Upcoming } from '../task/spec.js';
 import { now } from '../time/clock.js';
+import type { Extension } from './core.js';
 import type { QueueSnapshot, TaskStatus } from './types.js';
 
 /** The maps whose further items count towards the key's ETA, or the whole queue's. */
@@ -47,7 +49,16 @@ function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, 
   return Math.max(...waits, underCap, ...underAhead, backlog.lastDueAt(key) - at) + (runTime ?? 0);
 }
 
-export function inspect(scheduler: Scheduler, name: string | undefined): QueueSnapshot {
+/** What a key has learned or, for the whole queue, what the key that was used last has. */
+export function lessonsOf(scope: Scope, extension: Extension | undefined): LimitSnapshot[] {
+  return (scope.name === undefined ? extension?.latestKey() : scope)?.lessons?.list() ?? [];
+}
+
+export function inspect(
+  scheduler: Scheduler,
+  name: string | undefined,
+  extension: Extension | undefined,
+): QueueSnapshot {
   const { settings, limits } = scheduler;
   const at = now();
   const key = name === undefined ? undefined : (limits.keys.find(name) ?? new Key(name));
@@ -59,9 +70,10 @@ export function inspect(scheduler: Scheduler, name: string | undefined): QueueSn
     ...scope.stats,
     isPaused: settings.paused,
     concurrency: settings.concurrency,
-    limits: limitsOf(scope),
+    limits: [...limitsOf(scope), ...lessonsOf(scope, extension)],
     blockedBy: limits.blockerOf(key, at, scheduler.hasFreeSlot),
     etaMs: Number.isNaN(eta) ? undefined : eta,
+    recent: extension?.recent(name),
   });
 }
 

@@ -9,6 +9,7 @@ import { MemoryStore } from '../store/memory-store.js';
 import { noStats } from '../task/counts.js';
 import type { QueueEvents } from '../task/events.js';
 import { Joiner } from '../task/joiner.js';
+import type { Options } from '../task/settings.js';
 import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Caller } from '../task/task.js';
 import { now } from '../time/clock.js';
@@ -53,13 +54,14 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   };
   let dedupe: Dedupe | undefined;
 
-  function configure(changes: typeof given): void {
-    loop.change(() => {
-      limits.configure(changes);
-      extension?.configured(changes);
-    });
-  }
+  const { configure } = core;
   configure(extension ? { limits: [], ...given } : given);
+
+  function applyLive(changes: unknown): Partial<Options> {
+    const checked = readOptions(changes, liveChecks);
+    configure(checked);
+    return checked;
+  }
 
   function pushPrepared(fn: TaskFn, spec: Spec, onFailure?: (error: unknown) => void): Caller<Key> {
     const caller =
@@ -201,9 +203,9 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     pause: () => configure({ paused: true }),
     resume: () => configure({ paused: false }),
     holdFor: (wait: unknown, filter?: unknown) =>
-      loop.change(() => limits.hold(readKey(filter), now(), durationOrPassed(wait, 'holdFor duration'))),
-    configure: (changes: unknown) => configure(readOptions(changes, liveChecks)),
-    usage: (filter?: unknown) => usage(scheduler, filter),
+      core.hold(readKey(filter), durationOrPassed(wait, 'holdFor duration')),
+    configure: (changes: unknown) => void (extension ? extension.configure(changes, applyLive) : applyLive(changes)),
+    usage: (filter?: unknown) => usage(scheduler, filter, extension),
     reset: (filter?: unknown) => reset(scheduler, filter),
     setRemaining: (amount: unknown, filter?: unknown) => setRemaining(scheduler, amount, filter),
     close,
@@ -212,7 +214,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     whenDrained,
     whenEmpty: () => status.when(isEmpty),
     whenNoneRunning: () => status.when(noneRuns),
-    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter)),
+    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter), extension),
     tasks(filter?: unknown) {
       const [name, at] = [readKey(filter), now()];
       const running = scheduler.runner.running.toArray().filter(({ key }) => name === undefined || key === name);

@@ -7,6 +7,8 @@ import { readOptions } from '../read-options.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
 import type { LimitSnapshot } from '../task/events.js';
 import { now } from '../time/clock.js';
+import type { Extension } from './core.js';
+import { lessonsOf } from './inspect.js';
 import { readKey, taskChecks } from './options.js';
 
 /** Does the part of the work that is in this process at once, as one change, and gives the promise of the rest. */
@@ -25,16 +27,18 @@ function atScope<Result>(
   }
 }
 
-export async function usage(scheduler: Scheduler, filter: unknown): Promise<LimitSnapshot[]> {
+export async function usage(scheduler: Scheduler, filter: unknown, extension?: Extension): Promise<LimitSnapshot[]> {
   return atScope(scheduler, readKey(filter), async (scope, at) => {
-    const own = scope.budgets.map((budget) => {
-      const snapshots = limitsOf({ budgets: [budget], local: scope.local });
-      return { budget, snapshots, balance: { resetMs: budget.builtIn?.resetIn(budget.held, at) } };
-    });
+    const { budgets } = scope;
+    const own = limitsOf(scope).map((limit, index) => ({
+      resetMs: budgets[index].builtIn?.resetIn(budgets[index].held, at),
+      ...limit,
+    }));
     const stored = await scheduler.limits.remote?.balances(scope);
-    return own.flatMap(({ budget, snapshots, balance }) =>
-      snapshots.map((snapshot) => jsonSafe({ ...balance, ...snapshot, ...stored?.get(budget) })),
-    );
+    return [
+      ...own.map((limit, index) => jsonSafe({ ...limit, ...stored?.get(budgets[index]) })),
+      ...lessonsOf(scope, extension),
+    ];
   });
 }
 
@@ -45,9 +49,8 @@ export async function reset(scheduler: Scheduler, filter: unknown): Promise<void
     for (const budget of scope.local) if (isOwn(scope, budget)) setBalance(budget, undefined, at);
     limits.lift(scope);
     for (const key of limits.keysResetWith(scope)) {
-      const learned = key.local.find(({ policy }) => policy === key.added);
-      if (learned) setBalance(learned, undefined, at);
-      key.health?.reset();
+      key.lessons?.reset(at);
+      key.health?.reset(at);
       limits.lift(key);
       for (const task of backlog.tasks(key))
         if (task.dueAt !== undefined && task.extras?.waitsForServer) scheduler.move(task);

@@ -3,6 +3,7 @@ import { CancelledError } from '../errors.js';
 import { unwatch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
 import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
+import type { RetryPlan } from '../task/sequel.js';
 import { type Caller, callersOf, type Run, rejection, type Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
@@ -58,7 +59,8 @@ export class Outcomes {
     if (this.#emitter.heard.success) this.emitFor(task, 'success', { ...finishEventOf(task, attempt), result });
   }
 
-  retrying(task: Task, attempt: Run, error: unknown, delay: number): void {
+  retrying(task: Task, attempt: Run, error: unknown, { sequel, delay }: RetryPlan): void {
+    sequel.confirmed?.();
     this.#stats.retried++;
     attempt.ofKey.stats.retried++;
     if (this.#emitter.heard.retry) this.emitFor(task, 'retry', { ...finishEventOf(task, attempt), error, delay });

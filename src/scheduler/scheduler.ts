@@ -1,11 +1,12 @@
 import { inContextOf } from '../attempts/async-context.js';
 import { type Attempt, isCurrent } from '../attempts/attempt.js';
-import { applyOwnDelay, planRetry, type RetryPlan, readyAtOf } from '../attempts/retry.js';
+import { type AskedPlan, applyOwnDelay, planRetry, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
+import { type Answer, GO, rejectWith } from '../limits/answer.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
-import type { Decision, Key, Scope } from '../limits/scope.js';
+import type { Key, Scope } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
 import type { Amounts, Outcome } from '../policies/policy.js';
 import { Backlog } from '../store/backlog.js';
@@ -69,7 +70,7 @@ export class Scheduler {
     store: TaskStore<QueueTask>,
     signal: AbortSignal | undefined,
     shared: RemoteSource | undefined,
-    extension: Pick<LimitsListener, 'additionsFor' | 'holdAsked'> | undefined,
+    extension: Pick<LimitsListener, 'gatesFor' | 'holdAsked'> | undefined,
   ) {
     const { settings, timer, loop, emitter } = this;
     const fault = emitter.faultSoon;
@@ -79,7 +80,7 @@ export class Scheduler {
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
       held: (scope, until) =>
         this.callers.deadlines.held(scope === queue ? undefined : scope, until, () => this.#tasksOf(scope)),
-      additionsFor: extension?.additionsFor,
+      gatesFor: extension?.gatesFor,
       holdAsked: extension?.holdAsked,
       fault,
     });
@@ -403,15 +404,17 @@ export class Scheduler {
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
-      const decision = this.limits.ignores(task) ? undefined : this.#ask(task, at);
-      if (decision === 'stop') return false;
-      if (decision === 'pass' || task.state !== 'ready') return undefined;
-      if (typeof decision !== 'number') {
+      const answer = this.limits.ignores(task) ? GO : this.#ask(task, at);
+      if (answer.is === 'wait' && answer.who === 'queue') return false;
+      // A policy of the user's may have ended the task.
+      if (task.state !== 'ready') return undefined;
+      if (answer.is === 'go') {
         this.#dequeue(task, true);
         if (task.ofKey.router !== undefined) task.ofKey = task.ofKey.router.take();
-        return this.#begin(task, at, decision);
+        return this.#begin(task, at, answer.grant);
       }
-      this.#stepAside(task, decision);
+      if (answer.is === 'reject') this.#abortOne(task, answer.error);
+      else if (answer.who === 'task') this.#stepAside(task, at + answer.ms);
     } catch (error) {
       this.#abortOne(task, error);
     }
@@ -419,12 +422,10 @@ export class Scheduler {
   };
 
   /** First those leave whom a rate limit will keep past their deadline. */
-  #ask(task: QueueTask, at: number): Decision {
-    if (task.extras !== undefined && this.callers.deadlines.mayApply(task.ofKey)) {
-      const missed = this.callers.dropLate(task, this.limits.limitedUntil(task, at));
-      if (missed) this.#abortOne(task, missed);
-    }
-    return task.isWaiting ? this.limits.ask(task, at) : 'pass';
+  #ask(task: QueueTask, at: number): Answer {
+    const mayBeLate = task.extras !== undefined && this.callers.deadlines.mayApply(task.ofKey);
+    const missed = mayBeLate && this.callers.dropLate(task, this.limits.limitedUntil(task, at));
+    return missed || !task.isWaiting ? rejectWith(missed) : this.limits.ask(task, at);
   }
 
   #stepAside(task: QueueTask, until: number): void {
@@ -497,20 +498,19 @@ export class Scheduler {
     const { task } = attempt;
     const plan = planRetry(attempt as Attempt, this.settings.retry, cause);
     const at = now();
-    const wanted = this.#holdAndAsk(failure, plan, at);
-    if (!isCurrent(attempt)) {
+    const wanted = plan && this.#holdAndAsk(failure, plan, at);
+    if (!plan || !isCurrent(attempt)) {
       if (hasEnded) this.runner.end(attempt, true);
       return false;
     }
 
-    this.#conclude(attempt, plan.refusal || !hasEnded ? 'overload' : 'failure');
-    // A refusal of paceline/http stands for the client's own error.
-    task.extend().lastError = (task.spec.terms.hooks?.lastWord && plan.refusal?.cause) || cause;
+    this.#conclude(attempt, plan.sequel.fault === 'refusal' || !hasEnded ? 'overload' : 'failure');
+    task.extend().lastError = plan.sequel.ownError;
     if (wanted) this.#requeue(failure, plan, at, isThenable(wanted));
     const isRetrying = task.isWaiting;
     if (hasEnded) this.runner.end(attempt, true);
     if (isRetrying && isThenable(wanted)) void this.#retryIf(wanted, failure, plan, at);
-    else if (isRetrying) this.outcomes.retrying(task, attempt, cause, plan.delay);
+    else if (isRetrying) this.outcomes.retrying(task, attempt, cause, plan);
     if (!hasEnded) this.runner.abandon(attempt, cause);
     if (isRetrying) this.#dropIfRefused(task, false);
     return !isRetrying;
@@ -519,7 +519,7 @@ export class Scheduler {
   readonly #giveUp = ({ attempt, error }: Failure): void => this.outcomes.rejected(attempt.task, error, attempt);
 
   /** Obeys a refusal, and gives the answer of `when`, which may be a promise. */
-  #holdAndAsk({ attempt }: Failure, plan: RetryPlan, at: number): unknown {
+  #holdAndAsk({ attempt }: Failure, plan: AskedPlan, at: number): unknown {
     try {
       // A refusal is news about the server even if it comes after a timeout.
       if (plan.holds) this.limits.hold(attempt.ofKey.name, at, plan.delay);
@@ -531,7 +531,7 @@ export class Scheduler {
   }
 
   /** Puts the task back in the backlog, or else notes why not. While it `isUndecided`, it waits as a delayed one. */
-  #requeue(failure: Failure, plan: RetryPlan, at: number, isUndecided: boolean): void {
+  #requeue(failure: Failure, plan: AskedPlan, at: number, isUndecided: boolean): void {
     const { task } = failure.attempt;
     const line = task.spec.terms.line as Key | undefined;
     line?.router?.replan(task, plan);
@@ -540,7 +540,7 @@ export class Scheduler {
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
     task.extend().failures++;
-    task.extend().waitsForServer = plan.refusal !== undefined && !isUndecided;
+    task.extend().waitsForServer = plan.sequel.fault === 'refusal' && !isUndecided;
     task.extend().isAside = false;
     task.since = at;
     task.ofKey = line ?? task.ofKey;
@@ -557,7 +557,7 @@ export class Scheduler {
   async #retryIf(
     answer: PromiseLike<unknown>,
     { attempt, cause }: Failure,
-    plan: RetryPlan,
+    plan: AskedPlan,
     at: number,
   ): Promise<void> {
     const { task } = attempt;
@@ -569,7 +569,7 @@ export class Scheduler {
       if (missed || !isWanted) this.#abortOne(task, missed ?? cause, attempt);
       if (!task.isWaiting) return;
       this.move(task, readyAtOf(plan, at));
-      this.outcomes.retrying(task, attempt, cause, plan.delay);
+      this.outcomes.retrying(task, attempt, cause, plan);
     });
   }
 

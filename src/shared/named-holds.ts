@@ -1,5 +1,4 @@
 // Holds on only some of a key's tasks, which the key's learner knows by names. To the store each is a key of its own.
-import type { LearningPolicy } from '../limits/learning-policy.js';
 import type { Key } from '../limits/scope.js';
 import type { Task } from '../task/task.js';
 import type { Reply, Request } from './protocol.js';
@@ -9,11 +8,9 @@ export function namedKey(key: string | undefined, name: string): string {
   return `\0${JSON.stringify([key, name])}`;
 }
 
-const holdsOf = ({ added }: Key): LearningPolicy['namedHolds'] => (added as LearningPolicy | undefined)?.namedHolds;
-
 /** What the store calls the key's own hold, and each of its named ones. */
 export function holdNamesOf(key: Key): (string | undefined)[] {
-  return [key.name, ...(holdsOf(key)?.names() ?? []).map((name) => namedKey(key.name, name))];
+  return [key.name, ...(key.lessons?.namedHolds.names() ?? []).map((name) => namedKey(key.name, name))];
 }
 
 /** Those that one round trip looks up. The learner hears of them before a task starts on a grant of that trip. */
@@ -30,7 +27,7 @@ export class NamedHolds {
   }
 
   lookUpFor({ ofKey, spec }: Task<Key>): void {
-    const holds = holdsOf(ofKey);
+    const holds = ofKey.lessons?.namedHolds;
     for (const name of holds?.unknownFor(spec) ?? [])
       this.#asked.set(this.#trip.scope(namedKey(ofKey.name, name)), (ms) => holds?.found(name, ms));
   }

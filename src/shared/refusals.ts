@@ -1,5 +1,6 @@
+import type { Wait } from '../limits/answer.js';
 import type { RemoteHost } from '../limits/remote.js';
-import type { Key, Wait } from '../limits/scope.js';
+import type { Key } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Task } from '../task/task.js';
 import { now as present, until } from '../time/clock.js';
@@ -95,12 +96,13 @@ export class Refusals {
     const ms = throttles ? Math.max(refusal.endsAt, refusal.until) - now : Infinity;
     const by = refusal.why === 'hold' ? 'hold' : 'shared';
     return {
+      is: 'wait',
+      who: refusal.ofKey ? 'key' : 'queue',
       by,
       ms,
       askIn: this.#nextAsk(refusal) - now,
       throttles,
       leavesReserve: refusal.share > 0,
-      isOfKey: refusal.ofKey !== undefined,
     };
   }
 

@@ -1,10 +1,10 @@
+import { type Answer, type Wait, waitFor } from '../limits/answer.js';
 import type { Balance } from '../limits/balance.js';
 import type { Budget } from '../limits/budget.js';
 import type { Remote, RemoteHost } from '../limits/remote.js';
-import type { Key, Scope, Wait } from '../limits/scope.js';
+import type { Key, Scope } from '../limits/scope.js';
 import { randomId } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
-import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
@@ -31,7 +31,7 @@ export interface RemoteSettings {
   whenDown: 'wait' | 'reject' | { share: number };
 }
 
-const ASKING: Wait = { by: 'shared', ms: Infinity, throttles: false };
+const ASKING = waitFor('queue', 'shared', Infinity, false);
 const MOST_ASKS = 256;
 /** Where costs are being corrected, another process's refund may end any wait early, so it is asked about this often. */
 const RECHECK = 500;
@@ -106,18 +106,18 @@ export class SharedRemote implements Remote {
     this.#catalog.accept(policies, key);
   }
 
-  claim(task: Task<Key>, at: number): Charge | Wait {
+  claim(task: Task<Key>, at: number): Answer {
     const grants = this.#unclaimed.get(task.key) ?? [];
     const share = this.#host.settings.shareToLeave(task.spec);
     const isUsable = (grant: Grant): boolean => at < grant.validUntil && grant.share >= share;
     const index = grants.findIndex((grant) => isUsable(grant) && sameCost(grant.cost, task.spec.cost));
-    if (index >= 0) return grants.splice(index, 1)[0];
+    if (index >= 0) return { is: 'go', grant: grants.splice(index, 1)[0] };
     // A batch may have grown or shrunk since it was asked for.
     const own = grants.findIndex((grant) => isUsable(grant) && grant.task === task);
     if (own >= 0 && trimTo(task, grants[own].cost) && task.isWaiting) {
       const [grant] = grants.splice(own, 1);
       grant.correct(task.spec.cost, at);
-      return grant;
+      return { is: 'go', grant };
     }
     const refusal = this.#refusals.waitOf(task, at);
     if (refusal) return refusal;
@@ -220,7 +220,7 @@ export class SharedRemote implements Remote {
     return grant;
   }
 
-  #claimShare(share: LocalShare, task: Task<Key>, at: number): Grant | Wait {
+  #claimShare(share: LocalShare, task: Task<Key>, at: number): Answer {
     const asked = { cost: task.spec.cost, share: this.#host.settings.shareToLeave(task.spec) };
     for (const scope of [task.ofKey, this.#host.queue]) {
       const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, asked.share, at);
@@ -235,7 +235,7 @@ export class SharedRemote implements Remote {
     const grant = this.#newGrant(task, limits.filter(isSlot));
     grant.isKnown = false;
     grant.standIns = share.charge(limits, task.spec, at);
-    return grant;
+    return { is: 'go', grant };
   }
 
   readonly #grantChanged = (grant: Grant, freesRoom: boolean): void => {

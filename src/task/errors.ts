@@ -88,11 +88,3 @@ export class NoRetryError extends PacelineError {
 export function withoutNoRetry(error: unknown): unknown {
   return error instanceof NoRetryError ? (error.cause ?? error) : error;
 }
-
-/** What paceline/http adds to the refusals that it has judged. */
-export interface Refusal extends RetryAfterError {
-  /** False if a policy sees to the wait, for only some of the key's tasks. */
-  readonly holds: boolean;
-  /** It does not use up a retry. */
-  readonly isFreeRetry: boolean;
-}

@@ -1,6 +1,9 @@
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Counts } from './counts.js';
+import type { Failed, Sequel } from './sequel.js';
+
+export const DEFAULT_RETRIES = 3;
 
 /** The `retry` option after checking. */
 export interface RetryRule {
@@ -19,23 +22,18 @@ export interface RetryRule {
  */
 export type TaskKind = 'call' | 'submit' | 'take' | 'permit';
 
-/** What follows when a key's server has failed a task: the usual retry, one that is not counted, or none. */
-export type ServerFault = 'retry' | 'free retry' | 'no retry';
-
 /** What `batch`, paceline/http and paceline/bullmq attach to their tasks. */
 export interface Hooks {
   /** What a task that has failed for good is to settle with instead. */
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
-  /** The error that the user's `when` and `delay` are to see, where the attempt has failed with one of ours. */
-  ownError?(error: unknown): unknown;
-  /** Hears that an attempt has thrown or timed out, and may say that the fault lay with its key's server. */
-  failed?(error: unknown): ServerFault | undefined;
+  /** Decides what follows a failed attempt, in place of the usual rule. */
+  decide?(failed: Failed): Sequel;
   /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */
   isHandedBack?(error: unknown): boolean;
   /** Units that it uses itself, and that no limit need count. */
   ownUnits?: Amounts;
-  /** What its key's policy knows it by. */
-  trip?: object;
+  /** What its key's gates know it by. */
+  call?: object;
 }
 
 /** The options that few tasks have. Each asks for more than a turn and a call. */

@@ -150,6 +150,11 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
     return this.extras?.failures ?? 0;
   }
 
+  /** Whether it only stands for a pool's call, in a question to one of the pool's keys. */
+  get isStandIn(): boolean {
+    return this.state === 'new' && this.spec.terms.line !== undefined;
+  }
+
   /** Whether it is a retry that waits at the front of its line. */
   get keepsPlace(): boolean {
     return this.extras?.place !== undefined;

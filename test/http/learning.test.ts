@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import * as http from '../../src/http/index.js';
 import { slidingWindow } from '../../src/index.js';
-import { bothClients } from '../support/both-clients.js';
+import { audible, bothClients } from '../support/both-clients.js';
 import { clock, finish, sleep, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
@@ -231,3 +231,13 @@ describe('with functions of the request and the response', () => {
     ]);
   });
 });
+
+test.each(['Bad Gateway', 502, undefined, Number.NaN])(
+  'a function that throws %j after a 502 is retried',
+  async (thrown) => {
+    const statuses = [502, 200];
+    const fetch = audible(async () => new Response(null, { status: statuses.shift() }));
+    const get = http.createHttpQueue().wrap(async () => ((await fetch(URL)).ok ? 'done' : Promise.reject(thrown)));
+    expect(await finish(get())).toBe('done');
+  },
+);

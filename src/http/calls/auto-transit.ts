@@ -1,27 +1,32 @@
 import { isObject } from '../../checks.js';
-import type { Queue } from '../../queue/types.js';
+import type { Blocker } from '../../task/events.js';
 import { now } from '../../time/clock.js';
 import { Transit } from '../learning/transit.js';
 
+/** What `AutoTransit` needs of its queue. */
+interface Host {
+  setMaxTransit(ms: number): void;
+  blockedBy(): Blocker | undefined;
+}
+
 /** Keeps a queue's `maxTransit` at what a `Transit` finds, for as long as the user leaves it at `'auto'`. */
 export class AutoTransit {
-  readonly #inspect: Queue['inspect'];
-  readonly #configure: Queue['configure'];
+  readonly #host: Host;
   #transit: Transit | undefined;
   #applied = 0;
 
-  constructor({ configure, inspect }: Pick<Queue, 'configure' | 'inspect'>) {
-    this.#inspect = inspect;
-    this.#configure = configure;
+  constructor(host: Host) {
+    this.#host = host;
   }
 
-  /** The queue's `configure`, which also takes `'auto'`. */
-  readonly configure = (changes: unknown): void => {
+  /** Has `apply` make the changes, with a number of ms in place of `'auto'`. */
+  configure<Result>(changes: unknown, apply: (changes: unknown) => Result): Result {
     const given = isObject(changes) ? changes.maxTransit : undefined;
     const transit = given === 'auto' ? (this.#transit ?? new Transit()) : undefined;
-    this.#configure((transit ? { ...(changes as object), maxTransit: transit.ms } : changes) as object);
+    const result = apply(transit ? { ...(changes as object), maxTransit: transit.ms } : changes);
     if (given != null) [this.#transit, this.#applied] = [transit, transit?.ms ?? 0];
-  };
+    return result;
+  }
 
   departs(): void {
     this.#transit?.sent(now());
@@ -35,11 +40,13 @@ export class AutoTransit {
   }
 
   readonly #bindingInterval = (): number | undefined => {
-    const limit = this.#inspect().blockedBy?.limit;
+    const limit = this.#host.blockedBy()?.limit;
     return limit?.kind === 'learned' ? undefined : limit?.interval;
   };
 
   #apply(): void {
-    if (this.#transit && this.#transit.ms !== this.#applied) this.configure({ maxTransit: 'auto' });
+    if (!this.#transit || this.#transit.ms === this.#applied) return;
+    this.#applied = this.#transit.ms;
+    this.#host.setMaxTransit(this.#applied);
   }
 }

@@ -1,253 +1,287 @@
+import type { Attempt } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
 import type { Key } from '../../limits/scope.js';
-import { type Refusal, RetryAfterError } from '../../task/errors.js';
-import type { RetryRule, ServerFault } from '../../task/spec.js';
-import type { TaskContext } from '../../task/task.js';
-import { now, until } from '../../time/clock.js';
+import { RetryAfterError, TimeoutError } from '../../task/errors.js';
+import type { Failed, Sequel } from '../../task/sequel.js';
+import { DEFAULT_RETRIES, type Hooks, type RetryRule } from '../../task/spec.js';
+import { callersOf, type TaskContext } from '../../task/task.js';
+import { now } from '../../time/clock.js';
 import type { Endpoint } from '../health/endpoints.js';
 import type { Failure, Visit, Visitor } from '../health/health.js';
-import type { Cause, Flight, Trip } from '../learning/learner.js';
-import type { Pace } from '../learning/pace.js';
+import type { Flight, Trip } from '../learning/learner.js';
+import { type Advice, Patience } from '../learning/patience.js';
 import type { Route } from '../learning/routes.js';
 import { Suspicion } from '../learning/suspicion.js';
-import type { Reading } from '../reading/reading.js';
-import type { Verdict } from '../reading/verdict.js';
+import { discard } from '../reading/bodies.js';
+import { ACCEPTED, ownVerdict, UNANSWERED, type Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
-import { HealthCheck } from './health-check.js';
+import { type Conduct, decide, type Facts, type Reason } from './decision.js';
+import { Exchange, type Reply } from './exchange.js';
 import type { Journal } from './journal.js';
-
-export const DEFAULT_RETRIES = 3;
-
-/** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
-const EXPECTED_CLOSING = 120_000;
-const MOST_FREE_RETRIES = 30;
-/** So many probes are refused before requests are given up at once. The more wait, the more is at stake. */
-const VAIN_PROBES = { least: 45, perWaiting: 0.45 };
-/** The pause after the first refusal by a server that has never accepted. Each further one is six times as long. */
-const FIRST_PAUSE = 1000;
-/** The pause after a refusal for no known cause, which doubles each time, and the longest. */
-const CHANCE_PAUSE = 50;
-const LONGEST_CHANCE_PAUSE = 60_000;
 
 /** What the calls of one queue have in common. */
 export interface CallSettings {
   maxRetryAfter: number;
   /** False once the user has given a `retry`, which is then obeyed exactly. */
   hasDefaultRetry: boolean;
-  /** Whether other processes hear of holds, and of nothing else that is learned. */
   isShared: boolean;
   transit: AutoTransit;
   journal: Journal;
   /** The key that was used last. */
   latestKey: Key | undefined;
+  hold(key: string | undefined, ms: number): void;
 }
 
-/** What follows a refusal: the pause, whether the whole key keeps it, and whether the request keeps its retries. */
-interface Sequel {
-  wait: number | undefined;
-  holds: boolean;
-  isFreeRetry?: boolean;
-}
-
-/** What is known of a call before it is sent. */
-export interface Plan {
+/** What a call needs of `limitFetch` or `createHttpQueue`. */
+export interface Client {
+  /** What is known of the call before it is sent. */
   readonly route: Route;
   readonly endpoint: Endpoint;
-  readonly group: () => string;
+  group(): string;
+  /** What the latest attempt has sent so far. `isRefused` is the verdict on its answer. */
+  conduct(isRefused: boolean): Conduct;
+  /** Hears why an attempt is the last, or is not. */
+  decided?(why: Reason): void;
 }
 
-/** One attempt, as the learner and the key's health know it. */
-export interface Departure {
-  readonly flight: Flight | undefined;
-  readonly check?: HealthCheck;
+export type Outcome = { error: unknown } | { result: unknown };
+
+/** How an attempt has ended, as its client reports it. */
+export interface Report {
+  /** What the caller gets if no other attempt follows. */
+  outcome: Outcome;
+  verdict: Verdict;
+  /** Undefined if there was no response. */
+  reply?: Omit<Reply, 'verdict'> | undefined;
+  /** A response whose body keeps a socket until it is read. */
+  unread?: Response | undefined;
 }
+
+/** An attempt that has failed with `error`, and the facts about its answer. */
+interface Ending extends Report, Pick<Facts, 'advice' | 'isLasting'> {
+  error: unknown;
+}
+
+const NO_ADVICE: Advice = { wait: undefined, holds: false };
+const HEALTH = ['up', 'down', 'down for long'] as const;
 
 /** Whether a `retry` of the user's is to be obeyed exactly. `inOrder` alone leaves the defaults as they are. */
 export function countsRetries(retry: RetryRule | undefined): boolean {
   return retry !== undefined && Object.keys(retry).join() !== 'inOrder';
 }
 
-export function refusal({ wait, holds, isFreeRetry = false }: Sequel, cause: Error): Refusal {
-  const hidden = { holds: { value: holds }, isFreeRetry: { value: isFreeRetry } };
-  return Object.defineProperties(new RetryAfterError(wait, { cause }), hidden) as Refusal;
+/** The client's own error if it is one, or else one that says what happened. */
+function errorFor({ outcome, reply }: Report): Error {
+  const own = 'error' in outcome ? outcome.error : undefined;
+  if (own instanceof Error) return own;
+  if (!reply) return new Error('The call failed', { cause: own });
+  return Object.assign(new Error(`The server answered ${reply.status}`), { status: reply.status });
 }
 
-const errorFor = (status: number, own: unknown): Error =>
-  own instanceof Error ? own : Object.assign(new Error(`The server answered ${status}`), { status });
-
-/** A rate limit that says 503 refuses all that was on its way, so only the probes that follow can show an outage. */
-function isRestOfBurst(flight: Flight | undefined, at: number): boolean {
-  const closedAt = flight?.learner.pace.closedAt ?? at;
-  return closedAt < at && (flight as Flight).sentAt < closedAt;
-}
-
-/** One request through all of its attempts, by whichever client: tells the learner, and decides on a retry. */
+/** One call through all of its attempts, by whichever client. It gathers the facts for each decision. */
 export class Call implements Trip, Visitor {
-  readonly endpoint: Endpoint;
-  readonly group: () => string;
+  flight: Flight | undefined = undefined;
   visit: Visit | undefined = undefined;
   isOnlyWitness = false;
-  readonly flights: Flight[] = [];
   readonly suspicion = new Suspicion();
-  /** What is known of the latest attempt. Until it is answered, it may have been applied. */
-  retry: Verdict['retry'] = false;
+  readonly hooks: Hooks = {
+    call: this,
+    decide: (failed) => this.#decide(failed),
+    lastWord: (error) => this.#lastWord(error),
+  };
+  readonly #client: Client;
   readonly #settings: CallSettings;
   readonly #hasOwnRetry: boolean;
-  readonly #planned: Plan;
+  readonly #patience = new Patience();
   #route: Route | undefined;
-  /** What the latest attempt's refusal was put down to. The learner hears of an attempt only once. */
-  #blamed: Cause | undefined;
-  #check: HealthCheck | undefined;
-  #key: Key | undefined;
-  #sentAt = 0;
-  #freeRetries = 0;
-  #pauses = 0;
+  #exchange: Exchange | undefined;
+  #ending: Ending | undefined;
 
-  constructor(planned: Plan, settings: CallSettings, hasOwnRetry = false) {
-    this.#planned = planned;
-    this.endpoint = planned.endpoint;
-    this.group = planned.group;
+  constructor(client: Client, settings: CallSettings, hasOwnRetry = false) {
+    this.#client = client;
     this.#settings = settings;
     this.#hasOwnRetry = hasOwnRetry;
   }
 
   get route(): Route {
-    return this.#route ?? this.#planned.route;
+    return this.#route ?? this.#client.route;
   }
 
+  get endpoint(): Endpoint {
+    return this.#client.endpoint;
+  }
+
+  readonly group = (): string => this.#client.group();
+
   /** Its real route has become known. */
-  reroute(flight: Flight | undefined, route: Route): void {
+  reroute({ flight }: Exchange, route: Route): void {
     this.#route = route;
     if (flight) flight.route = route;
   }
 
   /** An attempt begins. */
-  depart(context: TaskContext): Required<Departure> {
-    const attempt = attemptOf(context);
-    const flight = this.flights.at(-1);
-    this.retry = 'if idempotent';
-    this.#blamed = undefined;
+  depart(context: TaskContext): Exchange {
+    const attempt = attemptOf(context) as Attempt<Key>;
     this.isOnlyWitness = attempt.task.keepsPlace && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
-    this.#sentAt = now();
     this.#settings.transit.departs();
-    this.#settings.latestKey = this.#key = attempt.ofKey as Key;
-    this.#check = new HealthCheck(attempt, this.visit);
-    return { flight, check: this.#check };
+    this.#settings.latestKey = attempt.ofKey;
+    this.#exchange = new Exchange(attempt, this.flight, this.visit);
+    this.flight = undefined;
+    return this.#exchange;
   }
 
-  /** The task's hook: an attempt has thrown or timed out. */
-  readonly failed = (error: unknown): ServerFault | undefined => this.#check?.sequel(error, this.#hasDefaultRetry);
-
-  /**
-   * Gives the error with which the attempt is to fail, or nothing if the caller is to have the response.
-   * `own` is what the client gave.
-   */
-  answered(
-    { flight, check }: Departure,
-    status: number,
-    readings: Reading[],
-    given: Verdict,
-    own?: unknown,
-  ): (Error & Partial<Refusal>) | undefined {
-    const { maxRetryAfter, isShared, transit } = this.#settings;
-    const endpoint = (given.failure && check?.endpoint) || 'sound';
-    const verdict = endpoint === 'never worked' ? { ...given, refused: given.wait !== undefined } : given;
-    const { refused, wait } = verdict;
-    const at = now();
-    if (flight && endpoint !== 'sound') flight.isSuspect = true;
-    this.#blamed = flight?.learner.answered(flight, status, readings, verdict, at) ?? this.#blamed;
-    const blamed = this.#blamed;
-    transit.answered(this.#sentAt, refused);
-    if (refused || status === 429) this.noteRefusal(status, wait);
-    flight?.learner.announce(flight);
-    this.retry = verdict.retry;
-    const kind = this.#failureIn(status, verdict, check?.isInPool);
-    if (!kind) check?.answered();
-    else if (kind !== 'unavailable' || !isRestOfBurst(flight, at))
-      check?.failed({ kind, error: errorFor(status, own), status, wait: wait ?? verdict.failure?.wait });
-    if (!(refused || verdict.retry) || blamed === 'size' || (wait ?? 0) > maxRetryAfter) return undefined;
-    const cause = errorFor(status, own);
-    if (!refused) return cause;
-    if (!flight || check?.isDown) return refusal({ wait, holds: wait !== undefined }, cause);
-    if (blamed === 'chance') return refusal(this.#afterChance(flight, wait, at), cause);
-    // An empty quota holds back its own routes alone, through the learner. Other processes hear only of whole keys.
-    const { isUndivided, pace } = flight.learner;
-    const isOwnWait = blamed === 'cap' && wait !== undefined && !pace.holdsKey(wait);
-    const holds = blamed === 'quota' ? isShared && isUndivided : !isOwnWait;
-    return refusal({ holds, ...this.#afterLimit(flight, wait, blamed === 'quota', at) }, cause);
+  /** Learns from a refusal that does not end its attempt, as one that the function has caught. */
+  overheard(exchange: Exchange, reply: Reply): void {
+    this.#tellLearner(exchange, reply);
+    if (!this.#isLasting(exchange, reply.verdict)) this.hold(exchange, this.#advise(exchange, reply.verdict));
   }
 
-  noteRefusal(status: number | undefined, wait: number | undefined): void {
-    this.#settings.journal.refused(this.#key?.name, status, wait);
+  /** Gives the attempt's result, or throws so that the queue asks for a decision. */
+  end(exchange: Exchange, given: Report): unknown {
+    const report = this.#learnFrom(exchange, given);
+    const { outcome, verdict, unread } = report;
+    const isLasting = this.#isLasting(exchange, verdict);
+    if (isLasting && verdict.wait !== undefined) exchange.pool?.setSpent(exchange.attempt.ofKey.name as string);
+    const advice = isLasting || !verdict.refused ? NO_ADVICE : this.#advise(exchange, verdict);
+    const mayGoOn = isLasting ? this.#hasOtherKey(exchange) : verdict.refused || verdict.retry !== false;
+    // Nobody reads the result of a submitted task, so one that is lost must fail.
+    const isLost =
+      (isLasting || verdict.failure) &&
+      callersOf(exchange.attempt.task).some(({ spec }) => spec.terms.kind === 'submit');
+    if (!exchange.isCurrent) {
+      // A refusal is news about the server even if it comes after a timeout.
+      this.hold(exchange, advice);
+      if (unread) discard(unread);
+    } else if (mayGoOn || isLost || 'error' in outcome) {
+      let error = 'error' in outcome ? outcome.error : errorFor(report);
+      if (verdict.refused && !verdict.isOwn && !isLasting)
+        error = new RetryAfterError(advice.wait, { cause: errorFor(report) });
+      this.#ending = { ...report, advice, isLasting, error };
+      throw error;
+    }
+    if ('error' in outcome) throw outcome.error;
+    return outcome.result;
   }
 
-  /** What the answer is to its key's health, unless it shows that the server is up. */
-  #failureIn(status: number, { wait = 0, failure, lasting }: Verdict, isInPool = false): Failure['kind'] | undefined {
+  /** Tells the learner and the key's health. Gives the report, with its verdict as they see it. */
+  #learnFrom(exchange: Exchange, given: Report): Report {
+    const { reply } = given;
+    const endpoint = reply && given.verdict.failure ? exchange.endpoint : 'sound';
+    const verdict =
+      endpoint === 'never worked' ? { ...given.verdict, refused: given.verdict.wait !== undefined } : given.verdict;
+    if (exchange.flight && endpoint !== 'sound') exchange.flight.isSuspect = true;
+    if (reply) this.#tellLearner(exchange, { ...reply, verdict });
+    else if (verdict.refused) this.#settings.journal.refused(exchange.attempt.ofKey.name, undefined, verdict.wait);
+
+    const kind = this.#failureIn(exchange, verdict, reply?.status);
+    const wait = verdict.wait ?? verdict.failure?.wait;
+    if (!kind && (reply || verdict.refused)) exchange.tellHealth();
+    else if (kind && !(kind === 'unavailable' && exchange.isRestOfBurst))
+      exchange.tellHealth({ kind, error: errorFor(given), status: reply?.status, wait });
+    return { ...given, verdict };
+  }
+
+  #tellLearner(exchange: Exchange, reply: Reply): void {
+    const { transit, journal } = this.#settings;
+    const { refused, wait } = reply.verdict;
+    exchange.tellLearner(reply);
+    transit.answered(exchange.sentAt, refused);
+    if (refused || reply.status === 429) journal.refused(exchange.attempt.ofKey.name, reply.status, wait);
+    exchange.flight?.learner.announce(exchange.flight);
+  }
+
+  /** What the attempt is to its key's health, unless it shows that the server is up. */
+  #failureIn(
+    { cause, pool }: Exchange,
+    { wait = 0, failure, lasting }: Verdict,
+    status?: number,
+  ): Failure['kind'] | undefined {
     if (wait > this.#settings.maxRetryAfter) return 'ban';
-    if (lasting === 'of account' && isInPool) return 'account';
+    if (lasting === 'of account' && pool) return 'account';
     // A 503 that a quota or a cap explains shows a server at work.
-    if (!failure || this.#blamed === 'quota' || this.#blamed === 'cap') return undefined;
+    if (!failure || cause === 'quota' || cause === 'cap') return undefined;
     return status === 503 ? 'unavailable' : 'broken';
+  }
+
+  #isLasting({ cause }: Exchange, { lasting, wait = 0 }: Verdict): boolean {
+    return lasting !== undefined || cause === 'size' || wait > this.#settings.maxRetryAfter;
+  }
+
+  #advise({ flight, cause, level, attempt }: Exchange, { wait, isOwn }: Verdict): Advice {
+    if (isOwn || !flight || level) return { wait, holds: isOwn || wait !== undefined };
+    const { maxRetryAfter, isShared } = this.#settings;
+    const circumstances = {
+      maxRetryAfter,
+      isShared,
+      hasDefaultRetry: this.#hasDefaultRetry,
+      waiting: attempt.ofKey.stats.size,
+    };
+    return this.#patience.advise(cause, { ...circumstances, flight, wait, at: now() });
+  }
+
+  /** For a wait that no decision will carry to the queue. */
+  hold({ attempt }: Exchange, { holds, wait }: Advice): void {
+    if (holds && wait) this.#settings.hold(attempt.ofKey.name, wait);
+  }
+
+  #hasOtherKey({ pool, attempt }: Exchange): boolean {
+    return pool?.hasOtherKey(attempt.task) ?? false;
   }
 
   get #hasDefaultRetry(): boolean {
     return this.#settings.hasDefaultRetry && !this.#hasOwnRetry;
   }
 
-  /** A `retry` of the user's is used up by each probe, so short pauses could lose calls to an ordinary window. */
-  get #longestClosing(): number {
-    return Math.max(this.#settings.maxRetryAfter, this.#hasDefaultRetry ? 0 : EXPECTED_CLOSING);
+  /** For an error that the client has not reported: a timeout, a refusal among a batch's items, or a fault. */
+  #unreported(exchange: Exchange, error: unknown): Ending {
+    const isTimeout = error instanceof TimeoutError;
+    if (isTimeout) exchange.tellHealth({ kind: 'broken', error });
+    const verdict = isTimeout ? UNANSWERED : error instanceof RetryAfterError ? ownVerdict(error) : ACCEPTED;
+    const advice = verdict.refused ? this.#advise(exchange, verdict) : NO_ADVICE;
+    return { outcome: { error }, verdict, advice, isLasting: this.#isLasting(exchange, verdict), error };
   }
 
-  /** The request waits by itself, unless the server has named a time and the fault may not be the request's. */
-  #afterChance({ learner, trial }: Flight, wait: number | undefined, at: number): Sequel {
-    const { suspicion } = this;
-    const holds = learner.pace.holdsKey(wait) && !suspicion.isToBlame;
-    suspicion.refused(learner.pace.refusedShare, trial.load);
-    if (!this.#hasDefaultRetry) return { wait, holds };
-    if (suspicion.isToBeGivenUp(learner.pace.refusedShare)) this.retry = false;
-    const mayOpen = learner.isServing(at) || at - learner.pace.acceptedAt < EXPECTED_CLOSING + learner.longestCycle;
-    const isFreeRetry = ++this.#freeRetries <= MOST_FREE_RETRIES && mayOpen;
-    const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
-    // Growing pauses make its retries last while nothing passes. Otherwise they would only keep the caller waiting.
-    if (wait !== undefined && (suspicion.wasSingledOut || !isFreeRetry)) return { wait, holds, isFreeRetry };
-    return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, isFreeRetry };
+  #decide({ error, isFinal, used, retries }: Failed): Sequel {
+    const exchange = this.#exchange;
+    if (!exchange) return { ...NO_ADVICE, retry: 'no', fault: undefined, ownError: error };
+    const ending = this.#endingWith(error) ?? this.#unreported(exchange, error);
+    const { outcome, verdict, advice, isLasting } = ending;
+    const { why, ...decision } = decide({
+      ...this.#client.conduct(verdict.refused),
+      verdict: verdict.lasting ? true : verdict.retry,
+      isLasting,
+      isOwnRefusal: verdict.isOwn === true,
+      isFinal,
+      health: HEALTH[exchange.level ?? 0],
+      advice,
+      hasOtherKey: this.#hasOtherKey(exchange),
+      hasDefaultRetry: this.#hasDefaultRetry,
+      hasRetriesLeft: used < retries,
+    });
+    this.#client.decided?.(why);
+    const isRefusal = isLasting ? decision.retry === 'other key' : verdict.refused;
+    return {
+      ...decision,
+      fault: isRefusal ? 'refusal' : exchange.level === undefined ? undefined : 'failure',
+      ownError: 'error' in outcome ? outcome.error : error,
+      confirmed: () => this.#discard(),
+    };
   }
 
-  /** The request waits for the server to open, and keeps its retries for as long as that is to be expected. */
-  #afterLimit(
-    flight: Flight,
-    wait: number | undefined,
-    isOfQuota: boolean,
-    at: number,
-  ): Partial<Sequel> & Pick<Sequel, 'wait'> {
-    const { learner } = flight;
-    const { pace } = learner;
-    const { acceptedAt, closedAt = at, nextAt } = pace;
-    const hasAccepted = acceptedAt > -Infinity;
-    const costsNoRetry = this.#hasDefaultRetry && (pace.isMidRound || learner.isServing(at));
-    if (costsNoRetry && !isOfQuota && at - closedAt < this.#settings.maxRetryAfter)
-      return { wait: wait ?? until(nextAt, at), isFreeRetry: true };
-    if (at - closedAt > (hasAccepted ? this.#longestClosing : EXPECTED_CLOSING))
-      return this.#afterLongClosing(pace, wait, at);
-    if (!this.#hasDefaultRetry || flight.staysClosed) return { wait };
-    const isFreeRetry =
-      hasAccepted && ++this.#freeRetries <= MOST_FREE_RETRIES && at - Math.max(closedAt, acceptedAt) < EXPECTED_CLOSING;
-    if (hasAccepted || isOfQuota || wait !== undefined) return { wait: wait ?? until(nextAt, at), isFreeRetry };
-    const pause = FIRST_PAUSE * 6 ** Math.min(this.#pauses++, 2);
-    return { wait: Math.max(pause, until(nextAt, at)), ...(pause > FIRST_PAUSE && { holds: false }) };
+  #endingWith(error: unknown): Ending | undefined {
+    return Object.is(this.#ending?.error, error) ? this.#ending : undefined;
   }
 
-  /**
-   * The server is not expected to open. The pauses between probes stop growing, or the backlog would never end. That
-   * also gets a turn at a cap that other clients keep full.
-   */
-  #afterLongClosing(pace: Pace, wait: number | undefined, at: number): Omit<Sequel, 'holds'> {
-    pace.probeAt(at + (wait ?? FIRST_PAUSE));
-    const enough = Math.max(VAIN_PROBES.least, VAIN_PROBES.perWaiting * (this.#key?.stats.size ?? 0));
-    // With no sign at all that it ever opens, the requests before this one have had its retries.
-    const isFutile = wait === undefined && pace.acceptedAt === -Infinity && pace.refusedProbes > enough;
-    if (isFutile && this.#hasDefaultRetry) this.retry = false;
-    return { wait: wait ?? FIRST_PAUSE };
+  /** The task has failed for good, so the caller gets what the client last gave. */
+  #lastWord(error: unknown): Outcome {
+    const ending = this.#endingWith(error);
+    if (!ending) this.#discard();
+    return ending?.outcome ?? { error };
+  }
+
+  /** Frees the socket of a response that nobody will get. */
+  #discard(): void {
+    if (this.#ending?.unread) discard(this.#ending.unread);
+    this.#ending = undefined;
   }
 }

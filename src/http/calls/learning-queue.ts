@@ -1,20 +1,19 @@
 import { type Check, flag, orFunction } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
-import type { Additions, Key } from '../../limits/scope.js';
-import type { Policy, PolicyTask } from '../../policies/policy.js';
+import type { KeyGates } from '../../limits/key-gates.js';
+import type { Policy } from '../../policies/policy.js';
 import { type Core, coreOf, type Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
-import type { KeyFilter, Queue, QueueOptions } from '../../queue/types.js';
-import type { LimitSnapshot } from '../../task/events.js';
-import type { Spec } from '../../task/spec.js';
+import type { Queue, QueueOptions } from '../../queue/types.js';
+import { DEFAULT_RETRIES, type Spec } from '../../task/spec.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';
 import { DOWN_FOR_LONG } from '../health/health.js';
 import { healthOfKeys } from '../health/health-of-keys.js';
 import { type OutageOptions, outageRule } from '../health/outage-options.js';
 import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
-import { type Call, type CallSettings, countsRetries, DEFAULT_RETRIES } from './call.js';
+import { type Call, type CallSettings, countsRetries } from './call.js';
 import { Journal } from './journal.js';
 
 /** Whether a request that a function sends is one to go by. */
@@ -45,7 +44,7 @@ interface TransitOption
 export type LearningQueue<More = unknown> = Queue<More> & { configure(options: TransitOption): void };
 
 /** What `limitFetch` and `createHttpQueue` each add to the queue that they have in common. */
-export type Client = Partial<Pick<Extension, 'checks' | 'prepare' | 'copies' | 'configured'>>;
+type Additions = Partial<Pick<Extension, 'checks' | 'prepare' | 'copies'>>;
 
 export const learningChecks = {
   ...queueChecks,
@@ -59,19 +58,29 @@ export const learningChecks = {
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;
 
-const callOf = (task: PolicyTask): Call | undefined => (task as Spec).terms.hooks?.trip as Call | undefined;
+const callOf = (task: Spec): Call | undefined => task.terms.hooks?.call as Call | undefined;
 
 /** A queue with the defaults for HTTP, and a health and a learner for each key, and the settings for its calls. */
 export function learningQueue(
   options: Omit<Checked, 'watchRequests'>,
-  client: Client,
+  additions: Additions = {},
 ): { queue: Queue; settings: CallSettings } {
   const { maxTransit = 'auto', maxRetryAfter = 3_600_000, learn = true, outage = {}, ...rest } = options;
-  const { checks = {}, prepare, copies } = client;
-  let settings: CallSettings | undefined;
-  let ofQueue: Core['settings'] | undefined;
   const core = (): Core => coreOf(queue, 'queue');
   const journal = new Journal(core);
+  const transit = new AutoTransit({
+    setMaxTransit: (ms) => core().configure({ maxTransit: ms }),
+    blockedBy: () => queue.inspect().blockedBy,
+  });
+  const settings: CallSettings = {
+    maxRetryAfter,
+    hasDefaultRetry: !countsRetries(rest.retry),
+    isShared: Boolean(rest.shared),
+    transit,
+    journal,
+    latestKey: undefined,
+    hold: (key, ms) => core().hold(key, ms),
+  };
   const healthFor =
     outage &&
     healthOfKeys(
@@ -84,7 +93,7 @@ export function learningQueue(
         },
       },
     );
-  function additionsFor(key: string | undefined, others: readonly Policy[]): Additions {
+  function gatesFor(key: string | undefined, others: readonly Policy[]): KeyGates {
     const health = healthFor ? healthFor(key) : undefined;
     const host: LearnerHost = {
       tripOf: callOf,
@@ -92,48 +101,24 @@ export function learningQueue(
       startsSlowly: others.every((policy) => policy.release),
       longestWait: maxRetryAfter,
       learned: (limit) => journal.learned(key, limit),
-      shareToLeave: (task) => ofQueue?.shareToLeave(task as Spec) ?? 0,
+      shareToLeave: (task) => core().settings.shareToLeave(task),
       isDownForLong: (now) => health?.level(now) === DOWN_FOR_LONG,
       store: rest.shared && ((name, ms) => core().holdNamed(key, name, ms)),
     };
-    return { health, added: learn ? new Learner(host) : undefined };
+    return { health, lessons: learn ? new Learner(host) : undefined };
   }
-  const queue: Queue = makeQueue(
-    { retry: DEFAULT_RETRIES, ...rest },
-    {
-      checks,
-      prepare,
-      copies,
-      additionsFor,
-      holdAsked: (key, ms) => journal.held(key, ms),
-      configured(changes) {
-        if (settings && countsRetries(changes.retry)) settings.hasDefaultRetry = false;
-        client.configured?.(changes);
-      },
+  const extension: Extension = {
+    checks: {},
+    ...additions,
+    gatesFor,
+    latestKey: () => settings.latestKey,
+    recent: (key) => journal.recent(key),
+    holdAsked: (key, ms) => journal.held(key, ms),
+    configure(changes, apply) {
+      if (countsRetries(transit.configure(changes, apply).retry)) settings.hasDefaultRetry = false;
     },
-  );
-  ofQueue = core().settings;
-  const transit = new AutoTransit(queue);
-  settings = {
-    maxRetryAfter,
-    hasDefaultRetry: !countsRetries(rest.retry),
-    isShared: Boolean(rest.shared),
-    transit,
-    journal,
-    latestKey: undefined,
   };
-  transit.configure({ maxTransit });
-
-  const { inspect, usage } = queue;
-  // Most programs have one key, and should not need to name it.
-  const impliedKey = (filter?: KeyFilter): Key | undefined => (filter?.key == null ? settings.latestKey : undefined);
-  const learnerOf = (key: Key | undefined): Learner | undefined => key?.added as Learner | undefined;
-  const lessonsFor = (filter?: KeyFilter): LimitSnapshot[] => learnerOf(impliedKey(filter))?.lessons() ?? [];
-  queue.configure = transit.configure;
-  queue.inspect = (filter) => {
-    const snapshot = inspect(filter);
-    return { ...snapshot, limits: [...snapshot.limits, ...lessonsFor(filter)], recent: journal.recent(snapshot.key) };
-  };
-  queue.usage = async (filter) => [...(await usage(filter)), ...lessonsFor(filter)];
+  const queue: Queue = makeQueue({ retry: DEFAULT_RETRIES, ...rest }, extension);
+  queue.configure({ maxTransit });
   return { queue, settings };
 }

@@ -7,7 +7,7 @@ import { readOptions } from '../../read-options.js';
 import { HOOKS, type Hooks } from '../../task/spec.js';
 import { type LearningOptions, type LearningQueue, learningChecks, learningQueue } from '../calls/learning-queue.js';
 import { discard } from '../reading/bodies.js';
-import { type Classify, Exchange, type ExchangeSettings, responseBehind } from './exchange.js';
+import { type Classify, FetchCall, type FetchSettings } from './fetch-call.js';
 import { GlobalFetch } from './global-fetch.js';
 import { withBodyEnd } from './held-body.js';
 import { Outgoing } from './outgoing.js';
@@ -46,13 +46,15 @@ const fetchChecks = {
   classify: callable<LimitFetchOptions['classify']>,
 };
 
-/** Runs the exchange as a stream of one item, which is left when the body ends. */
-async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOptions): Promise<Response> {
+/** Runs the call as a stream of one item, which is left when the body ends. */
+async function sendAndHold(queue: Queue, fetchCall: FetchCall, options: TaskOptions): Promise<Response> {
   const slot = queue.stream(async function* (context) {
-    yield await exchange.attempt(context);
+    yield await fetchCall.attempt(context);
   }, options);
-  await slot.next();
-  return withBodyEnd(exchange.response as Response, () => void slot.return?.());
+  const { done } = await slot.next();
+  const response = fetchCall.response as Response;
+  // A call that was given up holds no slot.
+  return done ? fetchCall.handOver(response) : withBodyEnd(response, () => void slot.return?.());
 }
 
 /**
@@ -65,21 +67,11 @@ async function sendAndHold(queue: Queue, exchange: Exchange, options: TaskOption
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');
   const { fetch, classify, key, cost, priority, holdUntil, watchRequests = true, ...rest } = checked;
-  let when = rest.retry?.when;
-  const { queue, settings } = learningQueue(rest, {
-    configured({ retry }) {
-      if (retry) when = retry.when;
-    },
-  });
-  // Only now is it certain that nobody will read this response.
-  queue.on('retry', ({ error }) => {
-    const response = responseBehind(error);
-    if (response) discard(response);
-  });
+  const { queue, settings } = learningQueue(rest);
 
   const ofHost = fetch ? undefined : new GlobalFetch(limitedFetch);
   const ofQueue = coreOf(queue, 'queue').settings;
-  const ofExchanges: ExchangeSettings = {
+  const ofFetches: FetchSettings = {
     fetch: fetch ?? (ofHost as GlobalFetch).send,
     mayAbort: () => ofQueue.signal !== undefined || ofQueue.timeout < Infinity,
     classify,
@@ -89,7 +81,7 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   async function limitedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
     if (ofHost?.hasSent(init)) return ofHost.sendPast(input, init);
     const outgoing = new Outgoing(input, init);
-    const exchange = new Exchange(outgoing, settings, ofExchanges);
+    const fetchCall = new FetchCall(outgoing, settings, ofFetches);
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
     const derived = [key, cost, priority].map((option) =>
@@ -98,24 +90,21 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     // Awaited only if need be, so that requests join the queue in the order of the calls.
     const [ownKey, ownCost, ownPriority] = derived.some(isThenable) ? await Promise.all(derived) : derived;
     const taskOptions: TaskOptions & { [HOOKS]: Hooks } = {
-      [HOOKS]: { trip: exchange.call, failed: exchange.call.failed },
+      [HOOKS]: fetchCall.call.hooks,
       key: (ownKey as string | undefined) ?? outgoing.url.origin,
       cost: ownCost as Cost | undefined,
       priority: (ownPriority as number | undefined) ?? outgoing.priority,
       data,
       signal: outgoing.signal,
-      retry: { when: (error, attempt) => exchange.mayRetry(error) && ((when?.(error, attempt) ?? true) as boolean) },
     };
     try {
-      if (holdUntil === 'body') return await sendAndHold(queue, exchange, taskOptions);
-      await queue.push((context) => exchange.attempt(context), taskOptions);
+      if (holdUntil === 'body') return await sendAndHold(queue, fetchCall, taskOptions);
+      await queue.push((context) => fetchCall.attempt(context), taskOptions);
     } catch (error) {
-      if (!responseBehind(error)) {
-        if (exchange.response) discard(exchange.response);
-        throw error;
-      }
+      if (fetchCall.response) discard(fetchCall.response);
+      throw error;
     }
-    return exchange.handOver(exchange.response as Response);
+    return fetchCall.handOver(fetchCall.response as Response);
   }
 
   return Object.assign(limitedFetch, { queue: queue as LearningQueue });

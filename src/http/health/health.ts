@@ -1,7 +1,9 @@
-import type { KeyHealth } from '../../limits/key-health.js';
+import { type Answer, GO, rejectWith, waitFor } from '../../limits/answer.js';
+import type { KeyHealth, Turn } from '../../limits/key-gates.js';
+import type { Charge } from '../../task/charge.js';
 import { UnavailableError } from '../../task/errors.js';
 import type { Spec } from '../../task/spec.js';
-import { now as clock, until, wentBack } from '../../time/clock.js';
+import { until, wentBack } from '../../time/clock.js';
 import { codeOf } from '../calls/connection-errors.js';
 import { type Endpoint, Endpoints } from './endpoints.js';
 import { FailureRun } from './failure-run.js';
@@ -22,7 +24,7 @@ export interface Failure {
   kind: 'broken' | 'unavailable' | 'ban' | 'account';
   error: unknown;
   /** Of the response, if there was one. */
-  status?: number;
+  status?: number | undefined;
   /** The wait that the server named. */
   wait?: number | undefined;
 }
@@ -112,28 +114,33 @@ export class Health implements KeyHealth {
     return !this.#outage ? UP : until(this.#outage.heldUntil, now) > 0 ? DOWN : DOWN_FOR_LONG;
   }
 
-  ask(task: Spec, now: number, isPassedOver: boolean): number | Error | undefined {
+  ask(task: Spec, now: number, { isPassedOver, leastAside }: Turn): Answer {
     const outage = this.#outage;
     const call = outage && this.#host.callOf(task);
-    if (!call || this.#hasLapsed(outage, now) || this.endpoints.latest(call.endpoint) === 'answered') return undefined;
+    if (!call || this.#hasLapsed(outage, now) || this.endpoints.latest(call.endpoint) === 'answered') return GO;
     const probeAt = this.#probeAt(outage, call, isPassedOver);
-    if (until(probeAt, now) === 0) return undefined;
-    if (isPassedOver) return probeAt;
-    if (this.level(now) === DOWN) return Math.min(probeAt, outage.heldUntil);
+    if (until(probeAt, now) === 0) return GO;
+    if (isPassedOver || this.level(now) === DOWN) {
+      const ms = (isPassedOver ? probeAt : Math.min(probeAt, outage.heldUntil)) - now;
+      // Held calls wait out of line, so that the best probe among them can go first.
+      return waitFor(ms > leastAside ? 'task' : 'key', 'outage', ms);
+    }
     const { kind } = outage.latest;
-    if (kind === 'account' || (kind !== 'ban' && this.#host.rule.after !== 'reject')) return undefined;
+    if (kind === 'account' || (kind !== 'ban' && this.#host.rule.after !== 'reject')) return GO;
     const message = kind === 'ban' ? 'The server has banned calls for longer than maxRetryAfter' : 'The server is down';
-    return new UnavailableError(message, {
-      cause: call.lastError ?? errorFor(outage.latest),
-      retryAfterMs: until(outage.statedUntil, now) || undefined,
-    });
+    return rejectWith(
+      new UnavailableError(message, {
+        cause: call.lastError ?? errorFor(outage.latest),
+        retryAfterMs: until(outage.statedUntil, now) || undefined,
+      }),
+    );
   }
 
-  sent(task: Spec, now: number): void {
+  start(task: Spec, now: number, charges: Charge | undefined): Charge | undefined {
     const call = this.#host.callOf(task);
-    if (!call) return;
+    if (!call) return charges;
     const outage = this.#outage;
-    if (outage && this.#hasLapsed(outage, now)) this.reset();
+    if (outage && this.#hasLapsed(outage, now)) this.reset(now);
     else if (outage) {
       outage.probedAt = now;
       outage.probes++;
@@ -147,6 +154,7 @@ export class Health implements KeyHealth {
       pool: task.terms.line,
     };
     this.#usedAt = now;
+    return charges;
   }
 
   answered({ call, number, pool }: Visit, now: number): void {
@@ -171,9 +179,9 @@ export class Health implements KeyHealth {
     return this.#usedAt + (this.#outage ? MEMORY.down : MEMORY.up);
   }
 
-  reset(): void {
+  reset(now: number): void {
     this.endpoints = new Endpoints();
-    this.#end(clock());
+    this.#end(now);
   }
 
   #noteFailure({ call, number, pool }: Visit, failure: Failure, now: number): void {

@@ -1,7 +1,10 @@
+import { type Answer, GO, rejectWith, waitFor } from '../../limits/answer.js';
 import { timeUnderCap } from '../../limits/eta.js';
-import type { LearningPolicy, Work } from '../../limits/learning-policy.js';
+import type { KeyLessons, Turn, Work } from '../../limits/key-gates.js';
 import { ONE_CALL } from '../../policies/cost.js';
-import type { Amounts, PolicyTask } from '../../policies/policy.js';
+import type { Amounts } from '../../policies/policy.js';
+import type { Charge } from '../../task/charge.js';
+import { EndCharge } from '../../task/end-charge.js';
 import { UnavailableError } from '../../task/errors.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
@@ -45,8 +48,8 @@ export interface Trip {
   readonly route: Route;
   /** Names the requests that are taken to share a quota with it, alike in every process. */
   readonly group: () => string;
-  /** Its attempts that hold a slot, oldest first. */
-  readonly flights: Flight[];
+  /** Its latest attempt, which the learner sets. */
+  flight: Flight | undefined;
   readonly suspicion: Suspicion;
 }
 
@@ -58,9 +61,9 @@ export type Cause = 'quota' | 'cap' | 'limit' | 'size' | 'chance';
 
 /** What a learner needs of its queue. */
 export interface LearnerHost {
-  tripOf(task: PolicyTask): Trip | undefined;
+  tripOf(task: Spec): Trip | undefined;
   /** The share of each quota that the task must leave unused. */
-  shareToLeave(task: PolicyTask): number;
+  shareToLeave(task: Spec): number;
   learned(limit: LimitSnapshot): void;
   readonly startsSlowly: boolean;
   /** `maxRetryAfter`. */
@@ -71,11 +74,8 @@ export interface LearnerHost {
   readonly store: ((name: string, ms: number) => void) | undefined;
 }
 
-/** The policy of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
-export class Learner implements LearningPolicy {
-  readonly kind = 'learned';
-  readonly perTask = true;
-  readonly local = true;
+/** The lessons of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
+export class Learner implements KeyLessons {
   pace: Pace;
   #quotas = new Quotas();
   readonly #flights = new Set<Flight>();
@@ -86,7 +86,6 @@ export class Learner implements LearningPolicy {
   /** Until then, a request has been told to wait, so the key is not idle. */
   #awaitedUntil = -Infinity;
   #sent = 0;
-  #binding: Lesson | undefined;
 
   constructor(host: LearnerHost) {
     this.#host = host;
@@ -96,7 +95,7 @@ export class Learner implements LearningPolicy {
   }
 
   readonly namedHolds = {
-    unknownFor: (task: PolicyTask): string[] => {
+    unknownFor: (task: Spec): string[] => {
       const trip = this.#host.tripOf(task);
       return (trip && this.#stored?.unknown(trip.group())) ?? [];
     },
@@ -120,17 +119,16 @@ export class Learner implements LearningPolicy {
     return Math.max(2 * this.pace.cycleLength, this.#quotas.resetAt - this.pace.acceptedAt);
   }
 
-  lessons(): LimitSnapshot[] {
+  list(): LimitSnapshot[] {
     this.#forgetIfStale(clock());
     return [...this.pace.lessons, ...this.#quotas.latest].map(snapshotOf);
   }
 
-  forget(now: number): void {
+  reset(now: number): void {
     this.#stored?.clear();
     this.pace = new Pace(this.#host.startsSlowly);
     this.#quotas = new Quotas();
     this.#flights.clear();
-    this.#binding = undefined;
     this.#lastUse = this.#awaitedUntil = now;
   }
 
@@ -140,35 +138,42 @@ export class Learner implements LearningPolicy {
     return Math.max(this.pace.timeFor(work.count, now), underCap, this.#quotas.timeFor(work, now));
   }
 
-  binding(): LimitSnapshot | undefined {
-    return this.#binding && snapshotOf(this.#binding);
+  ask(task: Spec, now: number, { leastAside }: Turn): Answer {
+    const trip = this.#host.tripOf(task);
+    const stored = trip ? this.#storedWait(trip, task, now) : 0;
+    if (stored > this.#host.longestWait) {
+      const message = "The server's quota is empty for longer than maxRetryAfter";
+      return rejectWith(new UnavailableError(message, { retryAfterMs: stored }));
+    }
+    const [ms, lesson] = this.#longestWait(task, trip, stored, now);
+    if (ms === 0) return GO;
+    const aside = trip && leastAside < Infinity ? until(this.#asideUntil(task, trip, stored, now, leastAside), now) : 0;
+    const wait = aside > 0 ? waitFor('task', 'limit', aside) : waitFor('key', 'limit', ms, ms < Infinity);
+    // While it starts gently or probes, it holds tasks back with no lesson to show.
+    return { ...wait, lesson: lesson && (() => snapshotOf(lesson)), leavesReserve: this.#host.shareToLeave(task) > 0 };
   }
 
-  waitFor(_amount: number, now: number, task: PolicyTask): number {
+  #longestWait(task: Spec, trip: Trip | undefined, stored: number, now: number): [ms: number, Lesson | undefined] {
     this.#forgetIfStale(now);
-    const trip = this.#host.tripOf(task);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
     if (trip?.suspicion.isRetry) longest = Math.max(longest, this.#untilRetry(trip.suspicion, now));
     if (this.#host.isDownForLong(now)) longest = 0;
-    if (longest > 0) this.#binding = this.pace.binding(this.#flights.size);
+    let binding: Lesson | undefined = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const forAll =
         this.#waitOn(quota, task.cost, isSure, now) ?? (trip ? this.#untilProbe(quota, task.cost, 0, now) : 0);
       const wait = Math.max(forAll, this.#waitForReserve(quota, task, isSure, now));
-      if (wait > longest) [longest, this.#binding] = [wait, quota];
+      if (wait > longest) [longest, binding] = [wait, quota];
     }
-    if (trip) longest = Math.max(longest, this.#storedWait(trip, task, now));
+    longest = Math.max(longest, stored);
     if (trip && longest < Infinity) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + longest);
-    return longest;
+    return [longest, binding];
   }
 
   /** A request that waits long for a quota, or for a reason of its own, steps out of line to hold up no other. */
-  asideUntil(task: PolicyTask, now: number, leastWait: number): number {
-    const trip = this.#host.tripOf(task);
-    if (!trip) return 0;
+  #asideUntil(task: Spec, trip: Trip, stored: number, now: number, leastWait: number): number {
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
-    const stored = this.#storedWait(trip, task, now);
     let latest = Math.max(stored > leastWait ? now + stored : 0, this.pace.retryAt(trip.suspicion));
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
@@ -188,9 +193,9 @@ export class Learner implements LearningPolicy {
     return latest;
   }
 
-  charge(_amount: number, at: number, task?: PolicyTask): void {
-    const trip = task && this.#host.tripOf(task);
-    if (!trip) return;
+  start(task: Spec, at: number, charges: Charge | undefined): Charge | undefined {
+    const trip = this.#host.tripOf(task);
+    if (!trip) return charges;
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
     const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
     const { suspicion } = trip;
@@ -211,15 +216,16 @@ export class Learner implements LearningPolicy {
       quotas: [],
     };
     this.#lastUse = at;
-    trip.flights.push(flight);
+    trip.flight = flight;
     this.#flights.add(flight);
     this.#count(flight, quotas);
     for (const quota of quotas) quota.sent(task.cost, this.#host.shareToLeave(task), at);
+    return new EndCharge(charges, (now) => this.#release(flight, now));
   }
 
-  release(_amount: number, now: number, task: PolicyTask): void {
-    const flight = this.#host.tripOf(task)?.flights.shift();
-    if (!flight || !this.#land(flight, now)) return;
+  /** The attempt has ended. If it had no answer, it may have been counted all the same. */
+  #release(flight: Flight, now: number): void {
+    if (!this.#land(flight, now)) return;
     for (const quota of flight.quotas) quota.spend(flight.cost);
     this.pace.ended(flight.trial, now);
   }
@@ -284,13 +290,11 @@ export class Learner implements LearningPolicy {
     return cause ?? 'limit';
   }
 
-  /** The ms for which another process has found the request's quota empty. Throws if that is too long to wait. */
-  #storedWait(trip: Trip, task: PolicyTask, now: number): number {
+  /** The ms for which another process has found the request's quota empty. */
+  #storedWait(trip: Trip, task: Spec, now: number): number {
     const wait = this.#stored?.waitFor(trip.group, now) ?? 0;
-    if (wait <= this.#host.longestWait) return wait;
     // A pool finds out by one refusal, and then turns to its other keys.
-    if ((task as Spec).terms.line) return 0;
-    throw new UnavailableError("The server's quota is empty for longer than maxRetryAfter", { retryAfterMs: wait });
+    return wait > this.#host.longestWait && task.terms.line ? 0 : wait;
   }
 
   #storeIfEmpty({ trip }: Flight, quotas: KnownQuota[], now: number): void {
@@ -329,7 +333,7 @@ export class Learner implements LearningPolicy {
    */
   #forgetIfStale(at: number): void {
     const isIdle = this.#flights.size === 0 && at > Math.max(this.#awaitedUntil, this.pace.nextAt) + MEMORY;
-    if ((isIdle && at > this.freshAt()) || wentBack(this.#lastUse, at) > 0) this.forget(at);
+    if ((isIdle && at > this.freshAt()) || wentBack(this.#lastUse, at) > 0) this.reset(at);
   }
 
   /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */
@@ -339,7 +343,7 @@ export class Learner implements LearningPolicy {
   }
 
   /** However long it is: the server would not refuse a probe, so probes would use the reserve up. */
-  #waitForReserve(quota: KnownQuota, task: PolicyTask, isSure: boolean, now: number): number {
+  #waitForReserve(quota: KnownQuota, task: Spec, isSure: boolean, now: number): number {
     const share = this.#host.shareToLeave(task);
     if (share === 0) return 0;
     const wait = Math.max(quota.waitFor(task.cost, now, quota.inFlight, share), until(quota.reservedUntil, now));

@@ -1,4 +1,4 @@
-import type { Work } from '../../limits/learning-policy.js';
+import type { Work } from '../../limits/key-gates.js';
 import type { Amounts } from '../../policies/policy.js';
 import { until } from '../../time/clock.js';
 import type { Reading } from '../reading/reading.js';

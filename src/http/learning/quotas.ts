@@ -1,5 +1,5 @@
 import { remember } from '../../collections/remember.js';
-import type { Work } from '../../limits/learning-policy.js';
+import type { Work } from '../../limits/key-gates.js';
 import type { Reading } from '../reading/reading.js';
 import { QuotaModel, type Sent } from './quota-model.js';
 import { MOST_REMEMBERED, type Route, Routes } from './routes.js';

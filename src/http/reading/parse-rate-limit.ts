@@ -13,7 +13,7 @@ export interface RateLimit {
 }
 
 /** As `RateLimit`, with what each dialect implies. */
-export interface Report {
+export interface RateLimitHeaders {
   fields: Fields;
   /** The time by the server's clock. */
   now: number;
@@ -58,7 +58,7 @@ function otherWaitIn(fields: Fields, now: number): number | undefined {
   return longest;
 }
 
-export function readRateLimit(headers: unknown): Report {
+export function readRateLimit(headers: unknown): RateLimitHeaders {
   const fields = readHeaders(headers);
   // The server's clock may be off, but its absolute times agree with its own `Date`.
   const now = cautious(fields.get('date'), Math.min, date) ?? Date.now();

@@ -1,6 +1,6 @@
 import { isObject } from '../../checks.js';
 import { decimal, untilReset } from '../../time/header-values.js';
-import type { Report } from './parse-rate-limit.js';
+import type { RateLimitHeaders } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';
 import {
   ACCOUNT_STATUSES,
@@ -29,12 +29,21 @@ export interface Verdict {
   failure?: { wait: number | undefined };
   /** `if idempotent` where the request may have been applied. */
   retry: boolean | 'if idempotent';
+  /** It is the word of the user's function, which has thrown a `RetryAfterError`. */
+  isOwn?: boolean;
 }
 
 export const ACCEPTED: Verdict = { refused: false, retry: false };
 
+/** A timeout, or a connection that broke or was never made. */
+export const UNANSWERED: Verdict = { refused: false, retry: 'if idempotent', failure: { wait: undefined } };
+
+export function ownVerdict({ retryAfterMs }: { retryAfterMs: number | undefined }): Verdict {
+  return { refused: true, wait: retryAfterMs, retry: true, isOwn: true };
+}
+
 /** The readings that say something about later requests. A 401's are of nobody's account, and a limit of 0 is none. */
-export function usableReadings(status: number, { readings }: Report): Reading[] {
+export function usableReadings(status: number, { readings }: RateLimitHeaders): Reading[] {
   return status === 401 ? [] : readings.filter(({ remaining, limit }) => remaining !== undefined && limit !== 0);
 }
 
@@ -43,7 +52,7 @@ function isEmpty({ remaining = Infinity }: Reading): boolean {
 }
 
 /** Whether the body can change the verdict. Reading it costs time, so a success is looked into only with a reason. */
-export function needsBody(status: number, report: Report, path = ''): boolean {
+export function needsBody(status: number, report: RateLimitHeaders, path = ''): boolean {
   if (status !== 200) return status === 429 || BODY_REFUSALS.some(({ statuses }) => statuses.includes(status));
   const mayRefuse = report.readings.some(isEmpty) || report.retryAfterMs !== undefined || /graphql/i.test(path);
   return mayRefuse && /json\s*(;|$)/.test(report.fields.get('content-type') ?? 'json');
@@ -81,7 +90,7 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
  * errors, only a gateway's are worth a retry. Where a retry `runsFunction` anew, all are, but the server's advice cannot
  * make that safe: the function may make a new idempotency key.
  */
-export function judge(status: number, report: Report, body: string, runsFunction = false): Verdict {
+export function judge(status: number, report: RateLimitHeaders, body: string, runsFunction = false): Verdict {
   const verdict = judgeForRequest(status, report, body, runsFunction);
   const isFailure = isServerError(status) && !(verdict.refused && status !== 503);
   return isFailure ? { ...verdict, failure: { wait: verdict.wait ?? report.retryAfterMs } } : verdict;
@@ -92,7 +101,7 @@ function isServerError(status: number): boolean {
   return status >= 500 && status !== 501;
 }
 
-function judgeForRequest(status: number, report: Report, body: string, runsFunction: boolean): Verdict {
+function judgeForRequest(status: number, report: RateLimitHeaders, body: string, runsFunction: boolean): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
   const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
   const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));

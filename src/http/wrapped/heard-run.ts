@@ -1,6 +1,7 @@
 import type { TaskFn } from '../../queue/core.js';
 import { IS_EMPTY } from '../../queue/stream.js';
 import type { TaskContext } from '../../task/task.js';
+import type { Outcome } from '../calls/call.js';
 import { findBreak } from '../calls/connection-errors.js';
 import { type Heard, isRedirect, verdictOn } from '../listening/heard.js';
 import { Recording, type Traffic } from '../listening/recording.js';
@@ -8,8 +9,6 @@ import { isSideRequest, type UsualOrigin } from './api-origin.js';
 import { lastFailure } from './evidence.js';
 import { ExtraRequests } from './extra-requests.js';
 import { type Listening, Overheard } from './overheard.js';
-
-export type Outcome = { error: unknown } | { result: unknown };
 
 /** One run of a user's function, with the requests that it is heard to send. */
 export class HeardRun {

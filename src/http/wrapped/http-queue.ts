@@ -2,8 +2,8 @@ import { callable, flag } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
 import { coreOf } from '../../queue/core.js';
 import { readOptions } from '../../read-options.js';
-import { type RetryRule, type Terms, withTerms } from '../../task/spec.js';
-import { Call, countsRetries } from '../calls/call.js';
+import { type Terms, withTerms } from '../../task/spec.js';
+import { countsRetries } from '../calls/call.js';
 import type { Classified } from '../calls/classification.js';
 import {
   type LearningOptions,
@@ -51,32 +51,27 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     watchRequests = true,
     ...rest
   } = readOptions(options, checks, 'createHttpQueue ');
-  let queueWhen: RetryRule['when'];
   const guesses = new WeakMap<object, RouteGuess>();
   let guessCount = 0;
-  const retrying = new WeakMap<object, ClientCall>();
 
   const { queue, settings } = learningQueue(rest, {
     checks: { idempotent: flag },
     copies,
-    configured({ retry }) {
-      if (retry) queueWhen = retry.when;
-    },
     prepare(fn, spec, source) {
       const terms: Terms & HttpTaskOptions = spec.terms;
       const guess = guesses.get(source ?? guesses) ?? new RouteGuess(guessCount++);
       guesses.set(source ?? guesses, guess);
-      const trip = new Call(guess.planFor(source ?? fn), settings, countsRetries(terms.retry));
-      const task = { fn, data: spec.data, isIdempotent: terms.idempotent ?? idempotent, guess };
-      const call = new ClientCall(trip, task, ofClients);
-      const when = (error: unknown, attempt: number): unknown => {
-        if (!call.mayRetry(error)) return false;
-        retrying.set(error as object, call);
-        const own = terms.retry?.when ?? queueWhen;
-        return own ? own(call.ownError(error), attempt) : true;
+      const isIdempotent = terms.idempotent ?? idempotent;
+      const task = {
+        fn,
+        source: source ?? fn,
+        data: spec.data,
+        isIdempotent,
+        hasOwnRetry: countsRetries(terms.retry),
+        guess,
       };
-      const hooks = { ...terms.hooks, trip, failed: trip.failed, lastWord: call.lastWord, ownError: call.ownError };
-      return [call.attempt, withTerms(spec, { retry: { ...terms.retry, when }, hooks })];
+      const { attempt, call } = new ClientCall(task, ofClients);
+      return [attempt, withTerms(spec, { hooks: { ...terms.hooks, ...call.hooks } })];
     },
   });
   /** It is called from inside the client, which must not meet its error. */
@@ -93,11 +88,9 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
   const ofClients: ClientSettings = {
     classify,
     watches: watchRequests && (typeof watchRequests === 'function' ? guarded(watchRequests) : () => true),
-    maxRetryAfter: settings.maxRetryAfter,
-    hold: (ms, key) => queue.holdFor(ms, { key }),
+    ofCalls: settings,
     warn: warnings(),
     usualOrigins: new WeakMap(),
   };
-  // Only now is it certain that nobody will read the response.
-  return queue.on('retry', ({ error }) => retrying.get(error as object)?.runsAgain()) as HttpQueue;
+  return queue as HttpQueue;
 }

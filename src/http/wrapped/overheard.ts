@@ -1,6 +1,6 @@
 import { now } from '../../time/clock.js';
 import type { Call } from '../calls/call.js';
-import type { Flight } from '../learning/learner.js';
+import type { Exchange } from '../calls/exchange.js';
 import { type Heard, verdictOn } from '../listening/heard.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
 import { usableReadings } from '../reading/verdict.js';
@@ -16,10 +16,9 @@ const DOUBTFUL_HOLD = 1000;
 /** What an attempt's listener works with. */
 export interface Listening {
   readonly call: Call;
-  readonly flight: Flight | undefined;
+  readonly exchange: Exchange;
   readonly guess: RouteGuess;
   readonly usual: UsualOrigin;
-  hold(ms: number): void;
   /** So many requests have gone to what seems to be the API. */
   counted(requests: number): void;
 }
@@ -91,24 +90,21 @@ export class Overheard {
     const doubtful = ofApi.findLast((heard) => !this.#learned.has(heard));
     const wait = doubtful && waitLeft(doubtful, verdictOn(doubtful).wait);
     if (!wait) return;
-    this.#listening.hold(Math.min(wait, DOUBTFUL_HOLD));
+    this.#listening.call.hold(this.#listening.exchange, { holds: true, wait: Math.min(wait, DOUBTFUL_HOLD) });
     this.#lookAgainIn(0.9 * DOUBTFUL_HOLD);
   }
 
   #learn(heard: Heard): void {
-    const { call, flight, guess, hold } = this.#listening;
+    const { call, exchange, guess } = this.#listening;
     const status = heard.status as number;
     this.#learned.add(heard);
     const readings = usableReadings(status, readRateLimit(heard.headers));
     const verdict = verdictOn(heard);
     if (!verdict.refused && readings.length === 0) return;
-    call.reroute(flight, guess.confirm(heard, readings));
-    if (!verdict.refused) {
-      flight?.learner.read(flight, readings, now());
-      return;
-    }
-    const refusal = call.answered({ flight }, status, readings, { ...verdict, wait: waitLeft(heard, verdict.wait) });
-    if (refusal?.holds && refusal.retryAfterMs) hold(refusal.retryAfterMs);
+    call.reroute(exchange, guess.confirm(heard, readings));
+    if (verdict.refused)
+      call.overheard(exchange, { status, readings, verdict: { ...verdict, wait: waitLeft(heard, verdict.wait) } });
+    else exchange.flight?.learner.read(exchange.flight, readings, now());
   }
 }
 

@@ -1,6 +1,4 @@
-import type { Plan } from '../calls/call.js';
 import { type Route, routeOf } from '../learning/routes.js';
-import { groupOfFunction } from '../learning/stored-quotas.js';
 import type { Heard } from '../listening/heard.js';
 import type { Reading } from '../reading/reading.js';
 
@@ -17,22 +15,6 @@ export class RouteGuess {
   /** `id` tells it from the queue's other functions. */
   constructor(id: number) {
     this.route = this.#unknown = routeOf('', `/${id}`);
-  }
-
-  /** The plan for one call of the function. Its route follows this guess. */
-  planFor(fn: object): Plan {
-    const guess = this;
-    let group: string | undefined;
-    return {
-      get route() {
-        return guess.route;
-      },
-      endpoint: this,
-      group() {
-        group ??= groupOfFunction(fn);
-        return group;
-      },
-    };
   }
 
   /** Gives the real route of a request. */

@@ -1,7 +1,7 @@
 const WARNINGS = {
-  write:
+  'other write':
     'A function was not run again, since it may have written already. Queue each request by itself, or set `idempotent: true` if it is safe to repeat',
-  stream:
+  'spent stream':
     'A function was not run again, since it has sent a stream, which is spent. Send a Buffer, or open the stream inside it and throw a RetryAfterError',
   requests:
     "A function sent more requests than its cost. They are charged, but did not wait for their turns. Give its client `limitFetch`, or turn the client's own retries off",

@@ -1,23 +1,25 @@
 import { attemptOf } from '../../attempts/context.js';
 import { abortReason, abortWith, throwIfAborted } from '../../platform.js';
 import { follow } from '../../signals.js';
+import { RetryAfterError } from '../../task/errors.js';
 import type { TaskContext } from '../../task/task.js';
-import { Call, type CallSettings } from '../calls/call.js';
+import { Call, type CallSettings, type Client, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import { failedToConnect, findBreak } from '../calls/connection-errors.js';
-import { endpointOf } from '../health/endpoints.js';
-import { routeOf } from '../learning/routes.js';
+import type { Conduct } from '../calls/decision.js';
+import { type Endpoint, endpointOf } from '../health/endpoints.js';
+import { type Route, routeOf } from '../learning/routes.js';
 import { groupOfPath } from '../learning/stored-quotas.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
-import { judge, needsBody, usableReadings, type Verdict } from '../reading/verdict.js';
+import { judge, needsBody, ownVerdict, UNANSWERED, usableReadings, type Verdict } from '../reading/verdict.js';
 import type { Outgoing } from './outgoing.js';
 
 export type Classify = (response: Response, request: Request) => Classified;
 
-export interface ExchangeSettings {
+export interface FetchSettings {
   fetch: typeof fetch;
   /** Whether the queue has a signal or a timeout, which may end any request. */
   mayAbort(): boolean;
@@ -25,37 +27,42 @@ export interface ExchangeSettings {
   watchRequests: boolean;
 }
 
-/** The response behind each error that stands for one. It is not on the error, which listeners see. */
-const responses = /* @__PURE__ */ new WeakMap<object, Response>();
-
-export function responseBehind(error: unknown): Response | undefined {
-  return responses.get(error as object);
-}
-
-/** One call of the limited `fetch`, through all of its attempts. */
-export class Exchange {
+/** One call of the limited `fetch`: it sends each attempt, and reports how that ended. */
+export class FetchCall implements Client {
+  readonly route: Route;
+  readonly endpoint: Endpoint;
   readonly call: Call;
   /** The latest response. It is not the task's result, which listeners see. */
   response: Response | undefined = undefined;
   readonly #outgoing: Outgoing;
-  readonly #settings: ExchangeSettings;
+  readonly #settings: FetchSettings;
   #controller: AbortController | undefined;
   /** A server that redirects a write may have applied it, whatever becomes of the request that follows. */
   #wasRedirected = false;
+  #wasNeverSent = false;
 
-  constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: ExchangeSettings) {
+  constructor(outgoing: Outgoing, ofCalls: CallSettings, settings: FetchSettings) {
     const { method, url } = outgoing;
-    const [route, endpoint] = [routeOf(method, url.pathname), endpointOf(method, url.pathname)];
-    this.call = new Call({ route, endpoint, group: () => groupOfPath(method, url.pathname) }, ofCalls);
+    this.route = routeOf(method, url.pathname);
+    this.endpoint = endpointOf(method, url.pathname);
+    this.call = new Call(this, ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
   }
 
-  mayRetry(error: unknown): boolean {
-    const { canResend, isIdempotent, url } = this.#outgoing;
-    const { retry } = this.call;
-    if (!canResend || !retry) return false;
-    return isIdempotent || (!this.#wasRedirected && (retry === true || failedToConnect(error, url)));
+  group(): string {
+    return groupOfPath(this.#outgoing.method, this.#outgoing.url.pathname);
+  }
+
+  conduct(): Conduct {
+    const { canResend, isIdempotent } = this.#outgoing;
+    return {
+      isRepeatable: isIdempotent,
+      isIdempotent,
+      wasNeverSent: this.#wasNeverSent,
+      hasOtherWrite: this.#wasRedirected,
+      hasSpentStream: !canResend,
+    };
   }
 
   /** Gives the response to the caller, whose signal from now on aborts the reading of its body. */
@@ -70,34 +77,43 @@ export class Exchange {
   }
 
   async attempt(context: TaskContext): Promise<void> {
-    const { signal } = context;
+    const exchange = this.call.depart(context);
+    this.#wasNeverSent = false;
+    const report = await this.#send(context).then(
+      (response) => this.#judge(response, context),
+      (error) => this.#judgeError(error, context),
+    );
+    this.call.end(exchange, report);
+  }
+
+  #judgeError(error: unknown, { signal }: TaskContext): Report {
+    if (signal.aborted) throw error;
+    this.#wasNeverSent = failedToConnect(error, this.#outgoing.url);
+    // The `fetch` underneath may be the user's, which can fail in any way.
+    const refusal = error instanceof RetryAfterError && { ...ownVerdict(error), isOwn: false };
+    const verdict = findBreak(error).isBroken ? UNANSWERED : { refused: false, ...refusal, retry: UNANSWERED.retry };
+    return { outcome: { error }, verdict };
+  }
+
+  async #judge(response: Response, context: TaskContext): Promise<Report> {
     const { url } = this.#outgoing;
-    const departure = this.call.depart(context);
-    const response = await this.#send(context).catch((error) => {
-      if (!signal.aborted && findBreak(error).isBroken) departure.check.failed({ kind: 'broken', error });
-      throw error;
-    });
     const { status } = response;
-    const report = readRateLimit(response.headers);
+    const headers = readRateLimit(response.headers);
     let verdict: Verdict;
     try {
-      throwIfAborted(signal);
-      verdict = judge(status, report, needsBody(status, report, url.pathname) ? await peek(response) : '');
+      throwIfAborted(context.signal);
+      verdict = judge(status, headers, needsBody(status, headers, url.pathname) ? await peek(response) : '');
       if (this.#settings.classify) verdict = await this.#askUser(response, verdict, context);
-      throwIfAborted(signal);
+      throwIfAborted(context.signal);
     } catch (error) {
-      if (!signal.aborted) this.call.retry = false;
       discard(response);
       throw error;
     }
-
+    this.response = response;
     // Another host's quotas are not this key's.
     const isOwn = !response.redirected || `${response.url}/`.startsWith(`${url.origin}/`);
-    const error = this.call.answered(departure, status, isOwn ? usableReadings(status, report) : [], verdict);
-    this.response = response;
-    if (!error) return;
-    responses.set(error, response);
-    throw error;
+    const reply = { status, readings: isOwn ? usableReadings(status, headers) : [] };
+    return { outcome: { result: undefined }, verdict, reply, unread: response };
   }
 
   /**

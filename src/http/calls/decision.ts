@@ -1,0 +1,72 @@
+// Whether a failed HTTP call runs again, and why. Nothing else decides that: the clients only report facts.
+import type { Sequel } from '../../task/sequel.js';
+import type { Advice } from '../learning/patience.js';
+import type { Verdict } from '../reading/verdict.js';
+
+/** What an attempt has sent, as far as its client can tell. */
+export interface Conduct {
+  /** The whole call does no harm if it is repeated. */
+  isRepeatable: boolean;
+  /** The same, of the request that failed. */
+  isIdempotent: boolean;
+  /** That request never left, since no connection was made. */
+  wasNeverSent: boolean;
+  /** Another request of the attempt may have been applied, or a write was redirected. */
+  hasOtherWrite: boolean;
+  hasSpentStream: boolean;
+}
+
+/** All that the decision depends on. */
+export interface Facts extends Conduct {
+  /** What the answer, or its absence, says of a retry. */
+  verdict: Verdict['retry'];
+  /** The refusal is one that no wait will clear: a spent account, a ban, or a request that is too large. */
+  isLasting: boolean;
+  /** The user's function has thrown a `RetryAfterError`, and so vouches for running it again. */
+  isOwnRefusal: boolean;
+  /** It has given out something that a retry would repeat, or has thrown `NoRetryError`. */
+  isFinal: boolean;
+  health: 'up' | 'down' | 'down for long';
+  advice: Advice;
+  /** Its pool has a key that it has not left for good. */
+  hasOtherKey: boolean;
+  /** False if the user has given a `retry`, which is counted exactly. */
+  hasDefaultRetry: boolean;
+  hasRetriesLeft: boolean;
+}
+
+const mayDoHarm = (facts: Facts): boolean => !facts.isOwnRefusal && !facts.isRepeatable;
+const wasTurnedAway = (facts: Facts): boolean => facts.verdict === true || facts.wasNeverSent;
+const isDownForLong = (facts: Facts): boolean => facts.hasDefaultRetry && facts.health === 'down for long';
+
+/** The first row that applies decides. */
+const TABLE = [
+  // Would another attempt be safe?
+  ['final', 'no', (facts) => facts.isFinal],
+  ['answered', 'no', (facts) => facts.verdict === false],
+  ['may be applied', 'no', (facts) => mayDoHarm(facts) && !facts.isIdempotent && !wasTurnedAway(facts)],
+  ['spent stream', 'no', (facts) => facts.hasSpentStream && !facts.isOwnRefusal],
+  ['other write', 'no', (facts) => mayDoHarm(facts) && facts.hasOtherWrite],
+  // Could it succeed?
+  ['key of no use', 'other key', (facts) => (facts.isLasting || isDownForLong(facts)) && facts.hasOtherKey],
+  ['lasting refusal', 'no', (facts) => facts.isLasting],
+  ['down for long', 'no', isDownForLong],
+  ['hopeless', 'no', (facts) => facts.advice.outlook === 'hopeless'],
+  // Does it use up a retry?
+  ['down', 'free', (facts) => facts.hasDefaultRetry && facts.health === 'down'],
+  ['will open', 'free', (facts) => facts.advice.outlook === 'will open'],
+  ['no retries left', 'no', (facts) => !facts.hasRetriesLeft],
+] as const satisfies [why: string, retry: Sequel['retry'], applies: (facts: Facts) => boolean][];
+
+export type Reason = (typeof TABLE)[number][0] | 'retries left';
+
+export interface Decision extends Pick<Sequel, 'retry' | 'wait' | 'holds'> {
+  why: Reason;
+}
+
+export function decide(facts: Facts): Decision {
+  const [why, retry] = TABLE.find(([, , applies]) => applies(facts)) ?? (['retries left', 'counted'] as const);
+  // Nobody waits out a refusal that lasts. Any other wait is kept even if this call ends.
+  const { wait, holds } = facts.isLasting ? { wait: 0, holds: false } : facts.advice;
+  return { retry, wait, holds, why };
+}
