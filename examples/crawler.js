@@ -48,6 +48,7 @@ for (const site of [0, 1, 2]) {
 }
 
 const queue = createHttpQueue({
+  idempotent: true,
   concurrency: 8,
   // A host that slows down under the load gets fewer requests at once.
   perKey: () => [

@@ -28,7 +28,7 @@ await once(server, 'listening');
 const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
 // The server shares this process, whose pauses a narrower allowance might not cover.
-const api = createHttpQueue({ limits: [weightedWindow(RATE)], maxTransit: '1s' });
+const api = createHttpQueue({ limits: [weightedWindow(RATE)], maxTransit: '1s', idempotent: true });
 
 const embed = batch(
   api,

@@ -32,6 +32,7 @@ await once(server, 'listening');
 const { port } = /** @type {import('node:net').AddressInfo} */ (server.address());
 
 const queue = createHttpQueue({
+  idempotent: true,
   limits: [
     slidingWindow({ limit: REQUESTS_PER_SECOND, interval: '1s' }),
     slidingWindow({ limit: TOKENS_PER_SECOND, interval: '1s', unit: 'tokens' }),

@@ -4,6 +4,10 @@ const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
 export class PacelineError extends Error {
   /** Stable across releases, unlike the message. */
   readonly code: string;
+  /** On an error with which a queue rejects a task: how many of its attempts have begun. */
+  declare readonly attempts?: number;
+  /** The same, on an HTTP queue: whether the server may have applied a write of the task. */
+  declare readonly mayBeApplied?: boolean;
 
   constructor(name: string, code: string, message: string, options?: ErrorOptions) {
     super(message, options);

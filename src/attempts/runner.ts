@@ -4,7 +4,7 @@ import { type Charge, type Step, stepAll } from '../task/charge.js';
 import type { Counts } from '../task/counts.js';
 import { TimeoutError } from '../task/errors.js';
 import type { Settings } from '../task/settings.js';
-import { callersOf, labelOf, type Task } from '../task/task.js';
+import { callersOf, labelOf, type Task, withProgress } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
 import { keepAsyncContext } from './async-context.js';
@@ -95,7 +95,12 @@ export class Runner<Key extends Counts> {
     // What can end before its function does needs a promise of its own.
     if (timeout < Infinity || signal !== undefined || isTurn) attempt.task.detach();
     if (timeout < Infinity) this.startTimeout(attempt, attempt.startedAt);
-    if (settings.keepsOrder(attempt.task.spec)) attempt.task.extend().place ??= ++this.#places;
+    if (settings.keepsOrder(attempt.task.spec)) this.keepPlace(attempt.task);
+  }
+
+  /** The task's retries will wait at the front of its line. */
+  keepPlace(task: Task<Key>): void {
+    task.extend().place ??= ++this.#places;
   }
 
   /** This is inside the task's own push. What ends it early, as a timeout or an abort does, will not be. */
@@ -163,7 +168,7 @@ export class Runner<Key extends Counts> {
     const timeout = task.spec.terms.timeout ?? this.#settings.timeout;
     attempt.alarm ??= new Alarm(() => {
       const error = new TimeoutError(`The task ran longer than ${timeout} ms ${labelOf(task, this.#settings.name)}`);
-      this.#listener.failed(attempt, error, false);
+      this.#listener.failed(attempt, withProgress(error, task), false);
     });
     this.#timer.set(attempt.alarm, at + timeout);
   }

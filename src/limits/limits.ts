@@ -209,8 +209,14 @@ export class Limits implements Gated {
   }
 
   /** Such a task waits in line, where another would step aside and let others pass. */
-  keepsOrder({ spec }: Task<Key>): boolean {
-    return this.settings.keepsOrder(spec);
+  keepsOrder({ spec, keepsPlace }: Task<Key>): boolean {
+    return keepsPlace || this.settings.keepsOrder(spec);
+  }
+
+  /** Whether a cap of one makes the key's tasks reach their server in order. */
+  runsOneAtATime(key: Key): boolean {
+    const isCapOfOne = ({ policy, builtIn }: Budget): boolean => policy.perTask === true && builtIn?.limit === 1;
+    return this.settings.concurrency === 1 || this.queue.budgets.some(isCapOfOne) || key.budgets.some(isCapOfOne);
   }
 
   /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */

@@ -100,7 +100,12 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   }
 
   function cancel(callers: Caller<Key>[]): boolean {
-    if (callers.length > 0) core.leave(callers, new CancelledError());
+    // An error is costly, so the tasks that have never run share one.
+    const ofUntried = callers.length > 0 && new CancelledError();
+    core.together(() => {
+      for (const caller of callers)
+        scheduler.callers.leave(caller, caller.task.failures > 0 ? new CancelledError() : ofUntried);
+    });
     return callers.length > 0;
   }
 

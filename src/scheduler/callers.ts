@@ -73,9 +73,9 @@ export class Callers {
   }
 
   /** The task cannot go on before `time`, so those leave who cannot wait. If none can, it gives the last one's error. */
-  dropLate(task: Task<Key>, time: number): Error | undefined {
+  dropLate(task: Task<Key>, time: number, takes = 0): Error | undefined {
     const all = callersOf(task);
-    const errors = all.map((caller) => this.deadlines.missed(caller, time));
+    const errors = all.map((caller) => this.deadlines.missed(caller, time, takes));
     const last = errors.every(Boolean) ? errors.pop() : undefined;
     for (const [index, error] of errors.entries()) if (error) this.leave(all[index], error);
     return last;

@@ -1,6 +1,7 @@
 import type { Key, Scope } from '../limits/scope.js';
 import { DeadlineError } from '../task/errors.js';
-import { type Caller, callersOf, labelOf, type Task } from '../task/task.js';
+import { type Caller, callersOf, labelOf, type Task, withProgress } from '../task/task.js';
+import { now, until } from '../time/clock.js';
 import { Alarm, type Timer } from '../time/timer.js';
 
 /** A hold that grows by less is not worth another look at every waiting task. */
@@ -54,24 +55,31 @@ export class Deadlines {
     return this.#known.has(key);
   }
 
-  /** The error for a caller whose task cannot go on before `time`, if that is too late. */
-  missed(caller: Caller, time: number): DeadlineError | undefined {
+  /** The error for a caller whose task cannot go on before `time`, and then `takes` so many ms, if that is too late. */
+  missed(caller: Caller, time: number, takes = 0): DeadlineError | undefined {
     const deadline = caller.extras?.deadline;
-    if (!deadline || time < deadline.sortKey) return undefined;
+    if (!deadline || time + takes < deadline.sortKey) return undefined;
     const { failures, lastError, group } = caller.task.extras ?? {};
-    const cause = group?.errorFor?.(caller, lastError) ?? lastError;
-    const what = time === Infinity ? 'did not end by its deadline' : 'would have to wait past its deadline';
-    const label = labelOf(caller, this.#settings.name);
-    return new DeadlineError(`The task ${what} ${label}`, failures || lastError ? { cause } : {});
+    const isWait = time >= deadline.sortKey && time < Infinity;
+    const what = isWait
+      ? 'would have to wait past'
+      : time < Infinity
+        ? 'has too little time left before'
+        : 'did not end by';
+    const error = new DeadlineError(`The task ${what} its deadline ${labelOf(caller, this.#settings.name)}`, {
+      ...(failures || lastError ? { cause: group?.errorFor?.(caller, lastError) ?? lastError } : {}),
+      retryAfterMs: (isWait && Math.ceil(until(time, now()))) || undefined,
+    });
+    return withProgress(error, caller.task);
   }
 
-  /** The tasks of a key, or of the whole queue, cannot start before `until`. */
-  held(key: Scope | undefined, until: number, tasks: () => Task<Key>[]): void {
+  /** The tasks of a key, or of the whole queue, cannot start before `end`. */
+  held(key: Scope | undefined, end: number, tasks: () => Task<Key>[]): void {
     const known = this.#known.get(key ?? this);
-    if (!known || until < known.soonest || Math.abs(until - known.checked) < WORTH_A_LOOK) return;
-    [known.soonest, known.checked] = [Infinity, until];
+    if (!known || end < known.soonest || Math.abs(end - known.checked) < WORTH_A_LOOK) return;
+    [known.soonest, known.checked] = [Infinity, end];
     for (const caller of tasks().flatMap(callersOf)) {
-      const error = this.missed(caller, until);
+      const error = this.missed(caller, end);
       if (error) this.#leave(caller, error);
       else this.note(caller);
     }

@@ -1,10 +1,10 @@
 import { inContextOf } from '../attempts/async-context.js';
-import { CancelledError } from '../errors.js';
+import { CancelledError, PacelineError } from '../errors.js';
 import { unwatch } from '../signals.js';
 import type { QueueStats } from '../task/counts.js';
 import type { FinishEvent, QueueEvents, TaskEvent } from '../task/events.js';
 import type { RetryPlan } from '../task/sequel.js';
-import { type Caller, callersOf, type Run, rejection, type Task } from '../task/task.js';
+import { type Caller, callersOf, type Run, rejection, type Task, withProgress } from '../task/task.js';
 import { now } from '../time/clock.js';
 import type { Timer } from '../time/timer.js';
 import type { Emitter } from './emitter.js';
@@ -24,6 +24,9 @@ export function eventOf(caller: Caller, attempt?: Run): TaskEvent {
 function finishEventOf(caller: Caller, attempt: Run | undefined): FinishEvent {
   return { ...eventOf(caller, attempt), duration: attempt ? now() - attempt.startedAt : 0 };
 }
+
+/** The codes of the errors that are made for one task, or for tasks that have all come equally far. */
+const OF_ONE_TASK = /QUEUE|CANCELLED|WAIT|COST|UNAVAILABLE/;
 
 const isSubmit = (caller: Caller): boolean => caller.spec.terms.kind === 'submit';
 
@@ -131,6 +134,9 @@ export class Outcomes {
   }
 
   #reject(caller: Caller, error: unknown, event: 'failure' | 'dropped', attempt: Run | undefined): void {
+    // What a task's own function has thrown is passed on as it is. A timeout or a deadline has said it already.
+    if (!attempt && error instanceof PacelineError && !('attempts' in error) && OF_ONE_TASK.test(error.code))
+      withProgress(error, caller.task);
     const isCancelled = !attempt && error instanceof CancelledError;
     if (isCancelled || (isSubmit(caller) && this.#emitter.isHandled(event))) caller.promise.catch(() => {});
     this.settle(caller, rejection(error));

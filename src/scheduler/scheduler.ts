@@ -421,11 +421,17 @@ export class Scheduler {
     return undefined;
   };
 
-  /** First those leave whom a rate limit will keep past their deadline. */
+  /** First those leave whom a rate limit will keep past their deadline, or whose call would not end in time. */
   #ask(task: QueueTask, at: number): Answer {
     const mayBeLate = task.extras !== undefined && this.callers.deadlines.mayApply(task.ofKey);
-    const missed = mayBeLate && this.callers.dropLate(task, this.limits.limitedUntil(task, at));
+    const missed =
+      mayBeLate && this.callers.dropLate(task, this.limits.limitedUntil(task, at), this.#timeNeeded(task, at));
     return missed || !task.isWaiting ? rejectWith(missed) : this.limits.ask(task, at);
+  }
+
+  /** A call that is cut off by its deadline leaves its caller in doubt, and takes the turn of one that could end. */
+  #timeNeeded({ spec, since }: QueueTask, at: number): number {
+    return (at - since >= 1 && this.limits.queue.ready > 1 && spec.terms.hooks?.usualTime?.()) || 0;
   }
 
   #stepAside(task: QueueTask, until: number): void {
@@ -536,14 +542,15 @@ export class Scheduler {
     const line = task.spec.terms.line as Key | undefined;
     line?.router?.replan(task, plan);
     if (!isUndecided) applyOwnDelay(plan, this.emitter.faultSoon);
+    task.extend().failures++;
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
-    task.extend().failures++;
     task.extend().waitsForServer = plan.sequel.fault === 'refusal' && !isUndecided;
     task.extend().isAside = false;
     task.since = at;
     task.ofKey = line ?? task.ofKey;
+    if (plan.sequel.isWrite && this.limits.runsOneAtATime(task.ofKey)) this.runner.keepPlace(task);
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
     try {

@@ -41,8 +41,14 @@ export class WaitTimeoutError extends PacelineError {
 /** The task did not end within its `deadline`. The `cause` is the last attempt's error, if one had failed. */
 export class DeadlineError extends PacelineError {
   static readonly code: string = 'ERR_DEADLINE';
-  constructor(message = 'The task missed its deadline', options?: ErrorOptions) {
+  /** The least that it would have had to wait still, if a known wait is the cause. */
+  readonly retryAfterMs: number | undefined;
+  constructor(
+    message = 'The task missed its deadline',
+    options?: ErrorOptions & { retryAfterMs?: number | undefined },
+  ) {
     super('DeadlineError', 'ERR_DEADLINE', message, options);
+    this.retryAfterMs = options?.retryAfterMs;
   }
 }
 
@@ -57,6 +63,9 @@ export class UnavailableError extends PacelineError {
   }
 }
 
+/** Seconds, which are joined by a comma and a space if the header was sent twice, or a date with a time of day. */
+const LIKE_A_HEADER = /^\s*[\d.]+(, [\d.]+)*\s*$|:/;
+
 /**
  * Throw this from a task to report a server's refusal. The task's key, or the whole queue if it has none, is held for
  * `wait`, and the task is retried if it has retries left. Without `wait`, the hold lasts as long as the retry backoff.
@@ -67,8 +76,7 @@ export class RetryAfterError extends PacelineError {
   /** The wait that the server asked for. */
   readonly retryAfterMs: number | undefined;
   constructor(wait?: Duration | null, options?: ErrorOptions) {
-    // A header that was sent twice is joined by a comma and a space. '1,5s' is a mistyped duration.
-    const stated = typeof wait === 'string' && !/\d,\d/.test(wait) ? untilRetry(wait, Date.now()) : undefined;
+    const stated = typeof wait === 'string' && LIKE_A_HEADER.test(wait) ? untilRetry(wait, Date.now()) : undefined;
     const ms = stated ?? (wait == null ? undefined : durationOrPassed(wait, 'RetryAfterError wait'));
     const message = ms === undefined ? 'The call was refused' : `The call was refused: retry after ${ms} ms`;
     super('RetryAfterError', RETRY_AFTER, message, options);

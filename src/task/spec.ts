@@ -28,6 +28,10 @@ export interface Hooks {
   lastWord?(error: unknown): { error: unknown } | { result: unknown };
   /** Decides what follows a failed attempt, in place of the usual rule. */
   decide?(failed: Failed): Sequel;
+  /** Whether the server may have applied a write of the task. */
+  mayBeApplied?(): boolean;
+  /** The ms that most recent calls like it took at least, or 0. */
+  usualTime?(): number;
   /** Whether the work goes back to where it came from after this error, so that it does not count as dropped. */
   isHandedBack?(error: unknown): boolean;
   /** Units that it uses itself, and that no limit need count. */

@@ -206,3 +206,13 @@ export function rejection(error: unknown): unknown {
 export function labelOf(task: Caller, queue: string | undefined): string {
   return `(${queue === undefined ? '' : `queue ${show(queue)}, `}task ${show(task.id)})`;
 }
+
+/** Says on an error of the queue's own how far its task has come. */
+export function withProgress<Own extends Error>(error: Own, { attempt, failures, spec }: Task): Own {
+  const mayBeApplied = spec.terms.hooks?.mayBeApplied?.();
+  return Object.assign(
+    error,
+    { attempts: attempt?.number ?? failures },
+    mayBeApplied !== undefined && { mayBeApplied },
+  );
+}

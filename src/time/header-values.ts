@@ -9,10 +9,13 @@ export function decimal(text: string | undefined): number | undefined {
   return text !== undefined && /^\d{1,16}(\.\d{1,24})?$/.test(text) ? Number(text) : undefined;
 }
 
+/** A number with commas between its thousands. A list of numbers has a space after each comma, or other lengths. */
+export const THOUSANDS = /^[1-9]\d{0,2}(,\d{3})+$/;
+
 /** The values of a list, or of a repeated field, which arrives joined by commas. */
 export function listed(text: string | undefined): string[] {
   // The comma after a weekday belongs to a date.
-  const parts = text?.replace(/\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},/g, '$1').split(',') ?? [];
+  const parts = text?.replace(/\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},/gi, '$1').split(',') ?? [];
   return parts.map((part) => (part.length <= LONGEST_VALUE ? part.trim() : ''));
 }
 
@@ -30,21 +33,23 @@ export function cautious(
   return result;
 }
 
-const MONTHS = ['Jan', 'Feb', 'Mar', 'Apr', 'May', 'Jun', 'Jul', 'Aug', 'Sep', 'Oct', 'Nov', 'Dec'];
+const MONTHS = 'jan feb mar apr may jun jul aug sep oct nov dec'.split(' ');
+const TIME = '(?<h>\\d\\d?):(?<m>\\d\\d)(:(?<s>\\d\\d(\\.\\d+)?))?';
+const ZONE = ' ?(Z|(GMT|UTC?)|(GMT|UTC)?(?<zh>[+-]\\d\\d):?(?<zm>\\d\\d))';
 
-/** HTTP's three date forms, with the weekday's comma gone, and RFC 3339 with optional seconds. */
-const DATE_FORMS = [
-  /^[A-Z][a-z]{2} (?<d>\d\d?)[ -](?<mon>\w{3})[ -](?<y>\d{4}|\d\d) (?<h>\d\d):(?<m>\d\d):(?<s>\d\d) (GMT|UTC)$/,
-  /^[A-Z][a-z]{2} (?<mon>\w{3}) {1,2}(?<d>\d\d?) (?<h>\d\d):(?<m>\d\d):(?<s>\d\d) (?<y>\d{4})$/,
-  /^(?<y>\d{4})-(?<mon>\d\d)-(?<d>\d\d)[T ](?<h>\d\d):(?<m>\d\d)(:(?<s>\d\d(\.\d+)?))?(Z|(?<zh>[+-]\d\d):?(?<zm>\d\d))$/i,
-];
+/** The dates of HTTP and of mail, with the weekday's comma gone; asctime, which is in UTC; and RFC 3339. */
+const DATE_FORMS = /* @__PURE__ */ [
+  `([a-z]{3} )?(?<d>\\d\\d?)[ -](?<mon>[a-z]{3})[ -](?<y>\\d{4}|\\d\\d) ${TIME}${ZONE}`,
+  `[a-z]{3} (?<mon>[a-z]{3}) {1,2}(?<d>\\d\\d?) ${TIME} (?<y>\\d{4})`,
+  `(?<y>\\d{4})-(?<mon>\\d\\d)-(?<d>\\d\\d)[T ]${TIME}${ZONE}`,
+].map((form) => new RegExp(`^${form}$`, 'i'));
 
 /** Epoch ms. `Date.parse` reads asctime as local time, takes 'soon 5' and rolls 31 April over. */
 export function date(text: string): number | undefined {
   const parts = DATE_FORMS.map((form) => form.exec(text)?.groups).find(Boolean);
   if (!parts) return undefined;
   const [day, hour, minute, second] = [parts.d, parts.h, parts.m, parts.s ?? 0].map(Number);
-  const month = MONTHS.includes(parts.mon) ? MONTHS.indexOf(parts.mon) : Number(parts.mon) - 1;
+  const month = (MONTHS.indexOf(parts.mon.toLowerCase()) + 1 || Number(parts.mon)) - 1;
   let year = Number(parts.y);
   // RFC 9110: a two-digit year is at most 50 years ahead.
   if (parts.y.length === 2) year += 100 * Math.floor((new Date().getUTCFullYear() + 50 - year) / 100);
@@ -65,16 +70,17 @@ function untilDate(text: string, now: number): number | undefined {
   return time === undefined ? undefined : Math.max(0, time - now);
 }
 
-/** The ms until a reset: a duration like `6m0s`, a date, or a number that is told by its size. */
+/** The ms until a reset: a duration like `6m0s` or `00:06:00`, a date, or a number that is told by its size. */
 export function untilReset(text: string, now: number): number | undefined {
   const value = decimal(text);
   if (value !== undefined) {
     // 1e9 is 31 years as a wait and 2001 as an epoch; 1e12 is 2001 in ms.
     return value < 1e9 ? seconds(text) : Math.max(0, Math.round(value < 1e12 ? value * 1000 : value) - now);
   }
-  if (!/^\d[\d.hms]*[hms]$/.test(text)) return untilDate(text, now);
+  const spelled = text.replace(/^(\d\d?):(\d\d):(\d\d(\.\d+)?)$/, '$1h$2m$3s');
+  if (!/^\d[^:]*[a-z]$/i.test(spelled)) return untilDate(text, now);
   try {
-    return duration(text, 'reset');
+    return duration(spelled, 'reset');
   } catch {
     return undefined;
   }
@@ -82,5 +88,6 @@ export function untilReset(text: string, now: number): number | undefined {
 
 /** The ms that a `Retry-After` asks for. Some servers put the epoch time of their reset there. */
 export function untilRetry(field: string | undefined, now: number): number | undefined {
-  return cautious(field, Math.max, (text) => untilReset(text, now));
+  const whole = field && THOUSANDS.test(field) ? field.replaceAll(',', '') : field;
+  return cautious(whole, Math.max, (text) => untilReset(text, now));
 }

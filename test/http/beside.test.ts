@@ -207,13 +207,14 @@ test('a 429 whose body is cancelled is still a refusal, for 20 writes at once', 
   expect([applied.length, new Set(applied).size]).toEqual([20, 20]);
 });
 
-test('a function that runs again with nothing heard gets one warning, unless it is idempotent', async () => {
+test('a function that is not heard runs again only if that is asked for, and gets one warning', async () => {
   const mocked = ({ attempt }) => new Response(null, { status: attempt > 1 ? 200 : 429, headers: REFUSAL[1] });
-  await quick({ idempotent: true }).push(mocked);
-  await quick({ watchRequests: false }).push(mocked);
+  const classify = ({ status }) => ({ refused: status === 429 });
+  for (const options of [{ idempotent: true }, { retry: 1 }, { classify }])
+    expect((await createHttpQueue(options).push(mocked)).status).toBe(200);
   expect(warnings).toEqual([]);
-  await quick().pushAll([mocked, mocked]);
-  expect(warnings).toEqual([expect.stringContaining('mocked fetch')]);
+  const statuses = (await createHttpQueue().pushAll([mocked, mocked])).map(({ status }) => status);
+  expect([statuses, warnings]).toEqual([[429, 429], [expect.stringContaining('idempotent: true')]]);
 });
 
 describe('a stream', () => {

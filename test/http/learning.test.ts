@@ -130,7 +130,11 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
         60_010,
       ],
       ['418 with Retry-After', { status: 418, headers: { 'retry-after': '120' } }, 120_010],
-      ['503 with Retry-After', { status: 503, headers: { 'retry-after-ms': '750' } }, 760],
+      [
+        "503 with AWS's code",
+        { status: 503, headers: { 'retry-after-ms': '750' }, body: '<Code>SlowDown</Code>' },
+        760,
+      ],
       ['529', { status: 529 }, 310],
     ])('a %s holds the whole key, and even a POST is retried', async (_name, refusal, resumesAt) => {
       const { sent, many } = against(once(refusal), backoff);
@@ -173,6 +177,10 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
 
     test.each([
       ['a bare 503', () => ({ status: 503 }), [4, 1, 4]],
+      ['a 503 with Retry-After', () => ({ status: 503, headers: { 'retry-after': '5' } }), [4, 1, 4]],
+      ['a 503 beside an empty quota', () => ({ status: 503, headers: { 'x-ratelimit-remaining': '0' } }), [4, 1, 4]],
+      ['a 500 that advises a retry', () => ({ status: 500, headers: { 'x-should-retry': 'true' } }), [4, 1, 4]],
+      ['a 408', () => ({ status: 408 }), [4, 1, 4]],
       ['a 504', () => ({ status: 504 }), [4, 1, 4]],
       ['a timeout', () => ({ takes: 900 }), [4, 1, 4]],
       ['a reset connection', reset, [4, 1, 4]],

@@ -92,12 +92,15 @@ describe.each([...clients, ...otherClients])('with $name', ({ name, send }) => {
 
 describe('a function runs again', () => {
   test.each([
-    ['that only read', '/a', 'GET'],
-    ['that asked for a token first', '/oauth/token', 'POST'],
-  ])('%s', async (_name, path, method) => {
-    const { url, seen } = await answering([200], [503], [200]);
-    const { status } = await quick().push(() => fetch(url + path, { method }).then(() => fetch(url)));
-    expect([status, seen.length]).toEqual([200, 4]);
+    ['that only read', async (url) => fetch(`${url}/a`)],
+    [
+      'that asked another origin for a token first',
+      async () => fetch(`${(await answering([200])).url}/oauth/token`, { method: 'POST' }),
+    ],
+  ])('%s', async (_name, first) => {
+    const { url, seen } = await answering([503], [503], [200]);
+    const { status } = await quick().push(() => first(url).then(() => fetch(url)));
+    expect([status, seen.length > 2]).toEqual([200, true]);
   });
 
   test('whose client has had its own retries refused', async () => {

@@ -273,7 +273,7 @@ describe('a pool', () => {
   test('moves a write on after an answer about the account, and not after a 502', async () => {
     const statuses = [];
     for (const status of [401, 402, 502]) {
-      const { ask } = poolOf({ east: () => status, west: () => 200 }, { idempotent: false });
+      const { ask } = poolOf({ east: () => status, west: () => 200 }, { idempotent: false, retry: 3 });
       statuses.push((await finish(ask())).status);
     }
     expect(statuses).toEqual([200, 200, 502]);

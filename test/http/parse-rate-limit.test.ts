@@ -77,3 +77,34 @@ test('never throws, and gives only finite numbers of 0 or more', () => {
   fc.assert(fc.property(headers, isSane), { seed: 9110, numRuns: 3000 });
   expect(seen).toBeGreaterThan(1000);
 });
+
+test.each([
+  'Thu, 31 Dec 2026 00:10:00 +0000',
+  'Thu, 31 Dec 2026 02:10:00 GMT+0200',
+  'thu, 31 dec 2026 00:10:00 gmt',
+  '31 Dec 2026 00:10 UTC',
+  '2026-12-31 00:10:00 UTC',
+  '2026-12-30 19:10:00 -0500',
+  '600s',
+  '600 seconds',
+  '10 min',
+  '00:10:00',
+])('a Retry-After of %s is ten minutes', (wait) => {
+  expect(parse({ date: 'Thu, 31 Dec 2026 00:00:00 GMT', 'retry-after': wait }).retryAfterMs).toBe(600_000);
+});
+
+test.each([
+  [{ 'x-ratelimit-limit': '1,200', 'x-ratelimit-remaining': '1,000' }, [{ limit: 1200, remaining: 1000 }]],
+  [{ 'x-ratelimit-limit': '1,200', 'x-ratelimit-remaining': '999' }, [{ limit: 1200, remaining: 999 }]],
+  [{ 'x-ratelimit-remaining-tokens': '1,000,000' }, [{ name: 'tokens', remaining: 1e6 }]],
+  [
+    { 'x-ratelimit-limit': '100,1000', 'x-ratelimit-usage': '10,250' },
+    [
+      { limit: 100, remaining: 90 },
+      { limit: 1000, remaining: 750 },
+    ],
+  ],
+  [{ ratelimit: '"api";a=3;w=7' }, [{ name: 'api', remaining: 3, resetMs: 7000 }]],
+])('%j has the quotas %j', (headers, quotas) => {
+  expect(parse(headers).quotas).toEqual(quotas);
+});

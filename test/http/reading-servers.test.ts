@@ -26,6 +26,35 @@ describe('a refusal is waited out', () => {
     ["not at all, by Google's 403", { status: 403, body: '{"reason":"userRateLimitExceeded"}' }, 1010],
     ["not at all, by AWS's 400", { status: 400, body: '{"__type":"ThrottlingException"}' }, 1010],
     [
+      "in AWS's ms",
+      { status: 400, headers: { 'x-amz-retry-after': '300', 'x-amzn-errortype': 'ThrottlingException:x' } },
+      310,
+    ],
+    ["not at all, by EC2's 503", { status: 503, body: '<Error><Code>RequestLimitExceeded</Code></Error>' }, 1010],
+    ["not at all, by Meta's 400", { status: 400, body: '{"error":{"type":"OAuthException","code":80004}}' }, 1010],
+    [
+      "in OpenRouter's body",
+      {
+        status: 429,
+        headers: { date: new Date(1.8e12).toUTCString() },
+        body: '{"error":{"metadata":{"headers":{"X-RateLimit-Reset":"1800000045000"}}}}',
+      },
+      45_010,
+    ],
+    [
+      "in Azure Resource Graph's quota",
+      { status: 429, headers: { 'x-ms-user-quota-remaining': '0', 'x-ms-user-quota-resets-after': '00:00:03' } },
+      3010,
+    ],
+    [
+      "not at all, by GitHub's secondary limit in a 200",
+      {
+        headers: { 'content-type': 'application/json' },
+        body: graphql({ message: 'You have exceeded a secondary rate limit' }),
+      },
+      60_010,
+    ],
+    [
       "by GitHub's 200",
       { headers: quota(50, 0, 30, { 'content-type': 'application/json' }), body: graphql({ type: 'RATE_LIMITED' }) },
       30_010,
@@ -46,6 +75,12 @@ test.each([
   ['a limit of 0', { status: 403, headers: quota(0, 0, 3000) }],
   ['a 200 with Retry-After', { headers: quota(9, 5, 60, { 'retry-after': '59' }) }],
   ['a 403 whose Retry-After only repeats a reset', { status: 403, headers: quota(9, 5, 60, { 'retry-after': '59' }) }],
+  ["an error page that quotes AWS's code", { status: 500, body: '{"message":"upstream said \\"SlowDown\\""}' }],
+  ["another error of Meta's", { status: 400, body: '{"error":{"type":"OAuthException","code":40}}' }],
+  [
+    "data that quotes GitHub's message",
+    { headers: { 'content-type': 'application/json' }, body: '{"data":{"title":"secondary rate limit"}}' },
+  ],
   ['a 500 with Retry-After', { status: 500, headers: { 'retry-after': '60' } }],
   [
     'a GraphQL error beside data',

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -208,3 +209,48 @@ test("a relative URL is resolved against the document's base", async () => {
   const [[request]] = await Promise.all([once(listening, 'request'), limitFetch()('api/items')]);
   expect(request.url).toBe('/app/api/items');
 });
+
+test.each([{ keepalive: true }, { mode: 'no-cors' }])(
+  'a Request with a body and %o can be read by `key`',
+  async (init) => {
+    const { url, stop } = await serve((request, response) => request.pipe(response));
+    onTestFinished(stop);
+    let seen;
+    const key = async (request) => {
+      seen = { keepalive: request.keepalive, mode: request.mode, body: await request.text() };
+    };
+    const response = await limitFetch({ key })(new Request(url, { method: 'POST', body: 'x', ...init }));
+    expect([await response.text(), seen]).toMatchObject(['x', { ...init, body: 'x' }]);
+  },
+);
+
+test("a Request's body is sent on after a retry and then a redirect", async () => {
+  const answers = [
+    [429, { 'retry-after-ms': 1 }],
+    [307, { location: '/new' }],
+  ];
+  const { url, stop } = await serve(async (request, response) => {
+    const body = `${await buffer(request)} ${request.headers['content-type']}`;
+    response.writeHead(...(answers.shift() ?? [200])).end(body);
+  });
+  onTestFinished(stop);
+  const response = await limitFetch()(new Request(url, { method: 'POST', body: 'one order' }));
+  expect(await response.text()).toBe('one order text/plain;charset=UTF-8');
+});
+
+test.each(['999 Denied', '200 成功', '200 OK'])(
+  'a held body with the status line %s reads as that of fetch',
+  async (line) => {
+    const answer = `HTTP/1.1 ${line}\r\ncontent-length: 2\r\nconnection: close\r\n\r\nok`;
+    const listener = createServer((socket) => socket.once('data', () => socket.end(answer))).listen(0, '127.0.0.1');
+    await once(listener, 'listening');
+    onTestFinished(() => listener.close());
+    async function read(send) {
+      const { status, statusText, ok, body } = await send(`http://127.0.0.1:${listener.address().port}/`);
+      const reader = body.getReader({ mode: 'byob' });
+      const [first, last] = [await reader.read(new Uint8Array(8)), await reader.read(new Uint8Array(8))];
+      return [status, statusText, ok, [...first.value], last.done];
+    }
+    expect(await read(limitFetch({ holdUntil: 'body' }))).toEqual(await read(fetch));
+  },
+);

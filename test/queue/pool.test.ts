@@ -160,7 +160,7 @@ describe('a pool', () => {
     /** `answer(key)` gives a response's status, headers and body. */
     function against(answer) {
       const sent = [];
-      const ask = pool(createHttpQueue(), ['east', 'west'], async (context) => {
+      const ask = pool(createHttpQueue({ idempotent: true }), ['east', 'west'], async (context) => {
         sent.push(where(context));
         const { body = null, ...rest } = answer(context.key) ?? {};
         await sleep(10);

@@ -97,6 +97,16 @@ test.each([
 });
 
 test.each([
+  ['the newest Node', NEWEST_NODE, [], true],
+  ['Bun', tool('bun'), [], false],
+  ['Deno', tool('deno'), ['run', '--allow-net=127.0.0.1'], false],
+])('%s retries after a refused connection what is known to be safe', async (_name, program, args, hears) => {
+  const printed = await run(program, [...args, 'unreachable.js', `http://127.0.0.1:${await freePort()}/`]);
+  const ifHeard = hears ? { write: 2, unknownFunction: 4 } : { write: 1, unknownFunction: 1 };
+  expect(JSON.parse(printed)).toEqual({ read: 2, writeThatFollowsNoRedirect: 2, wrappedRead: 4, ...ifHeard });
+});
+
+test.each([
   ['node:sqlite', NODE_22, ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main']],
   ['bun:sqlite', tool('bun'), ['test']],
 ])('%s passes the contract, and keeps a quota across runs', async (library, program, runner) => {

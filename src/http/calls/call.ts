@@ -3,7 +3,7 @@ import { attemptOf } from '../../attempts/context.js';
 import type { Key } from '../../limits/scope.js';
 import { RetryAfterError, TimeoutError } from '../../task/errors.js';
 import type { Failed, Sequel } from '../../task/sequel.js';
-import { DEFAULT_RETRIES, type Hooks, type RetryRule } from '../../task/spec.js';
+import { DEFAULT_RETRIES, type Hooks, type RetryRule, type Spec } from '../../task/spec.js';
 import { callersOf, type TaskContext } from '../../task/task.js';
 import { now } from '../../time/clock.js';
 import type { Endpoint } from '../health/endpoints.js';
@@ -15,9 +15,10 @@ import { Suspicion } from '../learning/suspicion.js';
 import { discard } from '../reading/bodies.js';
 import { ACCEPTED, ownVerdict, UNANSWERED, type Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
-import { type Conduct, decide, type Facts, type Reason } from './decision.js';
+import { type Conduct, decide, type Facts, mayHaveWritten, type Reason } from './decision.js';
 import { Exchange, type Reply } from './exchange.js';
 import type { Journal } from './journal.js';
+import type { RecentTimes } from './recent-times.js';
 
 /** What the calls of one queue have in common. */
 export interface CallSettings {
@@ -27,6 +28,9 @@ export interface CallSettings {
   isShared: boolean;
   transit: AutoTransit;
   journal: Journal;
+  times: RecentTimes;
+  /** Whether the user has asked for `inOrder`. */
+  keepsOrder(spec: Spec): boolean;
   /** The key that was used last. */
   latestKey: Key | undefined;
   hold(key: string | undefined, ms: number): void;
@@ -37,6 +41,8 @@ export interface Client {
   /** What is known of the call before it is sent. */
   readonly route: Route;
   readonly endpoint: Endpoint;
+  /** Calls with one value take about as long as each other. */
+  readonly kind: unknown;
   group(): string;
   /** What the latest attempt has sent so far. `isRefused` is the verdict on its answer. */
   conduct(isRefused: boolean): Conduct;
@@ -58,11 +64,13 @@ export interface Report {
 }
 
 /** An attempt that has failed with `error`, and the facts about its answer. */
-interface Ending extends Report, Pick<Facts, 'advice' | 'isLasting'> {
+interface Ending extends Report, Pick<Facts, 'advice' | 'isLasting' | 'isOwnConflict'> {
   error: unknown;
 }
 
 const NO_ADVICE: Advice = { wait: undefined, holds: false };
+/** The pause before a retry that has met its own earlier try. It doubles with each attempt. */
+const CONFLICT_PAUSE = 250;
 const HEALTH = ['up', 'down', 'down for long'] as const;
 
 /** Whether a `retry` of the user's is to be obeyed exactly. `inOrder` alone leaves the defaults as they are. */
@@ -88,6 +96,8 @@ export class Call implements Trip, Visitor {
     call: this,
     decide: (failed) => this.#decide(failed),
     lastWord: (error) => this.#lastWord(error),
+    mayBeApplied: () => this.#mayBeApplied || (this.#isUnderWay && this.#client.conduct(false).isWrite),
+    usualTime: () => this.#settings.times.median(this.#client.kind),
   };
   readonly #client: Client;
   readonly #settings: CallSettings;
@@ -96,6 +106,9 @@ export class Call implements Trip, Visitor {
   #route: Route | undefined;
   #exchange: Exchange | undefined;
   #ending: Ending | undefined;
+  /** Whether a write of an attempt that has ended may have been applied. */
+  #mayBeApplied = false;
+  #isUnderWay = false;
 
   constructor(client: Client, settings: CallSettings, hasOwnRetry = false) {
     this.#client = client;
@@ -122,11 +135,13 @@ export class Call implements Trip, Visitor {
   /** An attempt begins. */
   depart(context: TaskContext): Exchange {
     const attempt = attemptOf(context) as Attempt<Key>;
-    this.isOnlyWitness = attempt.task.keepsPlace && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
+    this.isOnlyWitness =
+      this.#settings.keepsOrder(attempt.task.spec) && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
     this.#settings.transit.departs();
     this.#settings.latestKey = attempt.ofKey;
     this.#exchange = new Exchange(attempt, this.flight, this.visit);
     this.flight = undefined;
+    this.#isUnderWay = true;
     return this.#exchange;
   }
 
@@ -142,8 +157,15 @@ export class Call implements Trip, Visitor {
     const { outcome, verdict, unread } = report;
     const isLasting = this.#isLasting(exchange, verdict);
     if (isLasting && verdict.wait !== undefined) exchange.pool?.setSpent(exchange.attempt.ofKey.name as string);
-    const advice = isLasting || !verdict.refused ? NO_ADVICE : this.#advise(exchange, verdict);
-    const mayGoOn = isLasting ? this.#hasOtherKey(exchange) : verdict.refused || verdict.retry !== false;
+    const isOwnConflict = exchange.isCurrent && this.#noteConduct(verdict) && verdict.mayBeRunning === true;
+    let advice = isLasting || !verdict.refused ? NO_ADVICE : this.#advise(exchange, verdict);
+    if (isOwnConflict && this.#hasDefaultRetry)
+      advice = { wait: CONFLICT_PAUSE * 2 ** exchange.attempt.number, holds: false };
+    const mayGoOn = isLasting
+      ? this.#hasOtherKey(exchange)
+      : verdict.refused || verdict.retry !== false || isOwnConflict;
+    if (!mayGoOn && 'result' in outcome && !verdict.failure)
+      this.#settings.times.add(this.#client.kind, now() - exchange.sentAt);
     // Nobody reads the result of a submitted task, so one that is lost must fail.
     const isLost =
       (isLasting || verdict.failure) &&
@@ -156,11 +178,24 @@ export class Call implements Trip, Visitor {
       let error = 'error' in outcome ? outcome.error : errorFor(report);
       if (verdict.refused && !verdict.isOwn && !isLasting)
         error = new RetryAfterError(advice.wait, { cause: errorFor(report) });
-      this.#ending = { ...report, advice, isLasting, error };
+      this.#ending = { ...report, advice, isLasting, isOwnConflict, error };
       throw error;
     }
     if ('error' in outcome) throw outcome.error;
     return outcome.result;
+  }
+
+  /** The attempt has ended. True if it has repeated an `Idempotency-Key` whose earlier try may have arrived. */
+  #noteConduct(verdict: Verdict): boolean {
+    const conduct = this.#client.conduct(verdict.refused);
+    const isRepeat = this.#mayBeApplied && conduct.hasIdempotencyKey;
+    // A retry that the user's `classify` asks for says nothing of what became of the request.
+    this.#mayBeApplied ||= mayHaveWritten({
+      ...conduct,
+      verdict: verdict.lasting !== undefined || (verdict.refused && verdict.retry),
+    });
+    this.#isUnderWay = false;
+    return isRepeat;
   }
 
   /** Tells the learner and the key's health. Gives the report, with its verdict as they see it. */
@@ -237,17 +272,28 @@ export class Call implements Trip, Visitor {
     const isTimeout = error instanceof TimeoutError;
     if (isTimeout) exchange.tellHealth({ kind: 'broken', error });
     const verdict = isTimeout ? UNANSWERED : error instanceof RetryAfterError ? ownVerdict(error) : ACCEPTED;
+    if (this.#isUnderWay) this.#noteConduct(verdict);
     const advice = verdict.refused ? this.#advise(exchange, verdict) : NO_ADVICE;
-    return { outcome: { error }, verdict, advice, isLasting: this.#isLasting(exchange, verdict), error };
+    return {
+      outcome: { error },
+      verdict,
+      advice,
+      isLasting: this.#isLasting(exchange, verdict),
+      isOwnConflict: false,
+      error,
+    };
   }
 
   #decide({ error, isFinal, used, retries }: Failed): Sequel {
     const exchange = this.#exchange;
     if (!exchange) return { ...NO_ADVICE, retry: 'no', fault: undefined, ownError: error };
     const ending = this.#endingWith(error) ?? this.#unreported(exchange, error);
-    const { outcome, verdict, advice, isLasting } = ending;
+    const { outcome, verdict, advice, isLasting, isOwnConflict } = ending;
+    const conduct = this.#client.conduct(verdict.refused);
     const { why, ...decision } = decide({
-      ...this.#client.conduct(verdict.refused),
+      ...conduct,
+      isOwnConflict,
+      isClassified: verdict.isClassified === true,
       verdict: verdict.lasting ? true : verdict.retry,
       isLasting,
       isOwnRefusal: verdict.isOwn === true,
@@ -264,6 +310,7 @@ export class Call implements Trip, Visitor {
       ...decision,
       fault: isRefusal ? 'refusal' : exchange.level === undefined ? undefined : 'failure',
       ownError: 'error' in outcome ? outcome.error : error,
+      isWrite: conduct.isWrite || conduct.hasOtherWrite,
       confirmed: () => this.#discard(),
     };
   }

@@ -29,6 +29,7 @@ export function applyClassification(answer: unknown, usual: Verdict, context: Ta
   const { retryAfter, refused = retryAfter === undefined ? undefined : true, cost } = given;
   if (cost) context.setCost(cost);
   const retry = given.retry ?? refused ?? usual.retry;
-  if (refused === undefined) return { ...usual, retry };
-  return { refused, wait: refused ? (retryAfter ?? usual.wait) : undefined, retry };
+  const isClassified = (given.retry ?? refused) !== undefined;
+  if (refused === undefined) return isClassified ? { ...usual, retry, isClassified, mayBeRunning: false } : usual;
+  return { refused, wait: refused ? (retryAfter ?? usual.wait) : undefined, retry, isClassified };
 }

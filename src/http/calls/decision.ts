@@ -9,6 +9,11 @@ export interface Conduct {
   isRepeatable: boolean;
   /** The same, of the request that failed. */
   isIdempotent: boolean;
+  /** That request is a write, or may be. */
+  isWrite: boolean;
+  hasIdempotencyKey: boolean;
+  /** All of the attempt's requests are known. */
+  wasHeard: boolean;
   /** That request never left, since no connection was made. */
   wasNeverSent: boolean;
   /** Another request of the attempt may have been applied, or a write was redirected. */
@@ -24,6 +29,10 @@ export interface Facts extends Conduct {
   isLasting: boolean;
   /** The user's function has thrown a `RetryAfterError`, and so vouches for running it again. */
   isOwnRefusal: boolean;
+  /** The verdict is that of the user's `classify`. */
+  isClassified: boolean;
+  /** A 409 has answered our own retry of an `Idempotency-Key`, whose earlier try may still run. */
+  isOwnConflict: boolean;
   /** It has given out something that a retry would repeat, or has thrown `NoRetryError`. */
   isFinal: boolean;
   health: 'up' | 'down' | 'down for long';
@@ -35,18 +44,27 @@ export interface Facts extends Conduct {
   hasRetriesLeft: boolean;
 }
 
+type Sent = Conduct & Pick<Facts, 'verdict'>;
+
+const wasTurnedAway = (facts: Sent): boolean => facts.verdict === true || facts.wasNeverSent;
+
+/** Whether a write of the attempt may have been applied. Not knowing counts as yes. */
+export function mayHaveWritten(facts: Sent): boolean {
+  return (facts.isWrite && !wasTurnedAway(facts)) || facts.hasOtherWrite || !facts.wasHeard;
+}
+
 const mayDoHarm = (facts: Facts): boolean => !facts.isOwnRefusal && !facts.isRepeatable;
-const wasTurnedAway = (facts: Facts): boolean => facts.verdict === true || facts.wasNeverSent;
 const isDownForLong = (facts: Facts): boolean => facts.hasDefaultRetry && facts.health === 'down for long';
 
 /** The first row that applies decides. */
 const TABLE = [
   // Would another attempt be safe?
   ['final', 'no', (facts) => facts.isFinal],
-  ['answered', 'no', (facts) => facts.verdict === false],
+  ['answered', 'no', (facts) => facts.verdict === false && !facts.isOwnConflict],
   ['may be applied', 'no', (facts) => mayDoHarm(facts) && !facts.isIdempotent && !wasTurnedAway(facts)],
   ['spent stream', 'no', (facts) => facts.hasSpentStream && !facts.isOwnRefusal],
   ['other write', 'no', (facts) => mayDoHarm(facts) && facts.hasOtherWrite],
+  ['unheard', 'no', (facts) => mayDoHarm(facts) && !facts.wasHeard && facts.hasDefaultRetry && !facts.isClassified],
   // Could it succeed?
   ['key of no use', 'other key', (facts) => (facts.isLasting || isDownForLong(facts)) && facts.hasOtherKey],
   ['lasting refusal', 'no', (facts) => facts.isLasting],

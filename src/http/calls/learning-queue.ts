@@ -15,6 +15,7 @@ import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
 import { type Call, type CallSettings, countsRetries } from './call.js';
 import { Journal } from './journal.js';
+import { RecentTimes } from './recent-times.js';
 
 /** Whether a request that a function sends is one to go by. */
 export type RequestFilter = (request: { method: string; origin: string; path: string }) => boolean;
@@ -78,6 +79,8 @@ export function learningQueue(
     isShared: Boolean(rest.shared),
     transit,
     journal,
+    times: new RecentTimes(),
+    keepsOrder: (spec) => core().settings.keepsOrder(spec),
     latestKey: undefined,
     hold: (key, ms) => core().hold(key, ms),
   };

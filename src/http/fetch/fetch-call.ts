@@ -5,7 +5,6 @@ import { RetryAfterError } from '../../task/errors.js';
 import type { TaskContext } from '../../task/task.js';
 import { Call, type CallSettings, type Client, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
-import { failedToConnect, findBreak } from '../calls/connection-errors.js';
 import type { Conduct } from '../calls/decision.js';
 import { type Endpoint, endpointOf } from '../health/endpoints.js';
 import { type Route, routeOf } from '../learning/routes.js';
@@ -13,6 +12,8 @@ import { groupOfPath } from '../learning/stored-quotas.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
+import { failedToConnect, findBreak } from '../reading/connection-errors.js';
+import { isWrite } from '../reading/methods.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
 import { judge, needsBody, ownVerdict, UNANSWERED, usableReadings, type Verdict } from '../reading/verdict.js';
 import type { Outgoing } from './outgoing.js';
@@ -50,17 +51,24 @@ export class FetchCall implements Client {
     this.#settings = settings;
   }
 
+  get kind(): string {
+    return `${this.#outgoing.url.origin} ${this.endpoint}`;
+  }
+
   group(): string {
     return groupOfPath(this.#outgoing.method, this.#outgoing.url.pathname);
   }
 
   conduct(): Conduct {
-    const { canResend, isIdempotent } = this.#outgoing;
+    const { canResend, isIdempotent, hasIdempotencyKey, method } = this.#outgoing;
     return {
       isRepeatable: isIdempotent,
       isIdempotent,
+      isWrite: isWrite(method),
+      hasIdempotencyKey,
+      wasHeard: true,
       wasNeverSent: this.#wasNeverSent,
-      hasOtherWrite: this.#wasRedirected,
+      hasOtherWrite: this.#wasRedirected && isWrite(method),
       hasSpentStream: !canResend,
     };
   }
@@ -132,12 +140,12 @@ export class FetchCall implements Client {
 
   async #send(context: TaskContext): Promise<Response> {
     const { signal } = context;
-    const { isIdempotent, url } = this.#outgoing;
+    const { method, followsRedirects, url } = this.#outgoing;
     const send = (): Promise<Response> => this.#outgoing.send(this.#settings.fetch, this.#signalFor(context));
     // Node's `fetch` fails alike whether it could not connect at first or after a redirect, so a write is listened to.
     // So is a request inside a wrapped function, whose queue must not take it for its own.
     const recording = new Recording();
-    const listens = (this.#settings.watchRequests && !isIdempotent) || Recording.isUnderWay;
+    const listens = (this.#settings.watchRequests && isWrite(method)) || Recording.isUnderWay;
     signal.addEventListener('abort', () => recording.close());
     let response: Response | undefined;
     try {
@@ -146,7 +154,11 @@ export class FetchCall implements Client {
     } finally {
       const { requests, strayRedirects } = recording.close();
       const wasHeard = requests.some(isRedirect) || strayRedirects.has(url.origin);
-      this.#wasRedirected ||= response ? response.redirected === true : wasHeard;
+      // Where requests are not heard, a failure hides whether a redirect came before it.
+      const mayBeHidden = followsRedirects && !(listens && Recording.isPossible);
+      // React Native's responses tell only their URL.
+      const isShown = response?.redirected ?? (Boolean(response?.url) && response?.url !== url.href);
+      this.#wasRedirected ||= response ? isShown : wasHeard || mayBeHidden;
     }
   }
 

@@ -5,21 +5,39 @@ const whenCollected = /* @__PURE__ */ onCollected<ReadableStreamDefaultReader>((
   dropped.cancel().catch(() => {}),
 );
 
+type Reader = ReadableStreamDefaultReader<Uint8Array>;
+
 /** In a function of its own, so that the stream holds nothing but the reader. */
-function relay(reader: ReadableStreamDefaultReader<Uint8Array>): ReadableStream<Uint8Array> {
-  const pull = async (stream: ReadableStreamDefaultController<Uint8Array>): Promise<void> => {
+function relay(reader: Reader, isOfBytes: boolean): ReadableStream<Uint8Array> {
+  const pull = async (stream: ReadableByteStreamController): Promise<void> => {
     const { done, value } = await reader.read();
-    if (done) stream.close();
-    else stream.enqueue(value);
+    if (done) {
+      stream.close();
+      // A reader that has brought a buffer of its own waits until it gets that back.
+      stream.byobRequest?.respond(0);
+    } else stream.enqueue(value as Uint8Array<ArrayBuffer>);
   };
-  return new ReadableStream({ pull, cancel: (reason) => reader.cancel(reason) }, { highWaterMark: 0 });
+  const source = { pull, cancel: (reason: unknown) => reader.cancel(reason), ...(isOfBytes && { type: 'bytes' }) };
+  return new ReadableStream(source as UnderlyingByteSource, { highWaterMark: 0 });
 }
 
-/** The constructor cannot set these. */
-function likeOriginal(copy: Response, original: Pick<Response, 'url' | 'redirected' | 'type'>): Response {
-  const { url, redirected, type } = original;
+/** Whether it can be read into a buffer of the reader's own. */
+function isByteStream(stream: ReadableStream): boolean {
+  try {
+    stream.getReader({ mode: 'byob' }).releaseLock();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+type Head = Pick<Response, 'url' | 'redirected' | 'type' | 'status' | 'statusText' | 'ok'>;
+
+/** The constructor cannot set the first three of these, and refuses a status line that `fetch` may well give. */
+function likeOriginal(copy: Response, { url, redirected, type, status, statusText, ok }: Head): Response {
+  const head = { url, redirected, type, status, statusText, ok };
   const clone = copy.clone.bind(copy);
-  const members = { url, redirected, type, clone: () => likeOriginal(clone(), { url, redirected, type }) };
+  const members = { ...head, clone: () => likeOriginal(clone(), head) };
   for (const [name, value] of Object.entries(members)) Object.defineProperty(copy, name, { value });
   return copy;
 }
@@ -30,15 +48,15 @@ export function withBodyEnd(response: Response, onEnd: () => void): Response {
   if (isNodeStream(body)) body.on('close', onEnd).on('end', onEnd);
   else if (!response.body?.getReader || response.headers.get('content-length') === '0') onEnd();
   else {
+    const isOfBytes = isByteStream(response.body);
     const reader = response.body.getReader();
     reader.closed.then(onEnd, onEnd);
-    const stream = relay(reader);
+    const stream = relay(reader, isOfBytes);
     whenCollected(stream, reader);
     const { status, statusText, headers } = response;
-    return likeOriginal(
-      new (response.constructor as typeof Response)(stream, { status, statusText, headers }),
-      response,
-    );
+    const isUsual = status >= 200 && status < 600 && /^[ -~]*$/.test(statusText);
+    const head = isUsual ? { status, statusText, headers } : { status: response.ok ? status : 502, headers };
+    return likeOriginal(new (response.constructor as typeof Response)(stream, head), response);
   }
   return response;
 }

@@ -1,8 +1,7 @@
 import { isObject } from '../../checks.js';
 import { baseUrl, isRequest } from '../../platform.js';
+import { isIdempotent } from '../reading/methods.js';
 import { isNodeStream, isOneShot, keepWith } from '../reading/streams.js';
-
-const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE', 'QUERY']);
 
 /** The members of `RequestInit`, and those that runtimes add. `fetch` reads them wherever they are, as in a class's getters. */
 const MEMBERS =
@@ -12,11 +11,6 @@ const MEMBERS =
 
 /** Those of the members that runtimes take as an object of settings. */
 const SETTINGS = ['cf', 'next', 'proxy', 'tls'];
-
-/** Whether applying a request twice does no harm. */
-export function isIdempotent(method: string, hasIdempotencyKey: boolean): boolean {
-  return hasIdempotencyKey || IDEMPOTENT.has(method.toUpperCase());
-}
 
 /** By its tag, since the value may be from another realm, or of another library's class. */
 const isA = (value: unknown, tag: string): boolean => Object.prototype.toString.call(value) === `[object ${tag}]`;
@@ -73,7 +67,9 @@ export class Outgoing {
   readonly hasGivenSignal: boolean;
   /** False for a stream, which is used up by the first attempt. */
   readonly canResend: boolean;
+  readonly hasIdempotencyKey: boolean;
   readonly isIdempotent: boolean;
+  readonly followsRedirects: boolean;
   readonly #input: Request | string;
   readonly #init: RequestInit;
   readonly #headers: Headers;
@@ -113,7 +109,9 @@ export class Outgoing {
       if (headers) init.headers = copyHeaders(headers);
       return new Headers(init.headers ?? request?.headers);
     }, 'The request has an invalid header');
-    this.isIdempotent = isIdempotent(this.method, this.#headers.has('idempotency-key'));
+    this.hasIdempotencyKey = Boolean(this.#headers.get('idempotency-key'));
+    this.isIdempotent = this.hasIdempotencyKey || isIdempotent(this.method);
+    this.followsRedirects = (init.redirect ?? request?.redirect ?? 'follow') === 'follow';
     if (body) init.body = copyBody(body);
     this.#init = init;
     if (!request || !source || !this.canResend) return;
@@ -128,7 +126,7 @@ export class Outgoing {
 
   async send(fetch: typeof globalThis.fetch, signal: AbortSignal | undefined): Promise<Response> {
     const isUsed = this.#wasSent || (this.#input as Request).bodyUsed;
-    const body = this.#spare && isUsed && !this.#isReusable && { body: await this.#read() };
+    const body = this.#spare && isUsed && !this.#isReusable && { body: await this.#bodyAgain() };
     this.#wasSent = true;
     return fetch(this.#input, { ...this.#initAsCalled(), ...body, ...(signal && { signal }) });
   }
@@ -144,7 +142,16 @@ export class Outgoing {
     };
     const body = this.#spare ? new ReadableStream({ pull }, { highWaterMark: 0 }) : init.body;
     const parts = { method: this.method, headers: this.#headers, body, duplex: 'half' };
-    return isRequest(source) ? new Request(source, { ...init, ...parts }) : new Request(this.url, parts);
+    if (!isRequest(source)) return new Request(this.url, parts);
+    // A request with a stream for its body can have neither of these, so the copy only shows them.
+    const { keepalive = source.keepalive, mode = source.mode } = init;
+    const copy = new Request(source, {
+      ...init,
+      ...parts,
+      keepalive: false,
+      ...(mode === 'no-cors' && { mode: 'cors' }),
+    });
+    return Object.defineProperties(copy, { keepalive: { value: keepalive }, mode: { value: mode } });
   }
 
   /** The caller may have changed its `Request` since the call, and so may the `fetch` underneath in an earlier attempt. */
@@ -154,6 +161,12 @@ export class Outgoing {
     const textOf = (each: HeadersInit): string => JSON.stringify([...new Headers(each)]);
     const isChanged = typeof this.#input === 'object' && textOf(this.#input.headers) !== textOf(this.#headers);
     return isChanged ? { ...this.#init, headers: [...this.#headers] } : this.#init;
+  }
+
+  /** A `Blob`, since Node's `fetch` uses bytes up, and then cannot send them on after a redirect. */
+  async #bodyAgain(): Promise<BodyInit> {
+    const bytes = await this.#read();
+    return isNodeStream(this.#spare?.body) ? bytes : new Blob([bytes]);
   }
 
   #read(): Promise<ArrayBuffer> {

@@ -4,7 +4,7 @@ import type { Charge } from '../../task/charge.js';
 import { UnavailableError } from '../../task/errors.js';
 import type { Spec } from '../../task/spec.js';
 import { until, wentBack } from '../../time/clock.js';
-import { codeOf } from '../calls/connection-errors.js';
+import { codeOf } from '../reading/connection-errors.js';
 import { type Endpoint, Endpoints } from './endpoints.js';
 import { FailureRun } from './failure-run.js';
 import type { OutageRule } from './outage-options.js';

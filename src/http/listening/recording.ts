@@ -3,11 +3,14 @@
 import { newAsyncLocal, nodeModule, publishesRequests } from '../../platform.js';
 import { processWide } from '../../process-wide.js';
 import { now } from '../../time/clock.js';
+import { connectErrors, failedToConnect } from '../reading/connection-errors.js';
+import { isWrite } from '../reading/methods.js';
 import { FailedWrites } from './failed-writes.js';
 import {
   fromNode,
   fromUndici,
   type Heard,
+  hasWaitedInAgent,
   isRedirect,
   type NodeRequest,
   responseHeaders,
@@ -31,7 +34,9 @@ class Listener {
   readonly #known = new WeakMap<object, { heard: Heard; owner: Recording | undefined }>();
 
   readonly #handlers = {
-    'undici:request:create': ({ request }: { request: UndiciRequest }) => this.#sent(request, fromUndici),
+    'undici:request:create': ({ request }: { request: UndiciRequest }) =>
+      this.#sent(request, fromUndici, isWrite(request.method) && hasWaitedInAgent()),
+    'undici:client:connectError': ({ error }: { error: object }) => connectErrors.add(Object(error)),
     'undici:request:headers': (message: { request: object; response: { statusCode: number; headers: unknown } }) =>
       this.#answered(message.request, message.response.statusCode, message.response.headers),
     'undici:request:error': ({ request, error }: { request: object; error: unknown }) => this.#broke(request, error),
@@ -76,9 +81,14 @@ class Listener {
     for (const [name, handler] of Object.entries(this.#handlers)) this.#channels[how](name, handler);
   }
 
-  #sent<Request extends { method: string }>(request: Request, describe: (request: Request) => Heard): void {
+  #sent<Request extends { method: string }>(
+    request: Request,
+    describe: (request: Request) => Heard,
+    isStray = false,
+  ): void {
     if (this.#known.has(request) || request.method === 'CONNECT') return;
-    const [heard, owner] = [describe(request), this.current];
+    const [heard, owner] = [describe(request), isStray ? undefined : this.current];
+    if (isStray) for (const each of this.open) each.strayWrites.set(`${heard.origin} ${heard.side}`, heard);
     // A function's first request is its own: it has opened no socket yet.
     if (heard.isWrite && owner?.requests.length !== 0) this.#failedWrites.sent(heard, owner);
     this.#known.set(request, { heard, owner: owner?.sent(heard) ? owner : undefined });
@@ -99,6 +109,7 @@ class Listener {
     const known = this.#known.get(request);
     if (!known) return;
     known.heard.errorCode = String((error as { code?: unknown } | undefined)?.code);
+    known.heard.wasNeverSent = failedToConnect(error, undefined);
     this.#failed(known);
   }
 
@@ -134,6 +145,8 @@ export class Recording {
   innerRequests: Heard[] = [];
   /** The origins that meanwhile redirected a write with no known sender, as from a pool with few connections. */
   readonly strayRedirects = new Set<string>();
+  /** Writes that left meanwhile after waiting in an `Agent`, and so may be its own. One stands for its like. */
+  readonly strayWrites = new Map<string, Heard>();
   outer: Recording | undefined;
   #hearer: Hearer | undefined;
 
@@ -179,10 +192,10 @@ export class Recording {
   /** Gives what was heard, and lets go of it, since a kept-alive socket may keep the recording. */
   close(): Traffic {
     sharedListener()?.remove(this);
-    const { requests, innerRequests, strayRedirects } = this;
+    const { requests, innerRequests, strayRedirects, strayWrites } = this;
     [this.requests, this.innerRequests, this.outer, this.#hearer] = [[], [], undefined, undefined];
-    return { requests, innerRequests, strayRedirects };
+    return { requests, innerRequests, strayRedirects, strayWrites };
   }
 }
 
-export type Traffic = Pick<Recording, 'requests' | 'innerRequests' | 'strayRedirects'>;
+export type Traffic = Pick<Recording, 'requests' | 'innerRequests' | 'strayRedirects' | 'strayWrites'>;

@@ -1,4 +1,4 @@
-import { cautious, decimal, listed, untilReset } from '../../time/header-values.js';
+import { cautious, decimal, listed, THOUSANDS, untilReset } from '../../time/header-values.js';
 import type { Fields } from './fields.js';
 import type { Reading } from './reading.js';
 import { DIALECTS, type Dialect, FAMILIES, FRACTIONS } from './vendors.js';
@@ -26,6 +26,12 @@ function quotaOf([limits, remainings, useds, resets]: (string | undefined)[], no
   };
 }
 
+/** `1,200` is one number if no field of its quota has a comma of another kind. */
+function withoutThousands(texts: (string | undefined)[]): (string | undefined)[] {
+  const areNumbers = texts.every((text) => !/\d,/.test(text ?? '') || THOUSANDS.test(text as string));
+  return texts.map((text) => (areNumbers && text && THOUSANDS.test(text) ? text.replaceAll(',', '') : text));
+}
+
 /** Lists of one length have a quota at each position, unless they only repeat one field. */
 function quotasOf(texts: (string | undefined)[], now: number): Reading[] {
   const lists = texts.map(listed);
@@ -48,7 +54,12 @@ function read(dialect: Dialect, fields: Fields, now: number): Reading[] {
   const texts = [limit, remaining, used, reset].map((names) => names.map((name) => fields.get(name)).find(Boolean));
   const scope = scopes.find(({ header }) => fields.get(header));
   const name = fields.get(scope?.header ?? label) || undefined;
-  return quotasOf(texts, now).map((quota) => ({ ...quota, name, scoped: Boolean(scope), partition: scope?.partition }));
+  return quotasOf(withoutThousands(texts), now).map((quota) => ({
+    ...quota,
+    name,
+    scoped: Boolean(scope),
+    partition: scope?.partition,
+  }));
 }
 
 /** The quotas in the headers with fixed names. The same one may be there more than once. */
@@ -69,7 +80,7 @@ export function familyReadings(fields: Fields, now: number): Reading[] {
       if (name === undefined || families.has(name)) continue;
       const text = (part: string): string | undefined =>
         fields.get(header.replace('<part>', part).replace('<name>', () => name));
-      const quota = quotaOf([text('limit'), text('remaining'), undefined, text('reset')], now);
+      const quota = quotaOf(withoutThousands([text('limit'), text('remaining'), undefined, text('reset')]), now);
       const unit = name.includes('tokens') ? name : undefined;
       const refills = decimal(text('reset')) === undefined;
       families.set(name, { ...quota, name, unit, refills });

@@ -23,7 +23,10 @@ function itemsByName(field: string | undefined): Map<string, Parameters> {
   return items;
 }
 
-/** `RateLimit` and `RateLimit-Policy`: a dictionary in draft 7, and lists that are joined by name from draft 8 on. */
+/**
+ * `RateLimit` and `RateLimit-Policy`: a dictionary in draft 7, and lists that are joined by name from draft 8 on.
+ * After draft 10, `a` and `w` stand for `r` and `t`.
+ */
 export function ietfReadings(state: string | undefined, policy: string | undefined): Reading[] {
   const dictionary = parsed(parseDictionary, state);
   if (dictionary?.has('remaining') || dictionary?.has('limit')) {
@@ -33,11 +36,12 @@ export function ietfReadings(state: string | undefined, policy: string | undefin
   const [states, policies] = [itemsByName(state), itemsByName(policy)];
   return [...new Set([...states.keys(), ...policies.keys()])].map((name) => {
     const unit = policies.get(name)?.get('qu');
+    const left = states.get(name);
     return {
       name,
       limit: amount(policies.get(name)?.get('q')),
-      remaining: amount(states.get(name)?.get('r')),
-      resetMs: amount(states.get(name)?.get('t'), 1000),
+      remaining: amount(left?.get('r') ?? left?.get('a')),
+      resetMs: amount(left?.get('t') ?? left?.get('w'), 1000),
       unit: typeof unit === 'string' && !/^(concurrent-)?requests?$/.test(unit) ? unit : undefined,
     };
   });

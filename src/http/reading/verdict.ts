@@ -1,5 +1,5 @@
-import { isObject } from '../../checks.js';
 import { decimal, untilReset } from '../../time/header-values.js';
+import { graphqlRefusal } from './graphql.js';
 import type { RateLimitHeaders } from './parse-rate-limit.js';
 import type { Reading } from './reading.js';
 import {
@@ -9,9 +9,10 @@ import {
   BODY_WAITS,
   DOUBTFUL_STATUSES,
   GATEWAY_STATUSES,
-  GRAPHQL_REFUSALS,
   GRAPHQL_STATUSES,
+  HEADER_REFUSALS,
   REFUSING_STATUSES,
+  REPLAYED,
   RETRY_ADVICE,
   SPENT_ACCOUNT,
   TOO_LARGE,
@@ -27,10 +28,14 @@ export interface Verdict {
   lasting?: 'of account' | 'of request';
   /** The server is broken or cannot be reached. `wait` is what it has said of that. */
   failure?: { wait: number | undefined };
-  /** `if idempotent` where the request may have been applied. */
+  /** True only with a sign that the request was turned away, and `if idempotent` where it may have been applied. */
   retry: boolean | 'if idempotent';
   /** It is the word of the user's function, which has thrown a `RetryAfterError`. */
   isOwn?: boolean;
+  /** It is the word of the user's `classify`. */
+  isClassified?: boolean;
+  /** A 409, which may only say that an earlier try of the same `Idempotency-Key` still runs. */
+  mayBeRunning?: boolean;
 }
 
 export const ACCEPTED: Verdict = { refused: false, retry: false };
@@ -51,24 +56,14 @@ function isEmpty({ remaining = Infinity }: Reading): boolean {
   return remaining < 1;
 }
 
+/** Programs meet these in their ordinary course, and no server refuses with them. */
+const PLAIN_ERRORS = [404, 410, 412];
+
 /** Whether the body can change the verdict. Reading it costs time, so a success is looked into only with a reason. */
 export function needsBody(status: number, report: RateLimitHeaders, path = ''): boolean {
-  if (status !== 200) return status === 429 || BODY_REFUSALS.some(({ statuses }) => statuses.includes(status));
+  if (status !== 200) return status >= 400 && !PLAIN_ERRORS.includes(status);
   const mayRefuse = report.readings.some(isEmpty) || report.retryAfterMs !== undefined || /graphql/i.test(path);
   return mayRefuse && /json\s*(;|$)/.test(report.fields.get('content-type') ?? 'json');
-}
-
-/** With any data, a part of the operation has run. */
-function isGraphqlRefusal(body: string): boolean {
-  if (!GRAPHQL_REFUSALS.some((code) => body.includes(code))) return false;
-  try {
-    const { data, errors } = JSON.parse(body);
-    const refuses = (error: { type?: string; extensions?: { code?: string } }): boolean =>
-      GRAPHQL_REFUSALS.includes(error.type ?? error.extensions?.code ?? '');
-    return !isObject(data) && errors.some(refuses);
-  } catch {
-    return false;
-  }
 }
 
 function waitInBody(body: string, now: number): number | undefined {
@@ -85,15 +80,21 @@ function onlyRepeatsReset(wait: number, readings: Reading[]): boolean {
   return readings.some(({ resetMs = Infinity }) => Math.abs(resetMs - wait) <= 2000);
 }
 
-/**
- * Judges a response by its status, its headers and, where `needsBody`, the start of its body. Of the server's own
- * errors, only a gateway's are worth a retry. Where a retry `runsFunction` anew, all are, but the server's advice cannot
- * make that safe: the function may make a new idempotency key.
- */
-export function judge(status: number, report: RateLimitHeaders, body: string, runsFunction = false): Verdict {
-  const verdict = judgeForRequest(status, report, body, runsFunction);
-  const isFailure = isServerError(status) && !(verdict.refused && status !== 503);
-  return isFailure ? { ...verdict, failure: { wait: verdict.wait ?? report.retryAfterMs } } : verdict;
+/** A refusal that a vendor's code or message shows. */
+interface Sign {
+  /** The vendor's advice, where the response names no wait. */
+  wait?: number | undefined;
+  /** A part of the operation may have run before it was refused. */
+  hasBegun?: boolean;
+}
+
+function findSign(status: number, { fields }: RateLimitHeaders, body: string): Sign | undefined {
+  const inGraphql = GRAPHQL_STATUSES.includes(status) ? graphqlRefusal(body) : undefined;
+  const inHeader = status >= 400 && HEADER_REFUSALS.some(({ header, finds }) => finds.test(fields.get(header) ?? ''));
+  const inBody = BODY_REFUSALS.find(
+    ({ finds, statuses }) => (statuses?.includes(status) ?? status >= 400) && finds.test(body),
+  );
+  return inGraphql ?? inBody ?? (inHeader ? {} : undefined);
 }
 
 /** A 501 says that the request is not supported, which no later try changes. */
@@ -101,38 +102,44 @@ function isServerError(status: number): boolean {
   return status >= 500 && status !== 501;
 }
 
-function judgeForRequest(status: number, report: RateLimitHeaders, body: string, runsFunction: boolean): Verdict {
+/**
+ * Judges a response by its status, its headers and, where `needsBody`, the start of its body. Of the server's own
+ * errors, only a gateway's are worth a retry, unless a retry `runsFunction` anew.
+ */
+export function judge(status: number, report: RateLimitHeaders, body: string, runsFunction = false): Verdict {
   const { fields, retryAfterMs, otherWait } = report;
-  const refusesInBody = GRAPHQL_STATUSES.includes(status) && isGraphqlRefusal(body);
-  const known = BODY_REFUSALS.find(({ finds, statuses }) => statuses.includes(status) && finds.test(body));
-  if (status < 400 && !refusesInBody && !known) return ACCEPTED;
+  const sign = findSign(status, report, body);
+  if (status < 400 && !sign) return ACCEPTED;
   const isOfAccount = ACCOUNT_STATUSES.includes(status) || SPENT_ACCOUNT.some((finds) => finds.test(body));
   const lasting = isOfAccount ? 'of account' : TOO_LARGE.test(body) ? 'of request' : undefined;
-  if (lasting) return status < 500 ? { ...ACCEPTED, lasting } : ACCEPTED;
+  if (lasting && status < 500) return { ...ACCEPTED, lasting };
 
   const readings = usableReadings(status, report);
   const empty = readings.filter(isEmpty);
   const asksToWait = retryAfterMs !== undefined && !onlyRepeatsReset(retryAfterMs, readings);
-  const showsLimit = refusesInBody || known !== undefined || empty.length > 0 || asksToWait;
-  const refused =
-    refusesInBody ||
-    known !== undefined ||
-    REFUSING_STATUSES.includes(status) ||
-    (DOUBTFUL_STATUSES.includes(status) && showsLimit);
+  const showsLimit = sign !== undefined || empty.length > 0 || asksToWait;
+  const isLimit =
+    sign !== undefined || REFUSING_STATUSES.includes(status) || (DOUBTFUL_STATUSES.includes(status) && showsLimit);
+  // A 503 may be a limit's, so it holds. But whatever its headers, a proxy may have sent it after the request was applied.
+  const refused = isLimit || status === 503;
 
   // A quota that refills is usable long before its reset, and the learner knows when.
   const resets = empty.flatMap(({ refills, resetMs }) => (!refills && resetMs ? [resetMs] : []));
   const latestReset = resets.length > 0 ? resets.reduce((a, b) => Math.max(a, b)) : undefined;
   const given = status === 503 && !showsLimit ? undefined : retryAfterMs;
-  const stated = given ?? waitInBody(body, report.now) ?? latestReset ?? otherWait ?? known?.wait;
+  const stated = given ?? waitInBody(body, report.now) ?? latestReset ?? otherWait ?? sign?.wait;
   // A server that rounds down says 0 for anything under a second.
   const wait = refused ? (stated === 0 ? 1000 : stated) : undefined;
+  const failure = isServerError(status) && !isLimit ? { failure: { wait: wait ?? retryAfterMs } } : {};
 
   const advice = RETRY_ADVICE.map((name) => fields.get(name)).find(Boolean);
-  if (advice === 'false') return { refused: wait !== undefined, wait, retry: false };
-  // A 503 that names no time may come from a proxy, after the server behind it has applied the request.
-  if (refused && (status !== 503 || showsLimit)) return { refused, wait, retry: true };
-  if (advice === 'true') return { refused, wait, retry: runsFunction ? 'if idempotent' : true };
-  const mayPass = runsFunction ? isServerError(status) : GATEWAY_STATUSES.includes(status);
-  return { refused, wait, retry: mayPass && 'if idempotent' };
+  if (advice === 'false') return { refused: wait !== undefined, wait, retry: false, ...failure };
+  if (isLimit && !sign?.hasBegun) return { refused, wait, retry: true };
+  const mayPass =
+    refused ||
+    advice === 'true' ||
+    status === 408 ||
+    (runsFunction ? isServerError(status) : GATEWAY_STATUSES.includes(status));
+  const mayBeRunning = status === 409 && !fields.has(REPLAYED);
+  return { refused, wait, retry: mayPass && 'if idempotent', mayBeRunning, ...failure };
 }

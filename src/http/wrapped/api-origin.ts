@@ -1,5 +1,5 @@
 // A function shares its async context with loggers, tracers and token refreshes. This tells the API from those.
-import type { Heard } from '../listening/heard.js';
+import { type Heard, isRedirect } from '../listening/heard.js';
 import { readHeaders } from '../reading/fields.js';
 import type { Answer } from './shapes.js';
 
@@ -17,9 +17,12 @@ export class UsualOrigin {
   }
 }
 
-/** Whether a request is a tracer's or asks for a token, and so counts for nothing. */
-export function isSideRequest({ side, origin }: Heard, api: string | undefined): boolean {
-  return side === 'anywhere' || (side === 'elsewhere' && origin !== api);
+/**
+ * Whether a request is a tracer's or asks for a token, and so counts for nothing. One that was redirected may be the
+ * API's own, since the outcome then names the origin that it was sent on to.
+ */
+export function isSideRequest(heard: Heard, api: string | undefined): boolean {
+  return heard.side === 'anywhere' || (heard.side === 'elsewhere' && heard.origin !== api && !isRedirect(heard));
 }
 
 const hasFailed = ({ status = 0, errorCode }: Heard): boolean => status >= 400 || (!status && errorCode !== undefined);

@@ -11,7 +11,6 @@ import type { Endpoint } from '../health/endpoints.js';
 import type { Route } from '../learning/routes.js';
 import { groupOfFunction } from '../learning/stored-quotas.js';
 import type { Heard } from '../listening/heard.js';
-import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { type RateLimitHeaders, readRateLimit } from '../reading/parse-rate-limit.js';
 import {
@@ -95,6 +94,10 @@ export class ClientCall implements Client {
     return this.#task.guess;
   }
 
+  get kind(): unknown {
+    return this.#task.guess;
+  }
+
   group(): string {
     this.#group ??= groupOfFunction(this.#task.source);
     return this.#group;
@@ -106,6 +109,9 @@ export class ClientCall implements Client {
       isRepeatable: this.#task.isIdempotent,
       // A function that has timed out goes on, and may yet write.
       isIdempotent: evidence?.isIdempotent ?? false,
+      isWrite: evidence?.isWrite ?? true,
+      hasIdempotencyKey: evidence?.request?.hasIdempotencyKey ?? false,
+      wasHeard: evidence?.wasHeard ?? false,
       wasNeverSent: evidence?.wasNeverSent ?? false,
       hasOtherWrite: evidence?.hasWritten(isRefused) ?? false,
       hasSpentStream: streams.some(isSpent) || (evidence?.hasSpentStream ?? heard.hasStreamed),
@@ -113,12 +119,7 @@ export class ClientCall implements Client {
   }
 
   decided(why: Reason): void {
-    if (why === 'spent stream' || why === 'other write') this.#settings.warn(why);
-    const { evidence } = this.#run as Run;
-    const wasUnheard = evidence && !evidence.wasHeard && (evidence.answer !== undefined || evidence.isBroken);
-    const couldHear = this.#settings.watches && Recording.isPossible;
-    if (/^(retries left|will open|down)$/.test(why) && wasUnheard && couldHear && !this.#task.isIdempotent)
-      this.#settings.warn('unheard');
+    if (why === 'spent stream' || why === 'other write' || why === 'unheard') this.#settings.warn(why);
   }
 
   readonly attempt = async (context: TaskContext): Promise<unknown> => {

@@ -1,8 +1,9 @@
 // Joins what was heard with what the client gave, to tell how a function ended and whether it may run again.
-import { failedToConnect, findBreak } from '../calls/connection-errors.js';
-import { isIdempotent } from '../fetch/outgoing.js';
+
 import { type Heard, isRedirect, isSameRoute, verdictOn } from '../listening/heard.js';
 import type { Traffic } from '../listening/recording.js';
+import { failedToConnect, findBreak } from '../reading/connection-errors.js';
+import { isIdempotent, isWrite } from '../reading/methods.js';
 import { findApi, isSideRequest, type UsualOrigin } from './api-origin.js';
 import { type Answer, findAnswer, findBody, findRequest, isOfGrpc, reportsFailure } from './shapes.js';
 
@@ -20,24 +21,25 @@ export interface Evidence {
   wasNeverSent: boolean;
   /** Whether the request that failed could be applied twice without harm. */
   isIdempotent: boolean;
+  /** Whether that request is, or for all that is known may be, a write. */
+  isWrite: boolean;
   /** Whether some other request may have been applied, or a write was redirected. `isRefused` is the outcome's verdict. */
   hasWritten(isRefused: boolean): boolean;
   hasSpentStream: boolean;
+  /** Whether its client can be heard. If not, nothing is known of its earlier requests. */
   wasHeard: boolean;
 }
-
-const neverConnected = ({ errorCode }: Heard): boolean => failedToConnect({ code: errorCode }, undefined);
 
 /**
  * `refused` is a request that the outcome shows to be refused. Bodies are not heard, so an earlier try of its route with
  * the same error status is taken to be refused too, as are the AWS SDK's retries after a 400.
  */
 function mayBeApplied(request: Heard, refused: Heard | undefined): boolean {
-  const { isWrite, mayBeResent, status = 0 } = request;
-  if (!isWrite || mayBeResent) return isWrite;
+  const { mayBeResent, status = 0 } = request;
+  if (!request.isWrite || mayBeResent) return request.isWrite;
   const isLikeRefused = status >= 400 && status < 500 && status === refused?.status && isSameRoute(request, refused);
   const isRefused = status === 401 || isLikeRefused || (status >= 400 && verdictOn(request).retry === true);
-  return !isRefused && !neverConnected(request);
+  return !isRefused && !request.wasNeverSent;
 }
 
 /** The latest request that failed, unless the function got past that. A refusal counts even beside later successes. */
@@ -84,12 +86,15 @@ export function findEvidence(
   const { answer, request } = match(value, wasThrown, shownAnswer, ofApi, trustsData);
   const shown = findRequest(value, wasThrown);
   const { isBroken, isOfFetch } = findBreak(wasThrown ? value : undefined);
-  const isIdempotentAsShown = shown.method !== undefined && isIdempotent(shown.method, false);
+  const isIdempotentAsShown = shown.method !== undefined && isIdempotent(shown.method);
   // The first request of a redirect may have gone unheard.
   const hidesRedirect = shown.wasRedirected && !isIdempotentAsShown && !all.some(isRedirect);
   // After a good response, a broken connection is some other one, such as a database's.
   const isOfRequest = request && !(isBroken && request.status && !request.errorCode);
   const hasStrayRedirect = request ? traffic.strayRedirects.has(request.origin) : traffic.strayRedirects.size > 0;
+  const hasStrayWrite = [...traffic.strayWrites.values()].some(
+    (stray) => !isSideRequest(stray, api) || traffic.strayRedirects.has(stray.origin),
+  );
   // Only an outcome that shows the status itself is surely about the last try.
   const hidesResend = request?.mayBeResent === true && shownAnswer?.status !== request.status;
   return {
@@ -98,14 +103,18 @@ export function findEvidence(
     answer,
     request,
     isBroken: wasThrown && (isBroken || findBreak({ code: request?.errorCode }).isBroken),
-    wasNeverSent: request ? neverConnected(request) : failedToConnect(value, undefined) && (isOfFetch || shown.isShown),
-    isIdempotent: isOfRequest ? !request.isWrite || isIdempotent(request.method, false) : isIdempotentAsShown,
+    wasNeverSent: request
+      ? request.wasNeverSent === true
+      : failedToConnect(value, undefined) && (isOfFetch || shown.isShown),
+    isIdempotent: isOfRequest ? isIdempotent(request.method) : isIdempotentAsShown,
+    isWrite: isOfRequest ? request.isWrite : isWrite(shown.method ?? 'POST'),
     hasWritten: (isRefused) =>
       all.some((other) => other !== request && mayBeApplied(other, isRefused ? request : undefined)) ||
+      (hasStrayWrite && request !== undefined) ||
       hidesRedirect ||
       hidesResend ||
       (hasStrayRedirect && !isIdempotentAsShown),
     hasSpentStream: shown.isStreamed || all.some(({ isStreamed, origin }) => isStreamed && origin === (api ?? origin)),
-    wasHeard: all.length > 0,
+    wasHeard: (request !== undefined || traffic.innerRequests.length > 0) && !hasStrayWrite,
   };
 }

@@ -2,9 +2,9 @@ import type { TaskFn } from '../../queue/core.js';
 import { IS_EMPTY } from '../../queue/stream.js';
 import type { TaskContext } from '../../task/task.js';
 import type { Outcome } from '../calls/call.js';
-import { findBreak } from '../calls/connection-errors.js';
 import { type Heard, isRedirect, verdictOn } from '../listening/heard.js';
 import { Recording, type Traffic } from '../listening/recording.js';
+import { findBreak } from '../reading/connection-errors.js';
 import { isSideRequest, type UsualOrigin } from './api-origin.js';
 import { lastFailure } from './evidence.js';
 import { ExtraRequests } from './extra-requests.js';
@@ -21,8 +21,8 @@ export class HeardRun {
   #isOver = false;
 
   constructor(context: TaskContext, listening: Omit<Listening, 'counted'>) {
-    const { requests, innerRequests, strayRedirects } = this.#recording;
-    this.traffic = { requests, innerRequests, strayRedirects };
+    const { requests, innerRequests, strayRedirects, strayWrites } = this.#recording;
+    this.traffic = { requests, innerRequests, strayRedirects, strayWrites };
     this.#context = context;
     this.#usual = listening.usual;
     this.#extra = new ExtraRequests(context);

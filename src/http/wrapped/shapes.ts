@@ -2,7 +2,7 @@
 
 import { isObject } from '../../checks.js';
 import { textOf } from '../../platform.js';
-import { causesOf } from '../calls/connection-errors.js';
+import { causesOf } from '../reading/connection-errors.js';
 import { isNodeStream, isOneShot } from '../reading/streams.js';
 
 type Shape = Record<string, unknown>;

@@ -6,7 +6,7 @@ const WARNINGS = {
   requests:
     "A function sent more requests than its cost. They are charged, but did not wait for their turns. Give its client `limitFetch`, or turn the client's own retries off",
   unheard:
-    'A function was run again although none of its requests was heard, as under a mocked fetch, so a write of its may be repeated. Set `idempotent: true` if that is safe',
+    'A function was not run again, since its requests cannot be heard here, so it may have written already. Set `idempotent: true` if it is safe to repeat, or give its client `limitFetch`',
 };
 
 export type Warning = keyof typeof WARNINGS;

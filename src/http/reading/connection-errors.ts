@@ -1,6 +1,25 @@
 import { isObject } from '../../checks.js';
+import { processWide } from '../../process-wide.js';
 
-const NO_CONNECTION = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN', 'UND_ERR_CONNECT_TIMEOUT'];
+/** Node's codes, and the last two Bun's. */
+const NO_CONNECTION =
+  /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT|ConnectionRefused|FailedToOpenSocket)$/;
+/** Node's words for a TLS handshake that was cut, and Deno's for any failure to connect. */
+const NO_CONNECTION_SAID =
+  /disconnected before secure TLS connection|^error sending request.* client error \(Connect\)/;
+
+/** The errors with which undici has been heard to fail to connect. A reset in a handshake looks like any other. */
+export const connectErrors = /* @__PURE__ */ processWide('connectErrors', () => new WeakSet<object>());
+
+function isOfConnecting(cause: Record<string, unknown>): boolean {
+  const { code, syscall, message } = cause;
+  return (
+    NO_CONNECTION.test(String(code)) ||
+    syscall === 'connect' ||
+    NO_CONNECTION_SAID.test(String(message)) ||
+    connectErrors.has(cause)
+  );
+}
 
 /** The error and its causes. */
 export function causesOf(error: unknown): Record<string, unknown>[] {
@@ -11,7 +30,7 @@ export function causesOf(error: unknown): Record<string, unknown>[] {
 
 /** Whether the error is of a connection that was never made, and shows no other address than `url`. */
 export function failedToConnect(error: unknown, url: URL | undefined): boolean {
-  const cause = causesOf(error).findLast(({ code }) => NO_CONNECTION.includes(code as string));
+  const cause = causesOf(error).findLast(isOfConnecting);
   if (!cause || !url) return cause !== undefined;
   const ownPort = Number(url.port || (url.protocol === 'https:' ? 443 : 80));
   // node-fetch names the URL in its message alone.
@@ -21,7 +40,7 @@ export function failedToConnect(error: unknown, url: URL | undefined): boolean {
 }
 
 const BROKEN_CODES =
-  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|ERR_HTTP2_(STREAM_(ERROR|CANCEL)|SESSION_ERROR|GOAWAY)|UND_ERR_(SOCKET|INFO|.*TIMEOUT)|ERR_NETWORK|Connection(Refused|Closed))/;
+  /^(ECONN|ETIMEDOUT|EPIPE|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|ERR_HTTP2_(STREAM_(ERROR|CANCEL)|SESSION_ERROR|GOAWAY)|UND_ERR_(SOCKET|INFO|.*TIMEOUT)|ERR_NETWORK|Connection(Refused|Closed)|FailedToOpenSocket)/;
 const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
 /** What `fetch` says in Node, Chromium, Firefox, Safari, React Native and Deno. */
 const FETCH_FAILURES =
@@ -35,7 +54,10 @@ export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boole
       [name, type, (kind as { name?: string } | undefined)?.name].some((each) => BROKEN_KINDS.test(String(each))) ||
       (name === 'TypeError' && FETCH_FAILURES.test(String(message))),
   );
-  return { isOfFetch, isBroken: isOfFetch || layers.some(({ code }) => BROKEN_CODES.test(String(code))) };
+  const hasCode = layers.some(({ code }) => BROKEN_CODES.test(String(code)));
+  // Bun's errors have the URL as their `path`.
+  const isOfBun = hasCode && layers.some(({ path }) => /^https?:/.test(String(path)));
+  return { isOfFetch: isOfFetch || isOfBun, isBroken: isOfFetch || hasCode };
 }
 
 /** The innermost code of the error, such as `ECONNRESET`. */
