@@ -28,6 +28,7 @@ function usualSequel({ error, isFinal, used, retries }: Failed): Sequel {
     wait: holds ? error.retryAfterMs : undefined,
     holds,
     fault: holds ? 'refusal' : undefined,
+    isOverload: holds,
     ownError: error,
   };
 }

@@ -1,6 +1,8 @@
 // What a gate says of a task: go, wait or reject.
 import type { Charge } from '../task/charge.js';
 import type { LimitSnapshot } from '../task/events.js';
+import type { SideLine } from '../task/side-line.js';
+import type { Task } from '../task/task.js';
 import type { Budget } from './budget.js';
 
 export type Answer = Go | Wait | Reject;
@@ -26,6 +28,8 @@ export interface Wait {
   budget?: Budget | undefined;
   /** The learned limit with the longest wait. */
   lesson?: (() => LimitSnapshot) | undefined;
+  /** Where a task that steps out of line is to wait. Without it, the task has a wake-up of its own. */
+  lineFor?: (task: Task) => SideLine<Task>;
   /** The task must leave a reserve, so an urgent one may not have to wait. */
   leavesReserve?: boolean;
 }

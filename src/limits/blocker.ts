@@ -1,7 +1,7 @@
 import { WaitTimeoutError } from '../task/errors.js';
 import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
-import type { Wait } from './answer.js';
+import { type Wait, waitFor } from './answer.js';
 import type { Budget } from './budget.js';
 import type { Scope } from './scope.js';
 import { holdWait } from './waits.js';
@@ -36,7 +36,8 @@ export function blockerOf({ by, budget, lesson }: Wait, ms: number, key: string 
 /** The scope's hold, or else what it was last refused for. */
 export function blockerAt(scope: Scope | undefined, now: number): Blocker | undefined {
   const hold = scope && holdWait(scope, now);
-  if (hold) return blockerOf(hold, hold.ms, scope.name);
+  const held = Math.max(hold?.ms ?? 0, scope?.lessons?.heldFor(now) ?? 0);
+  if (held > 0) return blockerOf(waitFor('key', 'hold', held), held, scope?.name);
   return scope?.wait && blockerOf(scope.wait, until(scope.wait.endsAt, now), scope.name);
 }
 

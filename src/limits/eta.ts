@@ -39,10 +39,10 @@ function timeUnder({ builtIn: policy, unit, held, capacity }: Budget, work: Work
 export function timeToPass(scope: Scope, work: Work, now: number): number {
   const { by, budget, lesson } = scope.wait ?? {};
   // A user's policy says nothing of later waits, and neither does a learner that starts gently or probes.
-  if ((by === 'limit' && !budget?.builtIn && !lesson) || scope.health?.level(now)) return Number.NaN;
+  if ((by === 'limit' && !budget?.builtIn && !lesson) || scope.health?.isDown) return Number.NaN;
   // It is not known how much of the work must leave the reserve.
   if (scope.wait?.leavesReserve) return Number.NaN;
-  const held = until(scope.heldUntil, now);
+  const held = Math.max(until(scope.heldUntil, now), scope.lessons?.heldFor(now) ?? 0);
   // What is learned has the server's waits in it already.
   const learned = scope.lessons?.timeFor(work, now) ?? 0;
   return Math.max(held, learned, ...scope.budgets.map((each) => timeUnder(each, work, now) + held));

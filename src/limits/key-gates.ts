@@ -22,10 +22,17 @@ interface KeyGate {
   reset(now: number): void;
 }
 
+/** A key's health, from best to worst. One that is shaky is up, but fails many calls. */
+export const UP = 0;
+export const SHAKY = 1;
+export const DOWN = 2;
+export const DOWN_FOR_LONG = 3;
+
 /** Whether the key's server is up. */
 export interface KeyHealth extends KeyGate {
-  /** How bad it is: 0 for up, 1 for down, 2 for down for long. A pool passes over all but its best keys. */
-  level(now: number): number;
+  readonly isDown: boolean;
+  /** How bad it is for this task. A pool tries a `SHAKY` key last, and passes over a worse one while it has a better. */
+  level(task: Spec, now: number): number;
 }
 
 /** What is known of the work that waits. */
@@ -39,6 +46,10 @@ export interface Work {
 
 /** The limits that the key's server has shown. Some of them are for only some tasks. */
 export interface KeyLessons extends KeyGate {
+  /** False if it only keeps stated waits. */
+  readonly isLearning: boolean;
+  /** The ms for which a stated wait holds the whole key, though a request may yet show that it is narrower. */
+  heldFor(now: number): number;
   list(): LimitSnapshot[];
   /** About how many ms they take to let the work through, or NaN. */
   timeFor(work: Work, now: number): number;
@@ -54,5 +65,5 @@ export interface KeyLessons extends KeyGate {
 
 export interface KeyGates {
   health: KeyHealth | undefined;
-  lessons: KeyLessons | undefined;
+  lessons: KeyLessons;
 }

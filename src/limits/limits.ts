@@ -35,7 +35,7 @@ export interface LimitsListener {
   /** The scope's tasks cannot start before this time. */
   held(scope: Scope, until: number): void;
   /** The gates that a key gets, beside these policies. */
-  gatesFor: ((key: string | undefined, others: readonly Policy[]) => KeyGates) | undefined;
+  gatesFor: ((key: Key, others: readonly Policy[]) => KeyGates) | undefined;
   /** A hold has been put on a key, or on the queue. */
   holdAsked: ((key: string | undefined, ms: number) => void) | undefined;
   fault(error: unknown): void;
@@ -316,8 +316,7 @@ export class Limits implements Gated {
     this.remote?.accept(policies, name);
     return (key) => {
       if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
-      if (!key.lessons && !key.health)
-        Object.assign(key, this.listener.gatesFor?.(name, [...this.queue.policies, ...policies]));
+      if (!key.lessons) Object.assign(key, this.listener.gatesFor?.(key, [...this.queue.policies, ...policies]));
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
   }
@@ -326,7 +325,7 @@ export class Limits implements Gated {
     try {
       this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, {
         bounds: { ...this.settings.maxQueuedCost, ...hooks?.ownUnits },
-        isLearning: key.lessons !== undefined,
+        isLearning: key.lessons?.isLearning === true,
         hasPerKey: this.settings.perKey !== undefined,
         hasKey: key.name !== undefined,
       });

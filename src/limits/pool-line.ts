@@ -5,6 +5,7 @@ import type { Spec } from '../task/spec.js';
 import { Task } from '../task/task.js';
 import { now, until } from '../time/clock.js';
 import { type Answer, type Go, type Reject, rejectWith, type Wait, waitFor } from './answer.js';
+import { SHAKY, UP } from './key-gates.js';
 import type { Limits } from './limits.js';
 import { Key, type Router } from './scope.js';
 
@@ -18,6 +19,8 @@ function holdsFor(wait: Wait | undefined, asked: Spec, other: Spec): boolean {
   if (!budget?.builtIn || wait?.by !== 'limit') return false;
   return asked.priority === other.priority && budget.amountOf(asked.cost) === budget.amountOf(other.cost);
 }
+
+const levelOf = ({ health }: Key, { spec }: Task<Key>, at: number): number => health?.level(spec, at) ?? UP;
 
 /** A stand-in for a pool's call, to ask one key about. */
 function asTaskOf(key: Key, call: Task<Key>): Task<Key> {
@@ -109,12 +112,14 @@ export class PoolLine extends Key implements Router {
     const refused: Key[] = [];
     let stop: Wait | undefined;
     let rejection: Reject | undefined;
-    for (const name of this.#namesFor(task, at)) {
-      const key = this.#keep(name, task);
-      if (!key) continue;
+    let best: number | undefined;
+    for (const key of this.#keysFor(task, at)) {
       // What keeps the key's own task may be a reserve that this call can use.
       if (isNewFirst && key.wait?.leavesReserve) limits.waiting.unblock(key);
-      const answer = key.wait ?? limits.ask(this.#standIn(task, key), at, this.#isPassedOver(key, task, at));
+      const level = key.wait ? UP : levelOf(key, task, at);
+      if (level > SHAKY)
+        best ??= this.#eachKey(task, ({ ofKey }) => levelOf(ofKey, task, at)).reduce((a, b) => Math.min(a, b));
+      const answer = key.wait ?? limits.ask(this.#standIn(task, key), at, level > Math.max(SHAKY, best ?? UP));
       if (answer.is === 'go') return this.#choose(key, answer);
       // Another key may be due for a probe.
       if (answer.is === 'reject') rejection = answer;
@@ -135,10 +140,7 @@ export class PoolLine extends Key implements Router {
   }
 
   standInFor(task: Task<Key>): Task<Key> | undefined {
-    for (const name of this.#namesFor(task, now())) {
-      const key = this.#keep(name, task);
-      if (key && !key.wait) return asTaskOf(key, task);
-    }
+    for (const key of this.#keysFor(task, now())) if (!key.wait) return asTaskOf(key, task);
     return undefined;
   }
 
@@ -152,6 +154,11 @@ export class PoolLine extends Key implements Router {
 
   hasOtherKey(task: Task<Key>): boolean {
     return this.#eachKey(task, ({ ofKey }) => ofKey !== task.ofKey).includes(true);
+  }
+
+  hasUntriedKey(task: Task<Key>): boolean {
+    const tried = this.#avoided.get(task);
+    return !tried?.has(task.key as string) && this.#names.size > (tried?.size ?? 0) + 1;
   }
 
   setSpent(name: string): void {
@@ -187,10 +194,15 @@ export class PoolLine extends Key implements Router {
     return names.filter((name) => until(freeAt(name), at) === 0).sort((a, b) => freeAt(a) - freeAt(b));
   }
 
-  /** Whether another key that could run the call is in better health. */
-  #isPassedOver({ health }: Key, task: Task<Key>, at: number): boolean {
-    const level = health?.level(at) ?? 0;
-    return level > 0 && this.#eachKey(task, ({ ofKey }) => ofKey.health?.level(at) ?? 0).some((other) => other < level);
+  /** The same as keys, those that fail many calls last. A key is opened only when its turn comes. */
+  *#keysFor(task: Task<Key>, at: number): Generator<Key> {
+    const shaky: Key[] = [];
+    for (const name of this.#namesFor(task, at)) {
+      const key = this.#keep(name, task);
+      if (key && levelOf(key, task, at) === SHAKY) shaky.push(key);
+      else if (key) yield key;
+    }
+    yield* shaky;
   }
 
   /** No key can start the call. */
@@ -207,6 +219,10 @@ export class PoolLine extends Key implements Router {
       const time = Math.min(...pauses, ...ends.filter((end) => until(end, at) > 0));
       return waitFor(limits.keepsOrder(task) ? 'key' : 'task', 'delay', time - at, false);
     }
+    const [first] = refused.map(({ wait }) => wait as Wait);
+    // Every key holds this call in particular, and may take those behind it.
+    if (first && refused.every(({ wait }) => wait?.lineFor) && !limits.keepsOrder(task))
+      return { ...first, ms: ends.reduce((a, b) => Math.min(a, b)) - at };
     if (refused.length === 0) return rejectWith(this.misfit(task.spec.cost) ?? task.extras?.lastError);
     const isAllHeld = refused.length === this.#names.size && refused.every((key) => key.wait?.by === 'hold');
     if (isAllHeld) limits.listener.held(this, Math.min(...ends));

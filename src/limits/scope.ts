@@ -26,6 +26,8 @@ export interface Router {
   replan(task: Task<Key>, plan: RetryPlan): void;
   /** Whether a key other than its present one could still run the task. */
   hasOtherKey(task: Task<Key>): boolean;
+  /** Whether the task is on its present key for the first time, and has yet to try another. */
+  hasUntriedKey(task: Task<Key>): boolean;
   /** The key has refused for too long to wait, so it is passed over for a while. */
   setSpent(name: string): void;
   tasksChanged(): void;
@@ -39,6 +41,7 @@ export class Scope extends HeapItem implements Counts {
   readonly name: string | undefined;
   readonly stats = noStats();
   ready = 0;
+  retrying = 0;
   /** As the user gave them. */
   policies: readonly Policy[] = NONE;
   /** The gates that paceline/http gives each key. */
@@ -84,7 +87,7 @@ export class Scope extends HeapItem implements Counts {
     }
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;
-    this.#hasNoLimit = budgets.length === 0 && !this.health && !this.lessons;
+    this.#hasNoLimit = budgets.length === 0 && !this.lessons;
     this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
   }
 

@@ -166,7 +166,7 @@ export class Batcher {
     const [call, spec] = this.#queue.prepare(
       (context) => this.#fn((sent.get(context) as SentItems<Entry>).items, context),
       withTerms({ ...this.#spec, key, cost: chargeFor(sum) }, { delay }),
-      this.#fn,
+      { fn: this.#fn },
     );
     const run: TaskFn = (context) =>
       this.#send(batch, context, (items) => {

@@ -13,17 +13,25 @@ import { sharingOperations } from '../scheduler/sharing-operations.js';
 import type { Happening } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
-import type { Caller, Run } from '../task/task.js';
+import type { Caller, Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 
 export type TaskFn = QueueTask['fn'];
+
+/** The user's function behind a task, which is the same for all calls of one wrapped function. */
+export interface Source {
+  readonly fn: object;
+  /** All that tells this call from the function's others, where that is known. */
+  readonly self?: unknown;
+  readonly args?: unknown[];
+}
 
 /** What paceline/http adds to a queue. */
 export interface Extension {
   /** Checks for further task options, whose values are put among the spec's terms. */
   readonly checks: object;
   /** The gates of each key, and of the tasks without one. `others` are all the policies that apply to it. */
-  gatesFor(key: string | undefined, others: readonly Policy[]): KeyGates;
+  gatesFor(key: Key, others: readonly Policy[]): KeyGates;
   /** The key whose lessons the whole queue shows. Most programs have one key, and should not need to name it. */
   latestKey(): Key | undefined;
   /** What has lately happened to one key, or to all. */
@@ -31,8 +39,8 @@ export interface Extension {
   holdAsked(key: string | undefined, ms: number): void;
   /** Takes the user's changes, and gives `apply` those that any queue has. */
   configure(changes: unknown, apply: (changes: unknown) => Partial<Settings>): void;
-  /** What to run in place of a user's function. `source` is the same for all calls of one wrapped function. */
-  prepare?(fn: TaskFn, spec: Spec, source: object | undefined): [TaskFn, Spec];
+  /** What to run in place of a user's function. */
+  prepare?(fn: TaskFn, spec: Spec, source: Source | undefined): [TaskFn, Spec];
   /** One result for each of the callers that have joined a task, where they cannot all use the same. */
   copies?(result: unknown, count: number): unknown[];
 }
@@ -69,8 +77,11 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
   configure(changes: Partial<Options>): void;
   /** Holds a key, or the whole queue. */
   hold(key: string | undefined, ms: number): void;
-  /** Asks again about the key's tasks, whose server may take them now. */
-  recall(key: string | undefined): void;
+  /** Asks again about the key's first task. */
+  wake(key: string | undefined): void;
+  /** Asks again about a task in a side line. */
+  recall(task: Task): void;
+  runsOneAtATime(key: Key): boolean;
 }
 
 export function operationsOf(scheduler: Scheduler, extension: Extension | undefined): Operations {
@@ -102,10 +113,12 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     emit: (name, ...args) => emitter.emit(name, ...args),
     configure: (changes) => loop.change(() => limits.configure(changes)),
     hold: (key, ms) => loop.change(() => limits.hold(key, now(), ms)),
-    recall(name) {
+    wake(name) {
       const key = limits.keys.find(name);
-      if (key) scheduler.recall(key);
+      if (key?.wait) loop.change(() => limits.waiting.unblock(key));
     },
+    recall: (task) => loop.change(() => task.state === 'delayed' && scheduler.move(task as QueueTask)),
+    runsOneAtATime: (key) => limits.runsOneAtATime(key),
   };
 }
 

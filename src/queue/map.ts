@@ -246,7 +246,10 @@ export function map(queue: Core, items: unknown, fn: unknown, given: unknown): M
     const index = count++;
     const spec = specFor([item], item);
     upcoming.spec = spec;
-    const prepared = queue.prepare((context) => work(item, Object.assign(context, { index })), spec, work);
+    const prepared = queue.prepare((context) => work(item, Object.assign(context, { index })), spec, {
+      fn: work,
+      args: [item],
+    });
     const caller = queue.push(...prepared, onFailure);
     return { caller, promise: caller.promise };
   }

@@ -70,7 +70,9 @@ export function pool(queue: unknown, keys: unknown, fn: unknown, options?: unkno
       return work.call(this, Object.assign(context, { key }), ...args);
     };
     try {
-      return core.push(...core.prepare(run, withTerms(specFor(args, args, this), { line }), work)).promise;
+      return core.push(
+        ...core.prepare(run, withTerms(specFor(args, args, this), { line }), { fn: work, self: this, args }),
+      ).promise;
     } catch (error) {
       return Promise.reject(error);
     }

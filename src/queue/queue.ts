@@ -14,7 +14,7 @@ import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Caller } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { durationOrPassed } from '../time/duration.js';
-import { CORE, type Core, type Extension, operationsOf, type TaskFn } from './core.js';
+import { CORE, type Core, type Extension, operationsOf, type Source, type TaskFn } from './core.js';
 import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
@@ -77,7 +77,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     return caller;
   }
 
-  function admit(fn: TaskFn, spec: Spec, source?: object): Promise<unknown> {
+  function admit(fn: TaskFn, spec: Spec, source?: Source): Promise<unknown> {
     const isPlain = spec.terms.dedupe === undefined && (prepare === undefined || spec.terms.isTurn);
     return isPlain
       ? scheduler.admit(scheduler.create(fn, spec))
@@ -179,7 +179,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
           return admit(
             (context) => work.apply(this, hasContext ? [context, ...args] : args),
             specFor(args, args, this),
-            work,
+            prepare && { fn: work, self: this, args },
           );
         } catch (error) {
           return Promise.reject(error);

@@ -94,7 +94,7 @@ function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>):
       };
     },
     options,
-    fn,
+    { fn },
   );
 
   async function run(context: TaskContext): Promise<void> {

@@ -3,7 +3,7 @@ import { type Attempt, isCurrent } from '../attempts/attempt.js';
 import { type AskedPlan, applyOwnDelay, planRetry, readyAtOf } from '../attempts/retry.js';
 import { Runner } from '../attempts/runner.js';
 import { isThenable } from '../checks.js';
-import { type Answer, GO, rejectWith } from '../limits/answer.js';
+import { type Answer, GO, rejectWith, type Wait } from '../limits/answer.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
 import type { Key, Scope } from '../limits/scope.js';
@@ -16,6 +16,7 @@ import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
 import { QueueClosedError } from '../task/errors.js';
 import { Settings } from '../task/settings.js';
+import type { SideLine } from '../task/side-line.js';
 import type { Spec, Upcoming } from '../task/spec.js';
 import { type Caller, callersOf, followFirstCaller, type Run, Task } from '../task/task.js';
 import { now } from '../time/clock.js';
@@ -288,23 +289,16 @@ export class Scheduler {
     if (task.extras !== undefined) for (const caller of callersOf(task)) this.timer.cancel(caller.extras?.maxWait);
     this.backlog.remove(task, tookTurn);
     if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey, task);
+    if (task.extras?.sideLine) this.#changeSideLine(task, undefined);
   }
 
   /** A running task keeps the priority for its retries. */
   setPriority(tasks: QueueTask[], priority: number): void {
     this.loop.change(() => {
       for (const task of tasks.filter((each) => each.priority !== priority)) {
-        if (task.isWaiting) this.move(task, task.dueAt, priority);
+        if (task.isWaiting) this.move(task, task.extras?.sideLine ? undefined : task.dueAt, priority);
         else task.spec = { ...task.spec, priority };
       }
-    });
-  }
-
-  /** What the key's tasks waited for may be over, so those that have stepped out of line get back in. */
-  recall(key: Key): void {
-    this.loop.change(() => {
-      for (const task of this.backlog.tasks(key)) if (task.state === 'delayed' && task.extras?.isAside) this.move(task);
-      this.limits.waiting.unblock(key);
     });
   }
 
@@ -414,7 +408,7 @@ export class Scheduler {
         return this.#begin(task, at, answer.grant);
       }
       if (answer.is === 'reject') this.#abortOne(task, answer.error);
-      else if (answer.who === 'task') this.#stepAside(task, at + answer.ms);
+      else if (answer.who === 'task') this.#stepAside(task, answer, at);
     } catch (error) {
       this.#abortOne(task, error);
     }
@@ -434,11 +428,20 @@ export class Scheduler {
     return (at - since >= 1 && this.limits.queue.ready > 1 && spec.terms.hooks?.usualTime?.()) || 0;
   }
 
-  #stepAside(task: QueueTask, until: number): void {
-    const missed = this.callers.dropLate(task, until);
-    Object.assign(task.extend(), { waitsForServer: true, isAside: true });
+  #stepAside(task: QueueTask, { ms, lineFor }: Wait, at: number): void {
+    const missed = this.callers.dropLate(task, at + ms);
     if (missed) this.#abortOne(task, missed);
-    else if (task.isWaiting) this.move(task, until);
+    if (!task.isWaiting) return;
+    const line = lineFor?.(task);
+    task.extend().waitsForServer = true;
+    this.#changeSideLine(task, line);
+    this.move(task, line?.add(task, at + ms) ?? at + ms);
+  }
+
+  #changeSideLine(task: QueueTask, line: SideLine<Task> | undefined): void {
+    const extras = task.extend();
+    if (extras.sideLine !== line) extras.sideLine?.remove(task);
+    extras.sideLine = line;
   }
 
   #begin(task: QueueTask, at: number, grant?: Charge): Attempt<Key> | undefined {
@@ -510,7 +513,7 @@ export class Scheduler {
       return false;
     }
 
-    this.#conclude(attempt, plan.sequel.fault === 'refusal' || !hasEnded ? 'overload' : 'failure');
+    this.#conclude(attempt, plan.sequel.isOverload || !hasEnded ? 'overload' : 'failure');
     task.extend().lastError = plan.sequel.ownError;
     if (wanted) this.#requeue(failure, plan, at, isThenable(wanted));
     const isRetrying = task.isWaiting;
@@ -528,7 +531,7 @@ export class Scheduler {
   #holdAndAsk({ attempt }: Failure, plan: AskedPlan, at: number): unknown {
     try {
       // A refusal is news about the server even if it comes after a timeout.
-      if (plan.holds) this.limits.hold(attempt.ofKey.name, at, plan.delay);
+      if (plan.holds && !plan.sequel.holdSome?.(plan.delay)) this.limits.hold(attempt.ofKey.name, at, plan.delay);
       return isCurrent(attempt) && this.closed !== 'cancelled' && plan.when?.();
     } catch (fault) {
       this.emitter.faultSoon(fault);
@@ -546,11 +549,11 @@ export class Scheduler {
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
     if (missed) failure.error = missed;
     if (missed || this.closed === 'cancelled') return;
-    task.extend().waitsForServer = plan.sequel.fault === 'refusal' && !isUndecided;
-    task.extend().isAside = false;
+    task.extend().waitsForServer = plan.sequel.fault !== undefined && !isUndecided;
     task.since = at;
     task.ofKey = line ?? task.ofKey;
     if (plan.sequel.isWrite && this.limits.runsOneAtATime(task.ofKey)) this.runner.keepPlace(task);
+    else if (!this.settings.keepsOrder(task.spec)) task.extend().place = undefined;
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
     try {

@@ -68,6 +68,8 @@ export class Backlog<Key extends Counts> {
   move(task: Task<Key>, readyAt?: number, priority = task.priority): void {
     this.#displace(task, false);
     task.state = 'delayed';
+    // A side line keeps the order itself.
+    if (task.extras?.sideLine) task.extras.place = undefined;
     if (priority !== task.priority) task.spec = { ...task.spec, priority };
     if (this.#indexes !== undefined) reindex(this.#indexes, 'add', task);
     this.#place(task, readyAt);
@@ -162,7 +164,8 @@ export class Backlog<Key extends Counts> {
     if (task.extras?.place !== undefined) this.#keepPlace(task, readyAt);
     else if (readyAt !== undefined) this.#delay(task, readyAt);
     else {
-      this.#store.add(task);
+      if (task.extras?.sideLine) this.#store.add(task, true, true);
+      else this.#store.add(task);
       this.#countReady(task);
     }
   }
@@ -231,7 +234,8 @@ export class Backlog<Key extends Counts> {
     }
   }
 
-  #count({ ofKey, spec }: Task<Key>, sign: 1 | -1): void {
+  #count({ ofKey, spec, extras }: Task<Key>, sign: 1 | -1): void {
+    if (extras?.failures) ofKey.retrying += sign;
     ofKey.stats.size += sign;
     this.#queue.stats.size += sign;
     if (spec.cost !== ONE_CALL) this.#sum(spec.cost, sign);

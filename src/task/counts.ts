@@ -24,4 +24,6 @@ export interface Counts {
   readonly stats: QueueStats;
   /** How many of the waiting tasks are not delayed. */
   ready: number;
+  /** How many of the waiting tasks have had an attempt. Not kept for the whole queue. */
+  retrying: number;
 }

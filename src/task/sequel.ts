@@ -20,6 +20,10 @@ export interface Sequel {
   readonly holds: boolean;
   /** What the key's server did, if the fault lay there. Another key of a pool may then take the task at once. */
   readonly fault: 'refusal' | 'failure' | undefined;
+  /** Keeps the hold for only some of the key's tasks, if it can. */
+  readonly holdSome?: (ms: number) => boolean;
+  /** Whether a policy that adapts is to come down. */
+  readonly isOverload: boolean;
   /** The error as the user's `when` and `delay` are to see it. */
   readonly ownError: unknown;
   /** It may be a write. Where tasks run one at a time, its retry keeps its place, so that it overwrites no later one. */

@@ -6,6 +6,7 @@ import type { Amounts } from '../policies/policy.js';
 import type { Alarm } from '../time/timer.js';
 import type { Counts } from './counts.js';
 import type { TaskInfo } from './events.js';
+import type { SideLine } from './side-line.js';
 import type { Spec } from './spec.js';
 
 /** What a task's function gets. It can be destructured or spread. */
@@ -38,7 +39,7 @@ export interface Extras {
   /** Ends a delay or a backoff. */
   due?: Alarm | undefined;
   /** If its retries keep its place: when it first started, among such tasks. */
-  place?: number;
+  place?: number | undefined;
   maxWait?: Alarm;
   deadline?: Alarm;
   lastError?: unknown;
@@ -47,8 +48,8 @@ export interface Extras {
   generatedId?: string;
   /** It is delayed for the server's sake, so a reset ends that. */
   waitsForServer?: boolean;
-  /** It is delayed only to let others pass, and can be asked again at any time. */
-  isAside?: boolean;
+  /** It has stepped out of its key's line into this one, and comes back at the front. */
+  sideLine?: SideLine<Task> | undefined;
   /** Set if several callers share the task. */
   group?: Group;
   /** Hears of the caller's rejection at once, and not in a later microtask. */

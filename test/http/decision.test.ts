@@ -20,6 +20,8 @@ const REFUSED = {
   health: 'up',
   advice: { wait: 500, holds: true },
   hasOtherKey: false,
+  hasUntriedKey: false,
+  couldOthersTell: false,
   hasDefaultRetry: true,
   hasRetriesLeft: true,
 };
@@ -58,6 +60,10 @@ test.each([
   [{ health: 'down', hasRetriesLeft: false }, 'free', 'down'],
   [{ health: 'down', hasDefaultRetry: false }, 'counted', 'retries left'],
   [{ ...outlook('will open'), hasRetriesLeft: false }, 'free', 'will open'],
+  [{ hasUntriedKey: true }, 'free', 'untried key'],
+  [{ hasUntriedKey: true, hasDefaultRetry: false }, 'counted', 'retries left'],
+  [{ couldOthersTell: true }, 'counted', 'retries left'],
+  [{ couldOthersTell: true, hasRetriesLeft: false }, 'free', 'others could tell'],
   [{ hasRetriesLeft: false }, 'no', 'no retries left'],
 ])('%j gives %s: %s', (facts, retry, why) => {
   expect(decide({ ...REFUSED, ...facts })).toMatchObject({ retry, why });

@@ -1,13 +1,15 @@
 import type { Attempt } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
+import { identityOf } from '../../identity.js';
+import { DOWN, DOWN_FOR_LONG, UP } from '../../limits/key-gates.js';
 import type { Key } from '../../limits/scope.js';
-import { RetryAfterError, TimeoutError } from '../../task/errors.js';
+import { DeadlineError, RetryAfterError, TimeoutError } from '../../task/errors.js';
 import type { Failed, Sequel } from '../../task/sequel.js';
 import { DEFAULT_RETRIES, type Hooks, type RetryRule, type Spec } from '../../task/spec.js';
 import { callersOf, type TaskContext } from '../../task/task.js';
 import { now } from '../../time/clock.js';
-import type { Endpoint } from '../health/endpoints.js';
-import type { Failure, Visit, Visitor } from '../health/health.js';
+import type { Applicant, Ticket } from '../accounts/parties.js';
+import type { Failure, Visit, Visitor } from '../health/visit.js';
 import type { Flight, Trip } from '../learning/learner.js';
 import { type Advice, Patience } from '../learning/patience.js';
 import type { Route } from '../learning/routes.js';
@@ -40,9 +42,14 @@ export interface CallSettings {
 export interface Client {
   /** What is known of the call before it is sent. */
   readonly route: Route;
-  readonly endpoint: Endpoint;
+  readonly account: string;
+  readonly endpoint: string;
   /** Calls with one value take about as long as each other. */
-  readonly kind: unknown;
+  readonly kind: string;
+  readonly isRepeatable: boolean;
+  readonly isKnownWrite: boolean;
+  /** Undefined where what it asks for cannot be told. */
+  item(): string | undefined;
   group(): string;
   /** What the latest attempt has sent so far. `isRefused` is the verdict on its answer. */
   conduct(isRefused: boolean): Conduct;
@@ -58,7 +65,7 @@ export interface Report {
   outcome: Outcome;
   verdict: Verdict;
   /** Undefined if there was no response. */
-  reply?: Omit<Reply, 'verdict'> | undefined;
+  reply?: Reply | undefined;
   /** A response whose body keeps a socket until it is read. */
   unread?: Response | undefined;
 }
@@ -71,7 +78,6 @@ interface Ending extends Report, Pick<Facts, 'advice' | 'isLasting' | 'isOwnConf
 const NO_ADVICE: Advice = { wait: undefined, holds: false };
 /** The pause before a retry that has met its own earlier try. It doubles with each attempt. */
 const CONFLICT_PAUSE = 250;
-const HEALTH = ['up', 'down', 'down for long'] as const;
 
 /** Whether a `retry` of the user's is to be obeyed exactly. `inOrder` alone leaves the defaults as they are. */
 export function countsRetries(retry: RetryRule | undefined): boolean {
@@ -86,11 +92,28 @@ function errorFor({ outcome, reply }: Report): Error {
   return Object.assign(new Error(`The server answered ${reply.status}`), { status: reply.status });
 }
 
+/** What the attempt is to its key's health, unless it shows that the server is up. */
+function failureIn(
+  { cause, pool }: Exchange,
+  { failure, lasting }: Verdict,
+  status?: number,
+): Failure['kind'] | undefined {
+  if (lasting === 'of account' && pool) return 'account';
+  // A 503 that a quota or a cap explains shows a server at work.
+  if (!failure || cause === 'quota' || cause === 'cap') return undefined;
+  return status === 503 ? 'unavailable' : 'broken';
+}
+
 /** One call through all of its attempts, by whichever client. It gathers the facts for each decision. */
-export class Call implements Trip, Visitor {
+export class Call implements Trip, Visitor, Applicant {
   flight: Flight | undefined = undefined;
   visit: Visit | undefined = undefined;
+  firstFailed: Visit | undefined = undefined;
+  ticket: Ticket | undefined = undefined;
+  tests: Applicant['tests'] = undefined;
+  lastError: unknown = undefined;
   isOnlyWitness = false;
+  awaitsWitness = false;
   readonly suspicion = new Suspicion();
   readonly hooks: Hooks = {
     call: this,
@@ -103,7 +126,9 @@ export class Call implements Trip, Visitor {
   readonly #settings: CallSettings;
   readonly #hasOwnRetry: boolean;
   readonly #patience = new Patience();
+  readonly #madeAt = now();
   #route: Route | undefined;
+  #item: string | undefined;
   #exchange: Exchange | undefined;
   #ending: Ending | undefined;
   /** Whether a write of an attempt that has ended may have been applied. */
@@ -120,8 +145,25 @@ export class Call implements Trip, Visitor {
     return this.#route ?? this.#client.route;
   }
 
-  get endpoint(): Endpoint {
+  get account(): string {
+    return this.#client.account;
+  }
+
+  get endpoint(): string {
     return this.#client.endpoint;
+  }
+
+  get item(): string {
+    this.#item ??= this.#client.item() ?? `call ${identityOf(this)}`;
+    return this.#item;
+  }
+
+  get isRepeatable(): boolean {
+    return this.#client.isRepeatable;
+  }
+
+  get isKnownWrite(): boolean {
+    return this.#client.isKnownWrite;
   }
 
   readonly group = (): string => this.#client.group();
@@ -139,16 +181,16 @@ export class Call implements Trip, Visitor {
       this.#settings.keepsOrder(attempt.task.spec) && this.#hasDefaultRetry && attempt.number > DEFAULT_RETRIES;
     this.#settings.transit.departs();
     this.#settings.latestKey = attempt.ofKey;
-    this.#exchange = new Exchange(attempt, this.flight, this.visit);
+    this.#exchange = new Exchange(attempt, this);
     this.flight = undefined;
     this.#isUnderWay = true;
     return this.#exchange;
   }
 
   /** Learns from a refusal that does not end its attempt, as one that the function has caught. */
-  overheard(exchange: Exchange, reply: Reply): void {
-    this.#tellLearner(exchange, reply);
-    if (!this.#isLasting(exchange, reply.verdict)) this.hold(exchange, this.#advise(exchange, reply.verdict));
+  overheard(exchange: Exchange, reply: Reply, verdict: Verdict): void {
+    this.#tellLearner(exchange, reply, verdict);
+    if (!this.#isLasting(exchange, verdict)) this.hold(exchange, this.#advise(exchange, verdict));
   }
 
   /** Gives the attempt's result, or throws so that the queue asks for a decision. */
@@ -167,14 +209,12 @@ export class Call implements Trip, Visitor {
     if (!mayGoOn && 'result' in outcome && !verdict.failure)
       this.#settings.times.add(this.#client.kind, now() - exchange.sentAt);
     // Nobody reads the result of a submitted task, so one that is lost must fail.
-    const isLost =
-      (isLasting || verdict.failure) &&
-      callersOf(exchange.attempt.task).some(({ spec }) => spec.terms.kind === 'submit');
+    const isLost = isLasting && callersOf(exchange.attempt.task).some(({ spec }) => spec.terms.kind === 'submit');
     if (!exchange.isCurrent) {
       // A refusal is news about the server even if it comes after a timeout.
       this.hold(exchange, advice);
       if (unread) discard(unread);
-    } else if (mayGoOn || isLost || 'error' in outcome) {
+    } else if (mayGoOn || isLost || verdict.failure || 'error' in outcome) {
       let error = 'error' in outcome ? outcome.error : errorFor(report);
       if (verdict.refused && !verdict.isOwn && !isLasting)
         error = new RetryAfterError(advice.wait, { cause: errorFor(report) });
@@ -198,17 +238,21 @@ export class Call implements Trip, Visitor {
     return isRepeat;
   }
 
-  /** Tells the learner and the key's health. Gives the report, with its verdict as they see it. */
+  /** Tells the key's gates. Gives the report, with its verdict as they see it. */
   #learnFrom(exchange: Exchange, given: Report): Report {
     const { reply } = given;
-    const endpoint = reply && given.verdict.failure ? exchange.endpoint : 'sound';
-    const verdict =
-      endpoint === 'never worked' ? { ...given.verdict, refused: given.verdict.wait !== undefined } : given.verdict;
-    if (exchange.flight && endpoint !== 'sound') exchange.flight.isSuspect = true;
-    if (reply) this.#tellLearner(exchange, { ...reply, verdict });
+    const doubt = reply && given.verdict.failure ? exchange.doubt : 'none';
+    // A path that has worked may have a limit of its own. One that never has is simply broken.
+    const isBroken = doubt === 'endpoint that never worked' && given.verdict.wait === undefined;
+    const verdict = isBroken ? { ...given.verdict, refused: false } : given.verdict;
+    if (exchange.flight && doubt !== 'none') exchange.flight.isSuspect = true;
+    if (reply) this.#tellLearner(exchange, reply, verdict);
     else if (verdict.refused) this.#settings.journal.refused(exchange.attempt.ofKey.name, undefined, verdict.wait);
 
-    const kind = this.#failureIn(exchange, verdict, reply?.status);
+    const isBan = (verdict.wait ?? 0) > this.#settings.maxRetryAfter;
+    if (isBan) this.lastError = errorFor(given);
+    exchange.tellParty(reply, verdict, isBan, () => this.lastError);
+    const kind = isBan ? undefined : failureIn(exchange, verdict, reply?.status);
     const wait = verdict.wait ?? verdict.failure?.wait;
     if (!kind && (reply || verdict.refused)) exchange.tellHealth();
     else if (kind && !(kind === 'unavailable' && exchange.isRestOfBurst))
@@ -216,34 +260,23 @@ export class Call implements Trip, Visitor {
     return { ...given, verdict };
   }
 
-  #tellLearner(exchange: Exchange, reply: Reply): void {
+  #tellLearner(exchange: Exchange, reply: Reply, verdict: Verdict): void {
     const { transit, journal } = this.#settings;
-    const { refused, wait } = reply.verdict;
-    exchange.tellLearner(reply);
+    const { refused, wait } = verdict;
+    exchange.tellLearner(reply, verdict);
     transit.answered(exchange.sentAt, refused);
     if (refused || reply.status === 429) journal.refused(exchange.attempt.ofKey.name, reply.status, wait);
     exchange.flight?.learner.announce(exchange.flight);
-  }
-
-  /** What the attempt is to its key's health, unless it shows that the server is up. */
-  #failureIn(
-    { cause, pool }: Exchange,
-    { wait = 0, failure, lasting }: Verdict,
-    status?: number,
-  ): Failure['kind'] | undefined {
-    if (wait > this.#settings.maxRetryAfter) return 'ban';
-    if (lasting === 'of account' && pool) return 'account';
-    // A 503 that a quota or a cap explains shows a server at work.
-    if (!failure || cause === 'quota' || cause === 'cap') return undefined;
-    return status === 503 ? 'unavailable' : 'broken';
   }
 
   #isLasting({ cause }: Exchange, { lasting, wait = 0 }: Verdict): boolean {
     return lasting !== undefined || cause === 'size' || wait > this.#settings.maxRetryAfter;
   }
 
-  #advise({ flight, cause, level, attempt }: Exchange, { wait, isOwn }: Verdict): Advice {
-    if (isOwn || !flight || level) return { wait, holds: isOwn || wait !== undefined };
+  #advise({ flight, cause, standing, attempt, isTest }: Exchange, { wait, isOwn }: Verdict): Advice {
+    // Without the test it would still be waiting, with all of its retries.
+    if (isTest && this.#hasDefaultRetry) return { wait, holds: wait !== undefined, outlook: 'will open' };
+    if (isOwn || !flight || standing?.level) return { wait, holds: isOwn || wait !== undefined };
     const { maxRetryAfter, isShared } = this.#settings;
     const circumstances = {
       maxRetryAfter,
@@ -255,8 +288,8 @@ export class Call implements Trip, Visitor {
   }
 
   /** For a wait that no decision will carry to the queue. */
-  hold({ attempt }: Exchange, { holds, wait }: Advice): void {
-    if (holds && wait) this.#settings.hold(attempt.ofKey.name, wait);
+  hold({ attempt, holdSome }: Exchange, { holds, wait }: Advice): void {
+    if (holds && wait && !holdSome(wait)) this.#settings.hold(attempt.ofKey.name, wait);
   }
 
   #hasOtherKey({ pool, attempt }: Exchange): boolean {
@@ -286,10 +319,12 @@ export class Call implements Trip, Visitor {
 
   #decide({ error, isFinal, used, retries }: Failed): Sequel {
     const exchange = this.#exchange;
-    if (!exchange) return { ...NO_ADVICE, retry: 'no', fault: undefined, ownError: error };
+    if (!exchange) return { ...NO_ADVICE, retry: 'no', fault: undefined, isOverload: false, ownError: error };
     const ending = this.#endingWith(error) ?? this.#unreported(exchange, error);
     const { outcome, verdict, advice, isLasting, isOwnConflict } = ending;
     const conduct = this.#client.conduct(verdict.refused);
+    const { standing, pool, holdSome } = exchange;
+    const [{ task }, level] = [exchange.attempt, standing?.level ?? UP];
     const { why, ...decision } = decide({
       ...conduct,
       isOwnConflict,
@@ -298,19 +333,27 @@ export class Call implements Trip, Visitor {
       isLasting,
       isOwnRefusal: verdict.isOwn === true,
       isFinal,
-      health: HEALTH[exchange.level ?? 0],
+      health: level === DOWN_FOR_LONG ? 'down for long' : level === DOWN ? 'down' : 'up',
+      // The calls behind a write that keeps its place cannot pass it.
+      couldOthersTell:
+        standing?.couldOthersTell === true && !(task.keepsPlace && (conduct.wasHeard || this.isOnlyWitness)),
+      hasUntriedKey: standing !== undefined && pool?.hasUntriedKey(task) === true,
       advice,
       hasOtherKey: this.#hasOtherKey(exchange),
       hasDefaultRetry: this.#hasDefaultRetry,
       hasRetriesLeft: used < retries,
     });
     this.#client.decided?.(why);
+    this.awaitsWitness = why === 'others could tell';
     const isRefusal = isLasting ? decision.retry === 'other key' : verdict.refused;
     return {
       ...decision,
-      fault: isRefusal ? 'refusal' : exchange.level === undefined ? undefined : 'failure',
+      fault: isRefusal ? 'refusal' : standing && 'failure',
+      holdSome,
+      isOverload: isRefusal || standing?.isBadItem === false,
       ownError: 'error' in outcome ? outcome.error : error,
-      isWrite: conduct.isWrite || conduct.hasOtherWrite,
+      // A call that is not heard may as well be a read, so it keeps its place only for its counted retries.
+      isWrite: (conduct.isWrite || conduct.hasOtherWrite) && (conduct.wasHeard || decision.retry === 'counted'),
       confirmed: () => this.#discard(),
     };
   }
@@ -322,8 +365,16 @@ export class Call implements Trip, Visitor {
   /** The task has failed for good, so the caller gets what the client last gave. */
   #lastWord(error: unknown): Outcome {
     const ending = this.#endingWith(error);
+    if (this.#isUnderWay && this.#hasHung(error)) this.#exchange?.tellHealth({ kind: 'broken', error });
     if (!ending) this.#discard();
     return ending?.outcome ?? { error };
+  }
+
+  /** Whether the attempt has used most of the time that its caller gave, and more than such calls usually take. */
+  #hasHung(error: unknown): boolean {
+    if (!(error instanceof DeadlineError) && Object(error).name !== 'TimeoutError') return false;
+    const ms = now() - (this.#exchange as Exchange).sentAt;
+    return 2 * ms > now() - this.#madeAt && ms > this.#settings.times.median(this.#client.kind);
   }
 
   /** Frees the socket of a response that nobody will get. */

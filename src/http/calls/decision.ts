@@ -36,9 +36,13 @@ export interface Facts extends Conduct {
   /** It has given out something that a retry would repeat, or has thrown `NoRetryError`. */
   isFinal: boolean;
   health: 'up' | 'down' | 'down for long';
+  /** No later request has been answered, and other calls wait that could tell an outage from a bad item. */
+  couldOthersTell: boolean;
   advice: Advice;
   /** Its pool has a key that it has not left for good. */
   hasOtherKey: boolean;
+  /** This key has failed it for the first time, and its pool has one that it has not tried. */
+  hasUntriedKey: boolean;
   /** False if the user has given a `retry`, which is counted exactly. */
   hasDefaultRetry: boolean;
   hasRetriesLeft: boolean;
@@ -73,6 +77,8 @@ const TABLE = [
   // Does it use up a retry?
   ['down', 'free', (facts) => facts.hasDefaultRetry && facts.health === 'down'],
   ['will open', 'free', (facts) => facts.advice.outlook === 'will open'],
+  ['untried key', 'free', (facts) => facts.hasDefaultRetry && facts.hasUntriedKey],
+  ['others could tell', 'free', (facts) => facts.hasDefaultRetry && !facts.hasRetriesLeft && facts.couldOthersTell],
   ['no retries left', 'no', (facts) => !facts.hasRetriesLeft],
 ] as const satisfies [why: string, retry: Sequel['retry'], applies: (facts: Facts) => boolean][];
 

@@ -1,19 +1,15 @@
 import { type Check, flag, orFunction } from '../../checks.js';
 import type { Optional } from '../../function-types.js';
-import type { KeyGates } from '../../limits/key-gates.js';
-import type { Policy } from '../../policies/policy.js';
 import { type Core, coreOf, type Extension } from '../../queue/core.js';
 import { queueChecks } from '../../queue/options.js';
 import { makeQueue } from '../../queue/queue.js';
 import type { Queue, QueueOptions } from '../../queue/types.js';
-import { DEFAULT_RETRIES, type Spec } from '../../task/spec.js';
+import { DEFAULT_RETRIES } from '../../task/spec.js';
 import { type Duration, durationOrForever } from '../../time/duration.js';
-import { DOWN_FOR_LONG } from '../health/health.js';
-import { healthOfKeys } from '../health/health-of-keys.js';
 import { type OutageOptions, outageRule } from '../health/outage-options.js';
-import { Learner, type LearnerHost } from '../learning/learner.js';
 import { AutoTransit } from './auto-transit.js';
-import { type Call, type CallSettings, countsRetries } from './call.js';
+import { type CallSettings, countsRetries } from './call.js';
+import { gatesOfKeys } from './gates-of-keys.js';
 import { Journal } from './journal.js';
 import { RecentTimes } from './recent-times.js';
 
@@ -59,8 +55,6 @@ export const learningChecks = {
 
 type Checked = Partial<{ [Name in keyof typeof learningChecks]: ReturnType<(typeof learningChecks)[Name]> }>;
 
-const callOf = (task: Spec): Call | undefined => task.terms.hooks?.call as Call | undefined;
-
 /** A queue with the defaults for HTTP, and a health and a learner for each key, and the settings for its calls. */
 export function learningQueue(
   options: Omit<Checked, 'watchRequests'>,
@@ -84,36 +78,10 @@ export function learningQueue(
     latestKey: undefined,
     hold: (key, ms) => core().hold(key, ms),
   };
-  const healthFor =
-    outage &&
-    healthOfKeys(
-      { rule: outage, maxRetryAfter, callOf },
-      {
-        down: (key, error) => journal.down(key, error),
-        up(key, duration) {
-          journal.up(key, duration);
-          core().recall(key);
-        },
-      },
-    );
-  function gatesFor(key: string | undefined, others: readonly Policy[]): KeyGates {
-    const health = healthFor ? healthFor(key) : undefined;
-    const host: LearnerHost = {
-      tripOf: callOf,
-      // With a rate limit given, there is no need to start gently.
-      startsSlowly: others.every((policy) => policy.release),
-      longestWait: maxRetryAfter,
-      learned: (limit) => journal.learned(key, limit),
-      shareToLeave: (task) => core().settings.shareToLeave(task),
-      isDownForLong: (now) => health?.level(now) === DOWN_FOR_LONG,
-      store: rest.shared && ((name, ms) => core().holdNamed(key, name, ms)),
-    };
-    return { health, lessons: learn ? new Learner(host) : undefined };
-  }
   const extension: Extension = {
     checks: {},
     ...additions,
-    gatesFor,
+    gatesFor: gatesOfKeys({ maxRetryAfter, learn, outage, isShared: settings.isShared }, core, journal),
     latestKey: () => settings.latestKey,
     recent: (key) => journal.recent(key),
     holdAsked: (key, ms) => journal.held(key, ms),

@@ -6,14 +6,14 @@ const FEWEST = 3;
 
 /** How long the latest answered calls of each kind took. */
 export class RecentTimes {
-  readonly #times = new Map<unknown, number[]>();
+  readonly #times = new Map<string, number[]>();
 
-  add(kind: unknown, ms: number): void {
+  add(kind: string, ms: number): void {
     remember(this.#times, kind, [...(this.#times.get(kind) ?? []).slice(1 - KEPT.times), ms], KEPT.kinds);
   }
 
   /** Most of them took at least this long. 0 if that is not known. */
-  median(kind: unknown): number {
+  median(kind: string): number {
     const times = [...(this.#times.get(kind) ?? [])].sort((a, b) => a - b);
     return times.length < FEWEST ? 0 : times[(times.length - 1) >> 1];
   }

@@ -3,19 +3,27 @@ import { abortReason, abortWith, throwIfAborted } from '../../platform.js';
 import { follow } from '../../signals.js';
 import { RetryAfterError } from '../../task/errors.js';
 import type { TaskContext } from '../../task/task.js';
+import { groupOfPath } from '../accounts/groups.js';
 import { Call, type CallSettings, type Client, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import type { Conduct } from '../calls/decision.js';
-import { type Endpoint, endpointOf } from '../health/endpoints.js';
 import { type Route, routeOf } from '../learning/routes.js';
-import { groupOfPath } from '../learning/stored-quotas.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { failedToConnect, findBreak } from '../reading/connection-errors.js';
 import { isWrite } from '../reading/methods.js';
 import { readRateLimit } from '../reading/parse-rate-limit.js';
-import { judge, needsBody, ownVerdict, UNANSWERED, usableReadings, type Verdict } from '../reading/verdict.js';
+import {
+  ACCEPTED,
+  judge,
+  needsBody,
+  ownVerdict,
+  UNANSWERED,
+  usableReadings,
+  type Verdict,
+} from '../reading/verdict.js';
+import { endpointOf, itemOf } from '../subject.js';
 import type { Outgoing } from './outgoing.js';
 
 export type Classify = (response: Response, request: Request) => Classified;
@@ -31,7 +39,10 @@ export interface FetchSettings {
 /** One call of the limited `fetch`: it sends each attempt, and reports how that ended. */
 export class FetchCall implements Client {
   readonly route: Route;
-  readonly endpoint: Endpoint;
+  readonly account: string;
+  readonly endpoint: string;
+  readonly isRepeatable: boolean;
+  readonly isKnownWrite: boolean;
   readonly call: Call;
   /** The latest response. It is not the task's result, which listeners see. */
   response: Response | undefined = undefined;
@@ -46,6 +57,9 @@ export class FetchCall implements Client {
     const { method, url } = outgoing;
     this.route = routeOf(method, url.pathname);
     this.endpoint = endpointOf(method, url.pathname);
+    this.account = outgoing.account;
+    this.isRepeatable = outgoing.isIdempotent && outgoing.canResend;
+    this.isKnownWrite = isWrite(method);
     this.call = new Call(this, ofCalls);
     this.#outgoing = outgoing;
     this.#settings = settings;
@@ -53,6 +67,11 @@ export class FetchCall implements Client {
 
   get kind(): string {
     return `${this.#outgoing.url.origin} ${this.endpoint}`;
+  }
+
+  item(): string | undefined {
+    const { method, url, body } = this.#outgoing;
+    return itemOf([this.account, method, url.href, body]);
   }
 
   group(): string {
@@ -97,9 +116,12 @@ export class FetchCall implements Client {
   #judgeError(error: unknown, { signal }: TaskContext): Report {
     if (signal.aborted) throw error;
     this.#wasNeverSent = failedToConnect(error, this.#outgoing.url);
+    const { isBroken, isPastMending } = findBreak(error);
+    // A `TypeError` that is no broken connection is how `fetch` refuses to send.
+    if (isPastMending || (!isBroken && error instanceof TypeError)) return { outcome: { error }, verdict: ACCEPTED };
     // The `fetch` underneath may be the user's, which can fail in any way.
     const refusal = error instanceof RetryAfterError && { ...ownVerdict(error), isOwn: false };
-    const verdict = findBreak(error).isBroken ? UNANSWERED : { refused: false, ...refusal, retry: UNANSWERED.retry };
+    const verdict = isBroken ? UNANSWERED : { refused: false, ...refusal, retry: UNANSWERED.retry };
     return { outcome: { error }, verdict };
   }
 

@@ -2,6 +2,7 @@ import { isObject } from '../../checks.js';
 import { baseUrl, isRequest } from '../../platform.js';
 import { isIdempotent } from '../reading/methods.js';
 import { isNodeStream, isOneShot, keepWith } from '../reading/streams.js';
+import { accountOf } from '../subject.js';
 
 /** The members of `RequestInit`, and those that runtimes add. `fetch` reads them wherever they are, as in a class's getters. */
 const MEMBERS =
@@ -122,6 +123,16 @@ export class Outgoing {
     keepWith(request, this.#spare);
     // An unread clone of a Node stream would stall the original.
     if (isNodeStream(request.body)) this.#read().catch(() => {});
+  }
+
+  /** A digest of its credential. */
+  get account(): string {
+    return accountOf(this.#headers);
+  }
+
+  /** As it was given. That of a `Request` is a stream. */
+  get body(): unknown {
+    return this.#init.body ?? this.#spare?.body;
   }
 
   async send(fetch: typeof globalThis.fetch, signal: AbortSignal | undefined): Promise<Response> {

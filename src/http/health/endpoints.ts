@@ -1,54 +1,56 @@
 import { remember } from '../../collections/remember.js';
+import type { Outage } from './outage.js';
+import { Streak } from './streak.js';
 
-const MOST_REMEMBERED = 16;
+const MOST_REMEMBERED = 64;
 
 /** So many of an endpoint's requests must fail in a row for it to count as broken. */
 const IN_A_ROW = 3;
 
-/** Calls that are likely to work or fail together: a method with a path less its ids, or one wrapped function. */
-export type Endpoint = string | object;
-
-export function endpointOf(method: string, path: string): Endpoint {
-  const segments = path.split('/').map((segment) => (/\d/.test(segment) ? '*' : segment));
-  return `${method} ${segments.join('/')}`;
-}
-
-interface History {
-  hasWorked: boolean;
-  /** How many have failed in a row, and the number of the request with which that became `IN_A_ROW`. */
+/** An endpoint that has lately failed. */
+export interface Troubled {
+  readonly streak: Streak;
+  outage: Outage | undefined;
+  /** How many have failed in a row, bad items too, and the number of the request with which that became `IN_A_ROW`. */
   failures: number;
   failingFrom: number;
 }
 
-/** How the latest requests to each of a key's endpoints ended, which tells one broken path from a broken server. */
+/** What each of a key's endpoints has lately done, which tells one broken path from a broken server. */
 export class Endpoints {
-  /** The highest number of a request that was answered. */
-  lastAnswered = -1;
-  readonly #histories = new Map<Endpoint, History>();
+  readonly #troubled = new Map<string, Troubled>();
+  /** The number of each one's latest request that was answered. */
+  readonly #answered = new Map<string, number>();
 
-  answered(endpoint: Endpoint, number: number): void {
-    this.lastAnswered = Math.max(this.lastAnswered, number);
-    remember(this.#histories, endpoint, { hasWorked: true, failures: 0, failingFrom: Infinity }, MOST_REMEMBERED);
+  /** Those that have an outage of their own. */
+  get down(): Troubled[] {
+    return [...this.#troubled.values()].filter(({ outage }) => outage);
   }
 
-  failed(endpoint: Endpoint, number: number): void {
-    const history = this.#histories.get(endpoint) ?? { hasWorked: false, failures: 0, failingFrom: Infinity };
-    if (++history.failures === IN_A_ROW) history.failingFrom = number;
-    remember(this.#histories, endpoint, history, MOST_REMEMBERED);
+  find(endpoint: string): Troubled | undefined {
+    return this.#troubled.get(endpoint);
   }
 
-  /** What became of its latest request, if that is remembered. */
-  latest(endpoint: Endpoint): 'answered' | 'failed' | undefined {
-    const history = this.#histories.get(endpoint);
-    return history && (history.failures === 0 ? 'answered' : 'failed');
+  lastAnswered(endpoint: string): number {
+    return this.#answered.get(endpoint) ?? -1;
   }
 
-  /** Whether it keeps failing while others are answered. */
-  isBroken(endpoint: Endpoint): boolean {
-    return this.lastAnswered > (this.#histories.get(endpoint)?.failingFrom ?? Infinity);
+  answered(endpoint: string, number: number): void {
+    remember(this.#answered, endpoint, Math.max(number, this.lastAnswered(endpoint)), MOST_REMEMBERED);
+    const troubled = this.find(endpoint);
+    if (troubled) [troubled.failures, troubled.failingFrom] = [0, Infinity];
   }
 
-  hasWorked(endpoint: Endpoint): boolean {
-    return this.#histories.get(endpoint)?.hasWorked ?? false;
+  /** `chance` is the whole key's, which an endpoint begins with. */
+  failed(endpoint: string, number: number, chance: number): Troubled {
+    const troubled = this.find(endpoint) ?? {
+      streak: new Streak(chance),
+      outage: undefined,
+      failures: 0,
+      failingFrom: Infinity,
+    };
+    if (++troubled.failures === IN_A_ROW) troubled.failingFrom = number;
+    remember(this.#troubled, endpoint, troubled, MOST_REMEMBERED);
+    return troubled;
   }
 }

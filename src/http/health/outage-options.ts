@@ -8,7 +8,10 @@ export interface OutageOptions
   extends Optional<{
     /** How long calls are held. Default: 2 minutes; 2 s if the server has never answered; `maxRetryAfter` for a 503. */
     wait: Duration;
-    /** From then on each call gets one attempt (`'try'`, the default), or rejects unsent with `UnavailableError`. */
+    /**
+     * From then on each call gets one attempt (`'try'`), or rejects unsent with `UnavailableError` (`'reject'`). By default
+     * a call that can be repeated is tried, and any other is rejected.
+     */
     after: 'try' | 'reject';
   }> {}
 

@@ -1,11 +1,10 @@
-import { type Answer, GO, rejectWith, waitFor } from '../../limits/answer.js';
+import { type Answer, GO, waitFor } from '../../limits/answer.js';
 import { timeUnderCap } from '../../limits/eta.js';
-import type { KeyLessons, Turn, Work } from '../../limits/key-gates.js';
+import type { Turn, Work } from '../../limits/key-gates.js';
 import { ONE_CALL } from '../../policies/cost.js';
 import type { Amounts } from '../../policies/policy.js';
 import type { Charge } from '../../task/charge.js';
 import { EndCharge } from '../../task/end-charge.js';
-import { UnavailableError } from '../../task/errors.js';
 import type { LimitSnapshot } from '../../task/events.js';
 import type { Spec } from '../../task/spec.js';
 import { now as clock, until, wentBack } from '../../time/clock.js';
@@ -17,7 +16,6 @@ import { Pace } from './pace.js';
 import type { Sent } from './quota-model.js';
 import { type KnownQuota, Quotas } from './quotas.js';
 import type { Route } from './routes.js';
-import { StoredQuotas } from './stored-quotas.js';
 import type { Suspicion } from './suspicion.js';
 
 /** How long an idle key's lessons are kept at least. */
@@ -46,8 +44,6 @@ export interface Flight extends Sent {
 /** What the learner knows a request by. */
 export interface Trip {
   readonly route: Route;
-  /** Names the requests that are taken to share a quota with it, alike in every process. */
-  readonly group: () => string;
   /** Its latest attempt, which the learner sets. */
   flight: Flight | undefined;
   readonly suspicion: Suspicion;
@@ -66,21 +62,22 @@ export interface LearnerHost {
   shareToLeave(task: Spec): number;
   learned(limit: LimitSnapshot): void;
   readonly startsSlowly: boolean;
+  /** How many calls count as accepted when it begins, or begins anew after a rest. */
+  accepted(): number;
   /** `maxRetryAfter`. */
   readonly longestWait: number;
   /** Calls are then held no longer, so neither may the pace hold them. */
-  isDownForLong(now: number): boolean;
-  /** With `shared`, it keeps a named hold in the store. */
-  readonly store: ((name: string, ms: number) => void) | undefined;
+  isDownForLong(task: Spec, now: number): boolean;
+  /** With `shared`: the request has found a quota empty for so many ms, which counts all routes unless it `isOfGroup`. */
+  readonly store: ((trip: Trip, isOfGroup: boolean, ms: number) => void) | undefined;
 }
 
-/** The lessons of one key: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
-export class Learner implements KeyLessons {
+/** The lessons of one key, or of one party at it: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
+export class Learner {
   pace: Pace;
   #quotas = new Quotas();
   readonly #flights = new Set<Flight>();
   readonly #host: LearnerHost;
-  readonly #stored: StoredQuotas | undefined;
   readonly #news: LessonNews;
   #lastUse = -Infinity;
   /** Until then, a request has been told to wait, so the key is not idle. */
@@ -90,18 +87,8 @@ export class Learner implements KeyLessons {
   constructor(host: LearnerHost) {
     this.#host = host;
     this.#news = new LessonNews(host.learned);
-    this.pace = new Pace(host.startsSlowly);
-    this.#stored = host.store && new StoredQuotas(host.store);
+    this.pace = new Pace(host.startsSlowly, host.accepted());
   }
-
-  readonly namedHolds = {
-    unknownFor: (task: Spec): string[] => {
-      const trip = this.#host.tripOf(task);
-      return (trip && this.#stored?.unknown(trip.group())) ?? [];
-    },
-    found: (name: string, ms: number): void => this.#stored?.found(name, ms, clock()),
-    names: (): string[] => this.#stored?.names ?? [],
-  };
 
   /** Whether its quotas have shown that they count all routes. */
   get isUndivided(): boolean {
@@ -125,8 +112,7 @@ export class Learner implements KeyLessons {
   }
 
   reset(now: number): void {
-    this.#stored?.clear();
-    this.pace = new Pace(this.#host.startsSlowly);
+    this.pace = new Pace(this.#host.startsSlowly, this.#host.accepted());
     this.#quotas = new Quotas();
     this.#flights.clear();
     this.#lastUse = this.#awaitedUntil = now;
@@ -140,25 +126,20 @@ export class Learner implements KeyLessons {
 
   ask(task: Spec, now: number, { leastAside }: Turn): Answer {
     const trip = this.#host.tripOf(task);
-    const stored = trip ? this.#storedWait(trip, task, now) : 0;
-    if (stored > this.#host.longestWait) {
-      const message = "The server's quota is empty for longer than maxRetryAfter";
-      return rejectWith(new UnavailableError(message, { retryAfterMs: stored }));
-    }
-    const [ms, lesson] = this.#longestWait(task, trip, stored, now);
+    const [ms, lesson] = this.#longestWait(task, trip, now);
     if (ms === 0) return GO;
-    const aside = trip && leastAside < Infinity ? until(this.#asideUntil(task, trip, stored, now, leastAside), now) : 0;
+    const aside = trip && leastAside < Infinity ? until(this.#asideUntil(task, trip, now, leastAside), now) : 0;
     const wait = aside > 0 ? waitFor('task', 'limit', aside) : waitFor('key', 'limit', ms, ms < Infinity);
     // While it starts gently or probes, it holds tasks back with no lesson to show.
     return { ...wait, lesson: lesson && (() => snapshotOf(lesson)), leavesReserve: this.#host.shareToLeave(task) > 0 };
   }
 
-  #longestWait(task: Spec, trip: Trip | undefined, stored: number, now: number): [ms: number, Lesson | undefined] {
+  #longestWait(task: Spec, trip: Trip | undefined, now: number): [ms: number, Lesson | undefined] {
     this.#forgetIfStale(now);
     const { quotas, isSure } = this.#quotas.routes.find(trip?.route ?? ANY_ROUTE);
     let longest = trip ? this.pace.waitFor(this.#flights.size, now) : until(this.pace.nextAt, now);
     if (trip?.suspicion.isRetry) longest = Math.max(longest, this.#untilRetry(trip.suspicion, now));
-    if (this.#host.isDownForLong(now)) longest = 0;
+    if (this.#host.isDownForLong(task, now)) longest = 0;
     let binding: Lesson | undefined = this.pace.binding(this.#flights.size);
     for (const quota of quotas) {
       const forAll =
@@ -166,15 +147,14 @@ export class Learner implements KeyLessons {
       const wait = Math.max(forAll, this.#waitForReserve(quota, task, isSure, now));
       if (wait > longest) [longest, binding] = [wait, quota];
     }
-    longest = Math.max(longest, stored);
     if (trip && longest < Infinity) this.#awaitedUntil = Math.max(this.#awaitedUntil, now + longest);
     return [longest, binding];
   }
 
   /** A request that waits long for a quota, or for a reason of its own, steps out of line to hold up no other. */
-  #asideUntil(task: Spec, trip: Trip, stored: number, now: number, leastWait: number): number {
+  #asideUntil(task: Spec, trip: Trip, now: number, leastWait: number): number {
     const { quotas, isSure } = this.#quotas.routes.find(trip.route);
-    let latest = Math.max(stored > leastWait ? now + stored : 0, this.pace.retryAt(trip.suspicion));
+    let latest = this.pace.retryAt(trip.suspicion);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
       // All come back at one time, and so in their order.
@@ -231,7 +211,7 @@ export class Learner implements KeyLessons {
   }
 
   freshAt(): number {
-    return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt, this.#stored?.emptyUntil ?? 0);
+    return Math.max(this.#lastUse + MEMORY, this.#quotas.resetAt, this.pace.staleAt);
   }
 
   /** Tells of what is new among the lessons that apply to the flight. Listeners may call back in. */
@@ -290,17 +270,10 @@ export class Learner implements KeyLessons {
     return cause ?? 'limit';
   }
 
-  /** The ms for which another process has found the request's quota empty. */
-  #storedWait(trip: Trip, task: Spec, now: number): number {
-    const wait = this.#stored?.waitFor(trip.group, now) ?? 0;
-    // A pool finds out by one refusal, and then turns to its other keys.
-    return wait > this.#host.longestWait && task.terms.line ? 0 : wait;
-  }
-
   #storeIfEmpty({ trip }: Flight, quotas: KnownQuota[], now: number): void {
     const waits = quotas.map((quota) => (quota.reading.remaining === 0 ? quota.waitFor(ONE_CALL, now, 0) : 0));
     const wait = Math.max(0, ...waits.filter(Number.isFinite));
-    if (wait > LONG_WAIT) this.#stored?.save(this.#quotas.routes.isDivided ? trip.group() : undefined, wait);
+    if (wait > LONG_WAIT) this.#host.store?.(trip, this.#quotas.routes.isDivided, wait);
   }
 
   /** The ms that a request waits because of its own refusals. */
@@ -319,7 +292,7 @@ export class Learner implements KeyLessons {
 
   #read(flight: Flight, readings: Reading[], isRefused: boolean, now: number): KnownQuota[] {
     const quotas = this.#quotas.read(readings, flight, flight.route, isRefused, now);
-    if (this.#stored) this.#storeIfEmpty(flight, quotas, now);
+    if (this.#host.store) this.#storeIfEmpty(flight, quotas, now);
     if (quotas.every((quota) => flight.quotas.includes(quota))) return quotas;
     for (const other of this.#flights) {
       if (!other.isRead) this.#count(other, this.#quotas.routes.find(other.trip.route).quotas);

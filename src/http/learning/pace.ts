@@ -1,5 +1,5 @@
 import { until } from '../../time/clock.js';
-import { PAUSE } from '../health/health.js';
+import { PAUSE } from '../health/outage.js';
 import { LONGEST_PAUSE } from './backoff.js';
 import { Cap } from './cap.js';
 import { Closing } from './closing.js';
@@ -63,9 +63,9 @@ export class Pace {
   /** How many calls must have been accepted before a slower pace is tried again without a closing. */
   #nextTry = 0;
 
-  /** Without `startsSlowly`, it holds nothing back until the server closes. */
-  constructor(startsSlowly: boolean) {
-    this.start = new SlowStart(startsSlowly);
+  /** Without `startsSlowly`, it holds nothing back until the server closes. `accepted` calls count as seen already. */
+  constructor(startsSlowly: boolean, accepted = 0) {
+    this.start = new SlowStart(startsSlowly, accepted);
   }
 
   get closedAt(): number | undefined {

@@ -18,10 +18,11 @@ export class SlowStart {
   roundTrip = 0;
   slowestRefusal = 0;
   #applies: boolean;
-  #confirmed = 0;
+  #confirmed: number;
 
-  constructor(applies: boolean) {
+  constructor(applies: boolean, confirmed = 0) {
     this.#applies = applies;
+    this.#confirmed = confirmed;
   }
 
   /** How many requests may be on their way. Few where the last cycle ended, since they may all be refused. */

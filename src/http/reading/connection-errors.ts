@@ -44,10 +44,17 @@ const BROKEN_CODES =
 const BROKEN_KINDS = /^(TimeoutError|(API|Stripe)Connection\w*Error|FetchError)$/;
 /** What `fetch` says in Node, Chromium, Firefox, Safari, React Native and Deno. */
 const FETCH_FAILURES =
-  /^(fetch failed|terminated|Failed to fetch|NetworkError when|Load failed|Network request failed|error sending request)/;
+  /^(fetch failed|terminated|Failed to fetch|NetworkError when|Load failed|Network request (failed|timed out)|error sending request)/;
 
-/** Whether an error is a timeout or a broken connection, and whether it plainly comes from an HTTP client. */
-export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boolean } {
+/** What no retry mends, by code: a certificate or protocol that is not accepted, or a request that the client turns down. */
+const PAST_MENDING_CODES =
+  /CERT|UNABLE_TO_VERIFY|^ERR_TLS_|WRONG_VERSION_NUMBER|^ERR_INVALID_|TOO_MANY_REDIRECTS|^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)/;
+/** The same, where Node's or Deno's `fetch` gives no code. */
+const PAST_MENDING_SAID =
+  /^(bad port|unknown scheme|redirect count exceeded|unexpected redirect|integrity mismatch)$|invalid peer certificate/;
+
+/** Whether an error is a timeout or a broken connection, whether it plainly comes from an HTTP client, and whether it only looks like one. */
+export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boolean; isPastMending: boolean } {
   const layers = causesOf((isObject(error) && error.lastError) || error);
   const isOfFetch = layers.some(
     ({ name, type, message, constructor: kind }) =>
@@ -57,7 +64,10 @@ export function findBreak(error: unknown): { isBroken: boolean; isOfFetch: boole
   const hasCode = layers.some(({ code }) => BROKEN_CODES.test(String(code)));
   // Bun's errors have the URL as their `path`.
   const isOfBun = hasCode && layers.some(({ path }) => /^https?:/.test(String(path)));
-  return { isOfFetch: isOfFetch || isOfBun, isBroken: isOfFetch || hasCode };
+  const isPastMending = layers.some(
+    ({ code, message }) => PAST_MENDING_CODES.test(String(code)) || PAST_MENDING_SAID.test(String(message)),
+  );
+  return { isOfFetch: isOfFetch || isOfBun, isBroken: (isOfFetch || hasCode) && !isPastMending, isPastMending };
 }
 
 /** The innermost code of the error, such as `ECONNRESET`. */

@@ -78,6 +78,25 @@ export const REFUSING_STATUSES = [429, 529];
 /** A gateway could not get an answer from the server behind it. Cloudflare says that with 520 to 524. */
 export const GATEWAY_STATUSES = [502, 503, 504, 520, 521, 522, 523, 524];
 
+/** Request headers that say whose account it is: the standard one, and those of Anthropic, Azure, Google, GitLab, Shopify and others. */
+export const CREDENTIAL_HEADERS = [
+  'authorization',
+  'x-api-key',
+  'api-key',
+  'apikey',
+  'ocp-apim-subscription-key',
+  'x-goog-api-key',
+  'private-token',
+  'x-shopify-access-token',
+  'x-auth-token',
+  'x-access-token',
+  'x-api-token',
+  'x-subscription-token',
+  'x-rapidapi-key',
+  'x-mbx-apikey',
+  'xi-api-key',
+];
+
 /** The credential is not valid, or the account has no money. */
 export const ACCOUNT_STATUSES = [401, 402];
 

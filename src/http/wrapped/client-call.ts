@@ -1,15 +1,15 @@
 import { ownErrorOf } from '../../attempts/attempt.js';
 import { attemptOf } from '../../attempts/context.js';
-import type { TaskFn } from '../../queue/core.js';
+import { identityOf } from '../../identity.js';
+import type { Source, TaskFn } from '../../queue/core.js';
 import { RetryAfterError } from '../../task/errors.js';
 import type { TaskContext } from '../../task/task.js';
+import { groupOfFunction } from '../accounts/groups.js';
 import { Call, type CallSettings, type Client, type Outcome, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
 import type { Conduct, Reason } from '../calls/decision.js';
 import type { Exchange } from '../calls/exchange.js';
-import type { Endpoint } from '../health/endpoints.js';
 import type { Route } from '../learning/routes.js';
-import { groupOfFunction } from '../learning/stored-quotas.js';
 import type { Heard } from '../listening/heard.js';
 import { copyOf, discard, peek } from '../reading/bodies.js';
 import { type RateLimitHeaders, readRateLimit } from '../reading/parse-rate-limit.js';
@@ -22,6 +22,7 @@ import {
   usableReadings,
   type Verdict,
 } from '../reading/verdict.js';
+import { itemOf } from '../subject.js';
 import { UsualOrigin } from './api-origin.js';
 import { type Evidence, findEvidence } from './evidence.js';
 import { HeardRun } from './heard-run.js';
@@ -55,8 +56,7 @@ export interface ClientSettings {
 /** What one task is made of. */
 export interface ClientTask {
   readonly fn: TaskFn;
-  /** The user's function, which is the same for all calls of one wrapped function. */
-  readonly source: object;
+  readonly source: Source;
   readonly hasOwnRetry: boolean;
   /** By default the function's arguments. */
   readonly data: unknown;
@@ -74,6 +74,8 @@ interface Run {
 
 /** One task of `createHttpQueue`: it runs the user's function, and reports whatever that returns or throws. */
 export class ClientCall implements Client {
+  /** A wrapped function's credential is not known before it runs. Its `key` can name it. */
+  readonly account = '';
   readonly call: Call;
   readonly #task: ClientTask;
   readonly #settings: ClientSettings;
@@ -90,16 +92,30 @@ export class ClientCall implements Client {
     return this.#task.guess.route;
   }
 
-  get endpoint(): Endpoint {
-    return this.#task.guess;
+  get endpoint(): string {
+    return this.#task.guess.endpoint;
   }
 
-  get kind(): unknown {
-    return this.#task.guess;
+  get kind(): string {
+    return this.endpoint;
+  }
+
+  get isRepeatable(): boolean {
+    return this.#task.isIdempotent || this.#task.guess.isRepeatable;
+  }
+
+  get isKnownWrite(): boolean {
+    return this.#task.guess.hasWritten;
+  }
+
+  /** A function that has no arguments takes its work from elsewhere. */
+  item(): string | undefined {
+    const { self, args } = this.#task.source;
+    return args?.length ? itemOf([this.endpoint, identityOf(self), args]) : undefined;
   }
 
   group(): string {
-    this.#group ??= groupOfFunction(this.#task.source);
+    this.#group ??= groupOfFunction(this.#task.source.fn);
     return this.#group;
   }
 
@@ -139,6 +155,7 @@ export class ClientCall implements Client {
     const outcome = 'error' in played ? { error: ownErrorOf(attemptOf(context), played.error) } : played;
     const [value, wasThrown] = 'error' in outcome ? [outcome.error, true] : [outcome.result, false];
     run.evidence = findEvidence(value, wasThrown, run.heard.traffic, usual, isIdempotent);
+    guess.noteConduct(this.conduct(false));
     if (run.heard.chargeFor(run.evidence.ofApi)) warn('requests');
     return this.call.end(exchange, await this.#judge(outcome, run.evidence, run.heard, exchange, context));
   };

@@ -59,12 +59,12 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     copies,
     prepare(fn, spec, source) {
       const terms: Terms & HttpTaskOptions = spec.terms;
-      const guess = guesses.get(source ?? guesses) ?? new RouteGuess(guessCount++);
-      guesses.set(source ?? guesses, guess);
+      const guess = guesses.get(source?.fn ?? guesses) ?? new RouteGuess(guessCount++);
+      guesses.set(source?.fn ?? guesses, guess);
       const isIdempotent = terms.idempotent ?? idempotent;
       const task = {
         fn,
-        source: source ?? fn,
+        source: source ?? { fn },
         data: spec.data,
         isIdempotent,
         hasOwnRetry: countsRetries(terms.retry),

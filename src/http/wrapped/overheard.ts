@@ -103,7 +103,7 @@ export class Overheard {
     if (!verdict.refused && readings.length === 0) return;
     call.reroute(exchange, guess.confirm(heard, readings));
     if (verdict.refused)
-      call.overheard(exchange, { status, readings, verdict: { ...verdict, wait: waitLeft(heard, verdict.wait) } });
+      call.overheard(exchange, { status, readings }, { ...verdict, wait: waitLeft(heard, verdict.wait) });
     else exchange.flight?.learner.read(exchange.flight, readings, now());
   }
 }
