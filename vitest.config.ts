@@ -3,7 +3,12 @@ import { configDefaults, defineConfig } from 'vitest/config';
 import { findProgram } from './test/support/programs.js';
 
 /** These take a minute or more between them, and seldom fail alone. */
-const LONG = ['process/{examples,manual,memory}', 'simulation/{outages,retry-loop}', '{redis,postgres}/contract'];
+const LONG = [
+  'process/{examples,manual,memory}',
+  'http/causes',
+  'simulation/{isolation,outages,retry-loop}',
+  '{redis,postgres}/contract',
+];
 
 // Where a real PostgreSQL is tested, the same contract on PGlite can wait for the long run.
 if (findProgram('postgres')) LONG.push('postgres/pglite');

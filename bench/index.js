@@ -5,6 +5,7 @@ const PARTS = [
   'overhead',
   'pace',
   'servers',
+  'troubles',
   'http',
   'scoreboard',
   'slowdown',

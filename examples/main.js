@@ -1,5 +1,6 @@
 // Shows why a correct limiter is still refused, and what ends that: the same 200 calls at a server's stated limit, four
-// ways. Then they go to two servers that have no rate at all, with no limit given, and to one that is restarted.
+// ways. Then they go to two servers that have no rate at all, with no limit given, to one that is restarted, and to
+// one with a broken record.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
@@ -62,6 +63,7 @@ const runs = [
 const app = express().get('/health', (_request, response) => response.end());
 for (const [index, { guard }] of [...runs, ...unknown].entries())
   app.get(`/${index}`, guard(), (_request, response) => response.end('ok'));
+app.get('/records/:id', (request, response) => void response.sendStatus(request.params.id === '13' ? 502 : 200));
 const server = app.listen(0, '127.0.0.1');
 await once(server, 'listening');
 const url = `http://127.0.0.1:${/** @type {import('node:net').AddressInfo} */ (server.address()).port}`;
@@ -103,6 +105,26 @@ const learned = await Promise.all(
   }),
 );
 
+/** Polls a broken record while others ask for good ones, and gives how many of those failed and the ms of the slowest. */
+async function besideBrokenRecord() {
+  const send = limitFetch();
+  const polls = [];
+  const calls = [];
+  for (let id = 100; id < 100 + CALLS; id++) {
+    if (id % 10 === 5) polls.push(send(`${url}/records/13`));
+    const began = performance.now();
+    calls.push(send(`${url}/records/${id}`).then(({ ok }) => ({ ok, ms: performance.now() - began })));
+    await sleep(10);
+  }
+  const outcomes = await Promise.all(calls);
+  return {
+    polls: (await Promise.all(polls)).length,
+    failed: outcomes.filter(({ ok }) => !ok).length,
+    slowest: Math.round(Math.max(...outcomes.map(({ ms }) => ms))),
+  };
+}
+const beside = await besideBrokenRecord();
+
 const stop = () => server.close().closeAllConnections();
 const send = limitFetch({ concurrency: 5 });
 const outage = [];
@@ -139,4 +161,6 @@ for (const run of learned) row(run.server, run.finished, run.refusals, run.secon
 console.log(
   `\nThrough a server that is stopped for 3 s: ${outage.join(', ')}\nCalls made: ${CALLS}\nCalls lost: ${lost}`,
 );
-process.exitCode = refusals + lost === 0 && learned.every(({ finished }) => finished === CALLS) ? 0 : 1;
+console.log(`\nBeside ${beside.polls} calls for a record that always answers 502:`);
+console.log(`Healthy calls: ${CALLS}\nFailed:        ${beside.failed}\nSlowest:       ${beside.slowest} ms`);
+process.exitCode = refusals + lost + beside.failed === 0 && learned.every(({ finished }) => finished === CALLS) ? 0 : 1;

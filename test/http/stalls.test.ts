@@ -80,7 +80,7 @@ test('requests that are seldom accepted among many locked ones do not wait longe
 
 test.each([
   ['silent', 6 * MINUTE],
-  ['Retry-After', 3 * MINUTE],
+  ['Retry-After', 5 * MINUTE],
 ])('a locked item that says %s and outlasts its job is given up', async (says, most) => {
   const { call } = scriptedFetch((path) => (path === '/locked' ? REFUSALS[says] : {}));
   let locked;

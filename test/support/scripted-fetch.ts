@@ -1,14 +1,14 @@
 import { limitFetch } from '../../src/http/index.js';
 import { finish, sleep } from './fake-clock.js';
 
-/** A limited fetch on the fake clock. `answer(path, now)` gives `{ status, headers, body, takes }`, or throws. */
+/** A limited fetch on the fake clock. `answer(path, now, init)` gives `{ status, headers, body, takes }`, or throws. */
 export function scriptedFetch(answer, options = {}, client = limitFetch) {
   const log = [];
   const limited = client({
     ...options,
     async fetch(input, init) {
       const path = new URL(input).pathname;
-      const { body = null, takes = 10, status = 200, headers } = answer(path, performance.now()) ?? {};
+      const { body = null, takes = 10, status = 200, headers } = answer(path, performance.now(), init ?? {}) ?? {};
       log.push({ path, at: performance.now(), status });
       await sleep(takes, init?.signal);
       return new Response(body, { status, headers });

@@ -28,10 +28,6 @@ export class Accounts {
   readonly #blamed = new Map<Account, number>();
   #oneOffs = 0;
 
-  get parties(): Party[] {
-    return [...this.#known.values()].flatMap(({ party }) => party ?? []);
-  }
-
   find(name: string): Account | undefined {
     return this.#known.get(name);
   }
@@ -57,6 +53,12 @@ export class Accounts {
   /** The latest last. */
   blamed(now: number): Account[] {
     return [...this.#blamed].filter(([, until]) => until > now).map(([account]) => account);
+  }
+
+  /** Whether others are blamed and this one is not, where credentials name accounts. */
+  isBlameless(account: Account, now: number): boolean {
+    const blamed = this.#blamed.size > 0 && this.#oneOffs < ONE_OFFS ? this.blamed(now) : [];
+    return blamed.length > 0 && !blamed.includes(account);
   }
 
   doSeveralAgree(now: number): boolean {

@@ -30,6 +30,8 @@ export interface Ticket {
   readonly sentAt: number;
   /** Set if it has gone during its party's wait, to see whether that is only for another account, endpoint or item. */
   readonly tests: Scope | undefined;
+  /** It has gone although another account has emptied a quota, and so shows as much as a test of that. */
+  readonly passesQuotaOfOther: boolean;
 }
 
 /** What `Parties` knows a call by. `Parties` sets the last two. */
@@ -147,7 +149,11 @@ export class Parties implements KeyLessons {
     if (this.#isDivided) account.party ??= new Party(this.#newLearner());
     const party = this.#partyOf(call, account, now) as Party;
     const { tests } = call;
-    const ticket = { parties: this, party, account, sentAt: now, tests };
+    const passesQuotaOfOther =
+      party === this.#whole &&
+      this.#accounts.isBlameless(account, now) &&
+      party.learner?.passesEmptyQuota(task, now) === true;
+    const ticket = { parties: this, party, account, sentAt: now, tests, passesQuotaOfOther };
     call.ticket = ticket;
     [this.#usedAt, this.#latest] = [now, party];
     if (tests) this.#tests.sent(now);
@@ -163,6 +169,7 @@ export class Parties implements KeyLessons {
     this.#accepted++;
     if (!this.#hasRefused) this.#host.setAccepted(this.#host.accepted() + 1);
     if (tests) this.#narrow(party, tests, now);
+    else if (ticket.passesQuotaOfOther && emptied === undefined) this.#narrow(party, 'account', now);
     else party.accepted(call, sentAt);
     if (emptied !== undefined) this.#accounts.blame(account, emptied, now);
     this.#tellOfBan(since, undefined, now);
@@ -291,11 +298,11 @@ export class Parties implements KeyLessons {
     const { suspect } = party;
     const culprit = this.#accounts.blamed(now).at(-1);
     if (scope === 'account' && culprit && !this.#isDivided) {
-      culprit.party = party.handOver(this.#newLearner());
+      culprit.party = party.handOver(this.#newLearner(), scope);
       this.#heldUntil = Math.max(this.#heldUntil, culprit.party.freshAt());
       this.#isDivided = true;
     } else if (scope !== 'account' && suspect)
-      remember(party.parts, suspect.name, party.handOver(this.#newLearner()), MOST_PARTS);
+      remember(party.parts, suspect.name, party.handOver(this.#newLearner(), scope), MOST_PARTS);
     this.#tests.accepted();
     this.#lines.wakeAll();
     this.#host.wake();

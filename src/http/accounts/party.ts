@@ -130,10 +130,13 @@ export class Party {
   }
 
   /** Its lessons, its hold and its ban have turned out to be another party's. It begins anew with `learner`. */
-  handOver(learner: Learner | undefined): Party {
-    const other = new Party(this.learner);
+  handOver(learner: Learner | undefined, to: 'account' | 'endpoint' | 'item'): Party {
+    const other = newParty(this.learner);
     [other.heldUntil, other.#ban] = [this.heldUntil, this.#ban];
-    [this.learner, this.heldUntil, this.#culprit] = [learner, 0, undefined];
+    [this.learner, this.heldUntil] = [learner, 0];
+    // The item's endpoint stays in doubt, so that a wait for its next item is tested at once.
+    if (to === 'item' && this.#culprit) this.#culprit.waits.item = 0;
+    else this.#culprit = undefined;
     this.#endBan();
     return other;
   }
@@ -152,4 +155,9 @@ export class Party {
     this.#banned.clear();
     this.#ban = undefined;
   }
+}
+
+/** A class that names itself is renamed by the bundler. */
+function newParty(learner: Learner | undefined): Party {
+  return new Party(learner);
 }

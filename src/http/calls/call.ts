@@ -243,9 +243,11 @@ export class Call implements Trip, Visitor, Applicant {
     const { reply } = given;
     const doubt = reply && given.verdict.failure ? exchange.doubt : 'none';
     // A path that has worked may have a limit of its own. One that never has is simply broken.
-    const isBroken = doubt === 'endpoint that never worked' && given.verdict.wait === undefined;
+    const isBroken =
+      (doubt === 'endpoint that never worked' || doubt === 'bad items') && given.verdict.wait === undefined;
     const verdict = isBroken ? { ...given.verdict, refused: false } : given.verdict;
     if (exchange.flight && doubt !== 'none') exchange.flight.isSuspect = true;
+    if (doubt === 'bad items') exchange.flight?.learner.forget503s();
     if (reply) this.#tellLearner(exchange, reply, verdict);
     else if (verdict.refused) this.#settings.journal.refused(exchange.attempt.ofKey.name, undefined, verdict.wait);
 
@@ -254,7 +256,7 @@ export class Call implements Trip, Visitor, Applicant {
     exchange.tellParty(reply, verdict, isBan, () => this.lastError);
     const kind = isBan ? undefined : failureIn(exchange, verdict, reply?.status);
     const wait = verdict.wait ?? verdict.failure?.wait;
-    if (!kind && (reply || verdict.refused)) exchange.tellHealth();
+    if (!kind && (reply || verdict.refused)) exchange.tellHealth(undefined, verdict.refused);
     else if (kind && !(kind === 'unavailable' && exchange.isRestOfBurst))
       exchange.tellHealth({ kind, error: errorFor(given), status: reply?.status, wait });
     return { ...given, verdict };

@@ -95,7 +95,7 @@ export class Exchange {
   }
 
   /** It hears of each attempt once. Without a failure, the server has shown that it is up. */
-  tellHealth(failure?: Failure): void {
+  tellHealth(failure: Failure | undefined, wasRefused = false): void {
     if (this.#hasToldHealth) return;
     this.#hasToldHealth = true;
     const visit = this.#visit;
@@ -105,7 +105,7 @@ export class Exchange {
         isBadItem: false,
         couldOthersTell: false,
       };
-    else visit?.health.answered(visit, now());
+    else visit?.health.answered(visit, wasRefused, now());
   }
 
   /** False if the wait is plainly for the whole key, which the queue is then to hold. */

@@ -77,11 +77,11 @@ export class Evidence {
   }
 
   /** Gives the outage that the answer has ended, if it was one that a backlog may have piled up in. */
-  answered({ call, number }: Visit, now: number): Outage | undefined {
+  answered({ call, number }: Visit, wasRefused: boolean, now: number): Outage | undefined {
     const troubled = this.endpoints.find(call.endpoint);
     const held = this.outage ?? troubled?.outage;
     if (held && number <= held.lastFailed) return undefined;
-    const isNewItem = this.items.answered(call);
+    const isNewItem = wasRefused ? !this.items.find(call) : this.items.answered(call);
     this.lastAnswered = Math.max(this.lastAnswered, number);
     this.endpoints.answered(call.endpoint, number);
     for (const streak of troubled ? [this.streak, troubled.streak] : [this.streak]) {

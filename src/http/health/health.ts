@@ -128,11 +128,11 @@ export class Health implements KeyHealth, Visited {
     });
   }
 
-  answered(visit: Visit, now: number): void {
+  answered(visit: Visit, wasRefused: boolean, now: number): void {
     this.#host.setKnown(visit.pool);
     const evidence = this.#evidence;
     const [ofKey, before] = [evidence.outage, this.isDown ? evidence.outages.length : 0];
-    const ended = evidence.answered(visit, now);
+    const ended = evidence.answered(visit, wasRefused, now);
     if (ended) {
       // A ramp is kept through an outage only if it was still holding calls back when that began.
       const relapsed = this.#ramp?.isOver(ended.since) ? undefined : this.#ramp;
@@ -170,6 +170,7 @@ export class Health implements KeyHealth, Visited {
   doubtOf(call: Visitor): ReturnType<Visited['doubtOf']> {
     const { endpoints, items } = this.#evidence;
     const { singledOut = 0, calls = 0 } = items.find(call) ?? {};
+    if (items.areToBlame && !this.isDown) return 'bad items';
     if (this.lastAnswered > (endpoints.find(call.endpoint)?.failingFrom ?? Infinity))
       return endpoints.lastAnswered(call.endpoint) < 0 ? 'endpoint that never worked' : 'endpoint';
     return calls >= CALLS_FOR_DOUBT && singledOut > 0 ? 'item' : 'none';
@@ -189,7 +190,10 @@ export class Health implements KeyHealth, Visited {
   #askOutage(outage: Outage, call: Visitor, turn: Turn, now: number): Answer {
     outage.askedAt = now;
     const rank = this.#rankOf(call);
-    const isSpared = rank === 'write' && BETTER_THAN_A_WRITE.some((better) => this.#lines.has(lineOf(outage, better)));
+    const isSpared =
+      rank === 'write' &&
+      !this.#keepsOrder(call, turn) &&
+      BETTER_THAN_A_WRITE.some((better) => this.#lines.has(lineOf(outage, better)));
     const probeAt = isSpared ? now + PAUSE.longest : outage.probeAt(rank, turn.isPassedOver);
     if (until(probeAt, now) === 0) return GO;
     if (turn.isPassedOver || outage.level(now) === DOWN)
@@ -208,11 +212,14 @@ export class Health implements KeyHealth, Visited {
   }
 
   /** Held calls wait out of line, so that others can pass. One that must keep its order holds up its key. */
-  #wait(call: Visitor, { leastAside }: Turn, line: string, time: number, now: number): Answer {
+  #wait(call: Visitor, turn: Turn, line: string, time: number, now: number): Answer {
     const ms = until(time, now);
     if (ms === 0) return GO;
-    const keepsOrder = leastAside === Infinity || (call.isKnownWrite && this.#host.runsOneAtATime());
-    return keepsOrder ? waitFor('key', 'outage', ms) : this.#lines.waitIn(line, 'outage', ms);
+    return this.#keepsOrder(call, turn) ? waitFor('key', 'outage', ms) : this.#lines.waitIn(line, 'outage', ms);
+  }
+
+  #keepsOrder(call: Visitor, { leastAside }: Turn): boolean {
+    return leastAside === Infinity || (call.isKnownWrite && this.#host.runsOneAtATime());
   }
 
   /** Calls that the evidence is not about, but casts doubt on, go one at a time. Gives the name of the call's trial, if so. */

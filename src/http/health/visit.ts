@@ -39,10 +39,11 @@ export interface Standing {
 export interface Visited {
   /** The highest number of a request that was answered. */
   readonly lastAnswered: number;
-  answered(visit: Visit, now: number): void;
+  /** A refusal shows that the server is up, but not that the item can be served. */
+  answered(visit: Visit, wasRefused: boolean, now: number): void;
   failed(visit: Visit, failure: Failure, now: number): Standing;
   /** Whether a 503 for the call says nothing of the whole server's limits, since its item or its endpoint keeps failing. */
-  doubtOf(call: Visitor): 'none' | 'item' | 'endpoint' | 'endpoint that never worked';
+  doubtOf(call: Visitor): 'none' | 'item' | 'bad items' | 'endpoint' | 'endpoint that never worked';
 }
 
 /** One request. */

@@ -83,6 +83,8 @@ export class Learner {
   /** Until then, a request has been told to wait, so the key is not idle. */
   #awaitedUntil = -Infinity;
   #sent = 0;
+  /** What the pace has been told of. A bare 503, with no stated wait, may have been the fault of its item. */
+  #refusals: 'none' | 'bare 503s' | 'others' = 'none';
 
   constructor(host: LearnerHost) {
     this.#host = host;
@@ -115,7 +117,15 @@ export class Learner {
     this.pace = new Pace(this.#host.startsSlowly, this.#host.accepted());
     this.#quotas = new Quotas();
     this.#flights.clear();
+    this.#refusals = 'none';
     this.#lastUse = this.#awaitedUntil = now;
+  }
+
+  /** The server's 503s have turned out to be for bad items, so a pace that rests on them alone is dropped. */
+  forget503s(): void {
+    if (this.#refusals !== 'bare 503s') return;
+    this.#refusals = 'none';
+    this.pace = new Pace(false);
   }
 
   timeFor(work: Work, now: number): number {
@@ -173,14 +183,19 @@ export class Learner {
     return latest;
   }
 
+  /** Whether the request goes, alone, only because its route may not draw on a quota that is empty. */
+  passesEmptyQuota(task: Spec, now: number): boolean {
+    const { quotas, isSure } = this.#quotas.routes.find(this.#host.tripOf(task)?.route ?? ANY_ROUTE);
+    return !isSure && quotas.some((quota) => quota.remaining(now) === 0);
+  }
+
   start(task: Spec, at: number, charges: Charge | undefined): Charge | undefined {
     const trip = this.#host.tripOf(task);
     if (!trip) return charges;
-    const { quotas, isSure } = this.#quotas.routes.find(trip.route);
-    const goesAlone = !isSure && quotas.some((quota) => quota.remaining(at) === 0);
+    const { quotas } = this.#quotas.routes.find(trip.route);
     const { suspicion } = trip;
     const hasAnotherPassed = suspicion.isRetry && this.#hasPassedSince(suspicion.triedAt, at);
-    suspicion.sent(hasAnotherPassed, this.pace, goesAlone);
+    suspicion.sent(hasAnotherPassed, this.pace, this.passesEmptyQuota(task, at));
     const isSuspect = suspicion.isToBlame;
     const trial = this.pace.sent(suspicion, this.#flights.size, at, !isSuspect);
     suspicion.triedAt = at;
@@ -263,6 +278,7 @@ export class Learner {
     const isOwnTrouble = flight.isSuspect && !pace.isOverCap(trial.load);
     const cause = isTooLarge ? 'size' : empty.length > 0 ? 'quota' : isOwnTrouble ? 'chance' : undefined;
     if (!cause && (wait ?? 0) <= this.#host.longestWait) {
+      this.#refusals = failure && wait === undefined && this.#refusals !== 'others' ? 'bare 503s' : 'others';
       const isLimit = pace.refused(trial, wait, failure !== undefined, now);
       return trial.isOverCap ? 'cap' : isLimit ? 'limit' : 'chance';
     }
