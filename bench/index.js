@@ -12,6 +12,7 @@ const PARTS = [
   'listening',
   'batch',
   'shared',
+  'crowd',
   'migration',
   'size',
 ];

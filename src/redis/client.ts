@@ -14,8 +14,9 @@ export type RedisClient = { eval: Method } & ({ evalsha: Method } | { evalSha: M
 /** Replies to a user without the rights, a server without scripts, or arguments that a client has garbled. */
 const REFUSED_SET_UP =
   /NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|permission|can't run this command|unknown command|wrong number of arguments|not an integer|Number of keys|user_script|not the script's/i;
-/** These pass, though they come from inside the script. */
-const PASSING = /OOM|READONLY|MISCONF|LOADING|BUSY|TRYAGAIN|fetch failed/;
+/** These pass, though they come from inside the script: a full or busy server, a failover, or a slot on the move. */
+const PASSING =
+  /OOM|MISCONF|LOADING|BUSY|READONLY|NOREPLICAS|MASTERDOWN|stale replica|TRYAGAIN|CLUSTERDOWN|cluster is down|non local key|slot not served|rehashing|fetch failed/;
 const CONNECT_POLL = 5;
 
 let digest: Promise<string> | undefined;
@@ -74,15 +75,15 @@ export function redisBackend(value: unknown, name: string): Backend {
     throw new Error("Redis's clock keeps jumping");
   }
 
-  /** Without an offline queue, a client rejects commands until its first connection is made. That is no outage. */
+  /** Without an offline queue, a client rejects commands until it is first connected. That is no outage. */
   function isConnecting(): boolean {
-    const { status, isOpen, isReady } = client as Record<string, unknown>;
-    return !hasAnswered && (status === 'connecting' || status === 'connect' || (isOpen === true && isReady === false));
+    const { status, isReady } = client as Record<string, unknown>;
+    return !hasAnswered && (status === 'connecting' || status === 'connect' || isReady === false);
   }
 
   return {
     async run(keys, request, timeout) {
-      const giveUpAt = now() + timeout;
+      const giveUpAt = now() + 0.9 * timeout;
       for (;;) {
         const wasConnecting = isConnecting();
         try {
@@ -98,7 +99,9 @@ export function redisBackend(value: unknown, name: string): Backend {
     isHopeless(error, hasWorked) {
       const message = reasonOf(error);
       const isRefused = (error instanceof TypeError || REFUSED_SET_UP.test(message)) && !PASSING.test(message);
-      return message.includes(UNKNOWN_FORMAT) || (isRefused && !hasWorked);
+      // ioredis has been closed, or has given up connecting.
+      const hasEnded = (client as Record<string, unknown>).status === 'end';
+      return hasEnded || message.includes(UNKNOWN_FORMAT) || (isRefused && !hasWorked);
     },
   };
 }

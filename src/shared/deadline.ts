@@ -9,7 +9,7 @@ export function withDeadline<T>(reply: Promise<T>, ms: number, timer: Timer): Pr
   return new Promise<T>((resolve, reject) => {
     let extended = false;
     const alarm: Alarm = new Alarm((at) => {
-      if (extended || at - alarm.sortKey < STALL) reject(new Error(`no answer within ${ms} ms`));
+      if (extended || at - alarm.sortKey < STALL) reject(new Error('no answer'));
       // Timers run before sockets are read, so the reply may well be here.
       else timer.set(alarm, at + STALL);
       extended = true;

@@ -20,3 +20,11 @@ export function reasonOf(error: unknown): string {
 export function failureOf(name: string, cause: unknown): SharedLimitsError {
   return new SharedLimitsError(`The shared limits ${JSON.stringify(name)} failed: ${reasonOf(cause)}`, { cause });
 }
+
+/** What SQLite's libraries, pg, postgres.js, PGlite and node-redis say once the program has closed them. */
+const CLOSED =
+  /database (connection )?is not open|closed database|database has closed|after calling end on the pool|CONNECTION_ENDED|PGlite is clos|client is closed/i;
+
+export function isOfClosedHandle(error: unknown): boolean {
+  return CLOSED.test(reasonOf(error));
+}

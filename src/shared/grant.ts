@@ -35,6 +35,8 @@ export class Grant implements Charge {
   arrivesBy: number | undefined = undefined;
   /** The task that it was asked for, if that one's cost can change. */
   task: Task | undefined = undefined;
+  /** When it was first reported with no reply since. */
+  unconfirmedSince: number | undefined = undefined;
   holdsSlot = true;
   isCancelled = false;
   /** False for a start on the local share, until the store has been told of its slots. */

@@ -11,7 +11,7 @@ export interface SharingOptions {
   name: string;
   /** How long a dead process keeps its `concurrency()` slots. Default `'10s'`. */
   lease?: Duration | undefined;
-  /** How long the database may take to answer before it counts as down. Default `'1s'`; at most half of `lease`. */
+  /** How long the database may take to answer before it counts as down. Default `'1s'`. One that answers late gets longer. */
   timeout?: Duration | undefined;
   /** While the database is down, tasks `'wait'` (default), `'reject'`, or go on locally with 1/`share` of each limit. */
   whenDown?: RemoteSettings['whenDown'] | undefined;
@@ -24,13 +24,18 @@ function whenDown(value: unknown, name: string): RemoteSettings['whenDown'] {
   return { share: share(readOptions(value, { share }, `${name} `).share, `${name} share`) };
 }
 
-/** Checks the options of a `sharedLimits`, of which the one called `handle` is what `open` makes a back end of. */
-export function sharedOn(
+/**
+ * Checks the options of a `sharedLimits`, of which the one called `handle` is what `open` makes a back end of. `ownChecks`
+ * are for those that only this database has.
+ */
+export function sharedOn<Own>(
   options: unknown,
   handle: string,
-  open: (value: unknown, name: string, timeout: number) => Backend,
+  open: (value: unknown, name: string, own: Partial<Own>) => Backend,
+  ownChecks?: Checks<Own>,
 ): RemoteSource {
   const checks = {
+    ...ownChecks,
     [handle]: (value: unknown) => value,
     name: nameOrNumber,
     lease: positiveDuration,
@@ -40,7 +45,7 @@ export function sharedOn(
   const given = readOptions(options, checks as Checks<Omit<RemoteSettings, 'backend'>>, 'sharedLimits ');
   const { name, lease = 10_000 } = given;
   const timeout = Math.min(given.timeout ?? 1000, lease / 2);
-  const backend = open((given as Record<string, unknown>)[handle], `sharedLimits ${handle}`, timeout);
+  const backend = open((given as Record<string, unknown>)[handle], `sharedLimits ${handle}`, given as Partial<Own>);
   if (!name) throw invalid('sharedLimits name', 'a string that is not empty', name);
   const settings = { backend, name, lease, timeout, whenDown: given.whenDown ?? 'wait' };
   return { name, connect: (host) => new SharedRemote(host, settings) };

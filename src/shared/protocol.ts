@@ -17,6 +17,8 @@ export interface LimitEntry {
   };
   /** Forget its charges, or make it have this much left. */
   set?: 'reset' | number;
+  /** Of a `concurrency` limit: what the client's running tasks hold together. Redis keeps a lease for each instead. */
+  leased?: number;
 }
 
 /** The queue, which is always first, or one key. */
@@ -64,6 +66,8 @@ export interface Request {
   recheck: number;
   /** A wait up to this long is not worth another round trip: grant now, with a `delay`. */
   lead: number;
+  /** How many ms after its time a refused client will be back, if that is more than `GRACE`, and otherwise 0. */
+  lag: number;
   /** Asks which limits have gained room since this `now` of an earlier reply, or '' for from now on. */
   since?: string | undefined;
   /** Asks what each limit has left, and for how long each scope is held. */
@@ -98,12 +102,22 @@ export interface Reply {
   holds?: number[];
 }
 
+/** The reply to a request that was overtaken, and so was not applied. */
+export const NO_REPLY: Reply = { granted: '', dates: [], refusals: [], now: '', freed: [] };
+
 /** Redis, SQLite or a `LimitStorage`. */
 export interface Backend {
-  /** Applies the request as one transaction. It may take up to `timeout` ms. */
-  run(keys: string[], request: Request, timeout: number): Promise<Reply>;
-  /** Whether an error of `run` shows a set-up that cannot work, and not an outage. */
-  isHopeless(error: unknown, hasWorked: boolean): boolean;
+  /**
+   * Applies the request as one transaction. It may take up to `timeout` ms. Once it `isOvertaken`, a later request has
+   * brought all of its news, and nobody waits for its reply.
+   */
+  run(keys: string[], request: Request, timeout: number, isOvertaken: () => boolean): Promise<Reply>;
+  /** Whether an error of `run` shows a set-up that cannot work, and not an outage. It has failed for `lasted` ms. */
+  isHopeless(error: unknown, hasWorked: boolean, lasted: number): boolean;
+  /** Whether it shows a store that works, but has run out of time. */
+  isOfSlowStore?(error: unknown): boolean;
+  /** Words to add where a request has had no answer, if it knows why. */
+  whySilent?(): string | undefined;
   /** Whether it shows that a query which is still being read keeps the store from writing. */
   isOfOpenQuery?(error: unknown): boolean;
 }
@@ -113,3 +127,6 @@ export const GRACE = 100;
 
 /** A waiting process asks again within this many ms. So a reset reaches it, and a dead one soon loses its place in line. */
 export const LONGEST_SILENCE = 10_000;
+
+/** For at most so many ms, a store remembers a correction that a queue may send again. */
+export const RECEIPTS_KEPT = 3_600_000;

@@ -1,7 +1,15 @@
 import type { Key, Scope } from '../limits/scope.js';
 import type { Catalog, Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
-import type { Ask, LimitEntry, Refused, Reply, Request, ScopeEntry } from './protocol.js';
+import {
+  type Ask,
+  type LimitEntry,
+  RECEIPTS_KEPT,
+  type Refused,
+  type Reply,
+  type Request,
+  type ScopeEntry,
+} from './protocol.js';
 
 interface Asked {
   grant: Grant;
@@ -28,6 +36,7 @@ export class RoundTrip {
   readonly #limitIndexes = new Map<string, number>();
   readonly #scopeIndexes = new Map<string | undefined, number>();
   readonly #reported: [Part, amount: number][] = [];
+  readonly #reportedGrants: Grant[] = [];
 
   constructor(catalog: Catalog) {
     this.#catalog = catalog;
@@ -46,12 +55,16 @@ export class RoundTrip {
 
   report(grant: Grant, now: number, lease: number): void {
     const transit = Math.max(0, (grant.arrivesBy ?? Infinity) - now);
+    grant.unconfirmedSince ??= now;
+    // The store may have made its refund, and dropped the receipt since.
+    const isForgotten = now - grant.unconfirmedSince > 0.9 * RECEIPTS_KEPT;
+    this.#reportedGrants.push(grant);
     for (const part of grant.parts) {
       const amount = grant.isCancelled ? 0 : part.amount;
       const isLeased = grant.isLeasedOn(part.limit);
       const holdFor = isLeased ? lease : isSlot(part.limit) ? 0 : transit;
       // A cancelled grant may never have been made, so it is taken back only if it is still held.
-      const confirmed = grant.isCancelled ? 0 : part.confirmed;
+      const confirmed = grant.isCancelled ? 0 : isForgotten ? Math.min(amount, part.confirmed) : part.confirmed;
       this.request.reports.push([grant.id, this.#indexOf(part.limit), amount, confirmed, holdFor, isLeased, part.date]);
       this.#reported.push([part, amount]);
     }
@@ -81,11 +94,18 @@ export class RoundTrip {
     this.asked.push({ grant, key });
   }
 
+  /** Says of each `concurrency` limit in the request how much of it the queue's running tasks hold. */
+  addLeases(totalOf: (storedAt: string) => number): void {
+    for (const entry of this.request.limits)
+      if (entry.kind === 'concurrency') entry.leased = totalOf(this.keys[entry.key - 1]);
+  }
+
   read({ granted, dates, refusals }: Reply): Granting {
     for (const [index, [part, amount]] of this.#reported.entries()) {
       part.confirmed = amount;
       part.date = dates[index] || part.date;
     }
+    for (const grant of this.#reportedGrants) grant.unconfirmedSince = undefined;
     return {
       granted: this.asked.filter((_, index) => granted[index] === '1').map((ask) => ask.grant),
       refusals: refusals.map((refusal) => ({ ...refusal, ...this.asked[refusal.ask - 1] })),

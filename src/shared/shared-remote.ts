@@ -10,25 +10,22 @@ import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
 import { balanceOf } from './balance.js';
 import { Catalog, type Limit } from './catalog.js';
-import { withDeadline } from './deadline.js';
-import { failureOf } from './errors.js';
+import { failureOf, isOfClosedHandle } from './errors.js';
 import { Grant, isSlot } from './grant.js';
 import { FirstWaits, trimTo } from './growing-tasks.js';
 import { HoldChecks } from './hold-checks.js';
+import { Leases } from './leases.js';
+import { Link, type LinkSettings } from './link.js';
 import { LocalShare } from './local-share.js';
 import { holdNamesOf, NamedHolds, namedKey } from './named-holds.js';
 import { Outbox } from './outbox.js';
 import { pauseAfter } from './pauses.js';
-import { type Backend, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
+import { GRACE, LONGEST_SILENCE, type Reply, type Request } from './protocol.js';
 import { LONGEST_POLL, Refusals, sameCost } from './refusals.js';
 import { type Granting, RoundTrip } from './round-trip.js';
 
-export interface RemoteSettings {
-  backend: Backend;
+export interface RemoteSettings extends LinkSettings {
   name: string;
-  lease: number;
-  timeout: number;
-  whenDown: 'wait' | 'reject' | { share: number };
 }
 
 const ASKING = waitFor('queue', 'shared', Infinity, false);
@@ -63,9 +60,9 @@ export class SharedRemote implements Remote {
     (scope) => this.#host.lift(scope),
   );
   readonly #firstWaits = new FirstWaits();
-  readonly #leased = new Set<Grant>();
+  readonly #link: Link;
+  readonly #leases: Leases;
   readonly #share: LocalShare | undefined;
-  readonly #renewal = new Alarm(() => this.#renew());
   readonly #nextTry = new Alarm(() => this.#send());
   readonly #nextLook = new Alarm(() => this.#send());
   /** The store's time of the last answer, while so many keys wait that it is asked which of them have gained room. */
@@ -74,8 +71,7 @@ export class SharedRemote implements Remote {
   #lastNews = 0;
   #lateAnswers = 0;
   #openQueries = 0;
-  /** The ms of the quickest round trip. */
-  #quickest = Infinity;
+  #tripsBegun = 0;
   #trip: Promise<boolean> | undefined;
   /** Made at first use: some runtimes forbid random numbers at module scope. */
   #clientId: string | undefined;
@@ -87,13 +83,18 @@ export class SharedRemote implements Remote {
   #askSize = 32;
   #wantsGrants = false;
   #sending: Promise<void> | undefined;
-  #outage: { pause: number; tryAt: number } | undefined;
+  #outage: { since: number; pause: number; tryAt: number } | undefined;
 
   constructor(host: RemoteHost, settings: RemoteSettings) {
     this.#host = host;
     this.#settings = settings;
     this.#catalog = new Catalog(settings.name, host.queue);
     this.#refusals = new Refusals(host);
+    this.#link = new Link(settings, host.timer);
+    this.#leases = new Leases(host.timer, settings.lease / 3, () => {
+      this.#renewLeases();
+      this.#send();
+    });
     this.#share = typeof settings.whenDown === 'object' ? new LocalShare(settings.whenDown.share) : undefined;
   }
 
@@ -187,7 +188,8 @@ export class SharedRemote implements Remote {
 
   /** Over a slow link, how many ms before the end of a wait to ask. */
   get #lead(): number {
-    return this.#quickest > SLOW_LINK && this.#quickest < this.#settings.timeout / 4 ? this.#quickest : 0;
+    const { quickest } = this.#link;
+    return quickest > SLOW_LINK && quickest < this.#settings.timeout / 4 ? quickest : 0;
   }
 
   /** A round trip of its own about one scope, after those that are owed. */
@@ -206,7 +208,8 @@ export class SharedRemote implements Remote {
     }
     await this.flushed();
     try {
-      return await withDeadline(this.#run(trip, { wantsBalances: true }), this.#settings.timeout, this.#host.timer);
+      this.#link.checkRoom();
+      return await this.#run(trip, { wantsBalances: true });
     } catch (cause) {
       throw failureOf(this.#settings.name, cause);
     }
@@ -239,21 +242,15 @@ export class SharedRemote implements Remote {
   }
 
   readonly #grantChanged = (grant: Grant, freesRoom: boolean): void => {
-    const { timer } = this.#host;
-    if (grant.isLeased) this.#leased.add(grant);
-    else this.#leased.delete(grant);
-    if (this.#leased.size === 0) timer.cancel(this.#renewal);
-    else if (this.#renewal.heapIndex < 0) timer.set(this.#renewal, now() + this.#settings.lease / 3);
+    this.#leases.review(grant);
     if (freesRoom) this.#refusals.roomFreed(grant.key);
     if (!grant.isKnown || grant.parts.length === 0) return;
     this.#outbox.grants.add(grant);
     this.#send();
   };
 
-  #renew(): void {
-    for (const grant of this.#leased) this.#outbox.grants.add(grant);
-    this.#host.timer.set(this.#renewal, now() + this.#settings.lease / 3);
-    this.#send();
+  #renewLeases(): void {
+    for (const grant of this.#leases.grants) this.#outbox.grants.add(grant);
   }
 
   /** Starts round trips, unless they are under way or the store has only just failed. */
@@ -275,7 +272,7 @@ export class SharedRemote implements Remote {
   }
 
   async #roundTrip(): Promise<boolean> {
-    const { timeout, lease } = this.#settings;
+    const { timeout, lease } = this.#link;
     const trip = new RoundTrip(this.#catalog);
     const sentAt = now();
     this.#refusals.asking();
@@ -283,10 +280,13 @@ export class SharedRemote implements Remote {
     const holds = new NamedHolds(trip);
     let reply: Reply;
     try {
+      this.#link.checkRoom();
       // A try during an outage may run long after it is given up, so it asks for nothing.
       if (this.#wantsGrants && !this.#isWaitingOut) this.#addAsks(trip, holds);
       const numbers = this.#clientId && { trip: { ...this.#trips, number: ++this.#trips.number } };
-      reply = await withDeadline(this.#run(trip, { ...numbers, ...holds.question }), timeout, this.#host.timer);
+      const place = ++this.#tripsBegun;
+      trip.addLeases((storedAt) => this.#leases.totalOf(storedAt));
+      reply = await this.#run(trip, { ...numbers, ...holds.question }, () => place < this.#tripsBegun);
     } catch (error) {
       putBack();
       // They may have been granted all the same.
@@ -304,7 +304,8 @@ export class SharedRemote implements Remote {
       this.#failed(new Error(`its answers take longer than the timeout of ${timeout} ms`));
       return false;
     }
-    this.#quickest = Math.min(this.#quickest, now() - sentAt);
+    this.#link.latest = now() - sentAt;
+    this.#link.quickest = Math.min(this.#link.quickest, this.#link.latest);
     if (this.#outage) this.#recovered();
     if (reply.delay) await this.#sleep(reply.delay);
     for (const refusal of reply.refusals) {
@@ -325,20 +326,22 @@ export class SharedRemote implements Remote {
     }
   }
 
-  #run({ keys, request }: RoundTrip, more?: Partial<Request>): Promise<Reply> {
-    const { backend, lease, timeout } = this.#settings;
+  #run({ keys, request }: RoundTrip, more: Partial<Request>, isOvertaken?: () => boolean): Promise<Reply> {
+    const { lease, timeout } = this.#link;
     const { maxTransit } = this.#host.settings;
     const { leastPoll } = this.#refusals;
     if (leastPoll > 0) this.#lookedAt ??= '';
+    const lag = this.#link.latest - this.#lead;
     const terms = {
       client: this.#clientId ?? '',
       rateHold: 2 * timeout + (maxTransit < Infinity ? maxTransit : lease),
       slotHold: lease,
       recheck: Math.max(RECHECK, leastPoll),
       lead: this.#lead,
+      lag: lag > GRACE ? lag : 0,
       since: this.#lookedAt,
     };
-    return backend.run(keys, { ...request, ...terms, ...more }, timeout);
+    return this.#link.send(keys, { ...request, ...terms, ...more }, isOvertaken);
   }
 
   #sleep(ms: number): Promise<unknown> {
@@ -389,13 +392,15 @@ export class SharedRemote implements Remote {
     this.#openQueries = backend.isOfOpenQuery?.(cause) ? this.#openQueries + 1 : 0;
     // The map would wait for the store, and the store for the map to finish its query.
     const isDeadlock = this.#openQueries >= IN_A_ROW && [...this.#host.maps].some(({ count }) => Number.isNaN(count));
-    const isHopeless = isDeadlock || backend.isHopeless(cause, this.#quickest < Infinity);
+    const since = this.#outage?.since ?? now();
+    const isHopeless =
+      isDeadlock || isOfClosedHandle(cause) || backend.isHopeless(cause, this.#link.quickest < Infinity, now() - since);
     const error = failureOf(name, cause);
     const isNews = !this.#outage;
     const pause = Math.min(2 * (this.#outage?.pause ?? FIRST_PAUSE / 2), LONGEST_PAUSE);
     const doomed = this.#wantsGrants && (isHopeless || whenDown === 'reject');
     // A wrong set-up, or state from a later release, is no outage: going on without it would break the limit for the whole fleet.
-    this.#outage = isHopeless ? undefined : { pause, tryAt: now() + pause };
+    this.#outage = isHopeless ? undefined : { since, pause, tryAt: now() + pause };
     this.#wantsGrants = false;
     if (isNews && this.#outage) this.#enterShare();
     if (doomed) this.#host.reject(error);
@@ -404,7 +409,7 @@ export class SharedRemote implements Remote {
 
   /** What is running counts against the share too. */
   #enterShare(): void {
-    for (const grant of this.#share ? this.#leased : []) {
+    for (const grant of this.#share ? this.#leases.grants : []) {
       if (grant.standIns.length > 0 || !grant.holdsSlot) continue;
       const slots = grant.parts.map((part) => part.limit).filter(isSlot);
       grant.standIns = this.#share?.charge(slots, { cost: grant.cost, data: undefined }, now()) ?? [];
@@ -416,6 +421,6 @@ export class SharedRemote implements Remote {
     this.#host.timer.cancel(this.#nextTry);
     this.#refusals.liftAll();
     // The store may have lost the leases, or never have heard of them.
-    for (const grant of this.#leased) this.#outbox.grants.add(grant);
+    this.#renewLeases();
   }
 }

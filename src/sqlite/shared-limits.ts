@@ -3,7 +3,7 @@ import type { SharedLimits } from '../limits/remote.js';
 import { answer } from '../shared/deciding/answer.js';
 import { UnknownFormat } from '../shared/deciding/tables.js';
 import { type SharingOptions, sharedOn } from '../shared/options.js';
-import type { Backend } from '../shared/protocol.js';
+import { type Backend, NO_REPLY } from '../shared/protocol.js';
 import { Database, OpenQuery, type SqliteDatabase } from './database.js';
 import { SqliteTables } from './tables.js';
 
@@ -14,12 +14,13 @@ export interface SharedLimitsOptions extends SharingOptions {
 }
 
 function sqliteBackend(value: unknown, name: string): Backend {
-  const takes = 'a database of node:sqlite, bun:sqlite, better-sqlite3 or libsql';
+  const takes = "a database of node:sqlite, bun:sqlite, better-sqlite3 or libsql (Drizzle's is at db.$client)";
   const database = new Database(withMethods<SqliteDatabase>(takes, 'exec', 'prepare')(value, name));
   const tables = new SqliteTables(database);
   return {
-    run: (keys, request, timeout) =>
+    run: (keys, request, timeout, isOvertaken) =>
       database.transaction(() => {
+        if (isOvertaken()) return NO_REPLY;
         tables.begin();
         return answer(tables, keys, request);
       }, timeout),

@@ -3,7 +3,11 @@ import { encode, expiryOf, type HeldRow, type Tables, UnknownFormat } from '../s
 import type { Database } from './database.js';
 
 /** A change to what is stored needs a new number, and a migration from this one. */
-const FORMAT = 1;
+const FORMAT = 2;
+
+/** A longer key is stored once, and its held grants have `#` and its number in its place. */
+const LONGEST_KEY = 200;
+const LONG_KEYS = 'CREATE TABLE IF NOT EXISTS paceline_long_keys (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE)';
 
 const SCHEMA = `
   CREATE TABLE IF NOT EXISTS paceline_meta (format INTEGER NOT NULL, clock REAL NOT NULL, ahead REAL NOT NULL);
@@ -14,7 +18,16 @@ const SCHEMA = `
     key TEXT NOT NULL, id TEXT NOT NULL, amount REAL NOT NULL, deadline REAL NOT NULL, PRIMARY KEY (key, id)
   ) WITHOUT ROWID;
   CREATE INDEX IF NOT EXISTS paceline_held_deadline ON paceline_held (key, deadline);
+  ${LONG_KEYS};
   INSERT INTO paceline_meta VALUES (${FORMAT}, 0, 0);
+`;
+
+const FROM_FORMAT_1 = `
+  ${LONG_KEYS};
+  INSERT INTO paceline_long_keys (key) SELECT DISTINCT key FROM paceline_held WHERE length(key) > ${LONGEST_KEY};
+  UPDATE paceline_held SET key = (SELECT '#' || id FROM paceline_long_keys WHERE key = paceline_held.key)
+    WHERE length(key) > ${LONGEST_KEY};
+  UPDATE paceline_meta SET format = 2;
 `;
 
 /** The most expired rows that one transaction removes. More than it can add, so they cannot pile up. */
@@ -30,6 +43,8 @@ export class SqliteTables implements Tables {
   clock: StoredClock = { now: 0, ahead: 0 };
   readonly #db: Database;
   readonly #source = new Clock();
+  /** What stands for each long key that this transaction has used. */
+  readonly #shortKeys = new Map<string, string>();
   #sweepAt = -Infinity;
 
   constructor(db: Database) {
@@ -39,9 +54,11 @@ export class SqliteTables implements Tables {
   /** Makes the tables if need be, checks their format and moves the clock on. */
   begin(): void {
     const db = this.#db;
+    this.#shortKeys.clear();
     const isThere = db.rows("SELECT 1 FROM sqlite_master WHERE name = 'paceline_meta'").length > 0;
     const [meta] = isThere ? db.rows<Record<string, unknown>>('SELECT * FROM paceline_meta') : [];
     if (!meta) db.exec(SCHEMA);
+    else if (Number(meta.format) === 1) db.exec(FROM_FORMAT_1);
     else if (Number(meta.format) !== FORMAT) {
       throw new UnknownFormat(
         `the stored state has format ${meta.format} and this release reads format ${FORMAT}: upgrade paceline, or use another database`,
@@ -80,7 +97,8 @@ export class SqliteTables implements Tables {
 
   remove(key: string): void {
     this.#db.run('DELETE FROM paceline_state WHERE key = ?', key);
-    this.#db.run('DELETE FROM paceline_held WHERE key = ?', key);
+    this.#db.run('DELETE FROM paceline_held WHERE key = ?', this.#short(key));
+    if (this.#shortKeys.delete(key)) this.#db.run('DELETE FROM paceline_long_keys WHERE key = ?', key);
   }
 
   freedSince(time: number, prefix: string): string[] {
@@ -91,21 +109,30 @@ export class SqliteTables implements Tables {
   held(key: string, id: string): HeldRow | undefined {
     return this.#db.rows<HeldRow>(
       'SELECT id, amount, deadline FROM paceline_held WHERE key = ? AND id = ?',
-      key,
+      this.#short(key),
       id,
     )[0];
   }
 
   due(key: string, time: number): HeldRow[] {
     const sql = 'SELECT id, amount, deadline FROM paceline_held WHERE key = ? AND deadline <= ? ORDER BY deadline';
-    return this.#db.rows(sql, key, time);
+    return this.#db.rows(sql, this.#short(key), time);
   }
 
   hold(key: string, { id, amount, deadline }: HeldRow): void {
-    this.#db.run('INSERT OR REPLACE INTO paceline_held VALUES (?, ?, ?, ?)', key, id, amount, deadline);
+    this.#db.run('INSERT OR REPLACE INTO paceline_held VALUES (?, ?, ?, ?)', this.#short(key), id, amount, deadline);
   }
 
   unhold(key: string, id: string): void {
-    this.#db.run('DELETE FROM paceline_held WHERE key = ? AND id = ?', key, id);
+    this.#db.run('DELETE FROM paceline_held WHERE key = ? AND id = ?', this.#short(key), id);
+  }
+
+  #short(key: string): string {
+    const known = key.length <= LONGEST_KEY ? key : this.#shortKeys.get(key);
+    if (known) return known;
+    this.#db.run('INSERT OR IGNORE INTO paceline_long_keys (key) VALUES (?)', key);
+    const [{ id }] = this.#db.rows<{ id: number }>('SELECT id FROM paceline_long_keys WHERE key = ?', key);
+    this.#shortKeys.set(key, `#${id}`);
+    return `#${id}`;
   }
 }

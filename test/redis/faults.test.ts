@@ -4,13 +4,15 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { concurrency, createQueue, slidingWindow } from '../../src/index.js';
 import { SharedLimitsError, sharedLimits } from '../../src/redis/index.js';
 import { eventually, isMissing, startRedis } from '../support/programs.js';
-import { clients, startRelay } from './support.js';
+import { startRelay } from '../support/relay.js';
+import { clients } from './support.js';
 
 describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }) => {
   async function setUp(sharing = {}, limits = [slidingWindow({ limit: 10, interval: 100 }), concurrency(5)]) {
     const world = { redis: await startRedis(), errors: [] };
     onTestFinished(() => world.redis.stop());
     world.relay = await startRelay(world.redis.port);
+    onTestFinished(world.relay.stop);
     world.client = await open(world.relay.port);
     world.cli = (...args) => execFileSync('redis-cli', ['-p', `${world.redis.port}`, ...args]);
     const shared = sharedLimits({ client: world.client, name: 'api', timeout: 300, lease: 900, ...sharing });
@@ -47,6 +49,37 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
       for (const error of world.errors) expect(error).toBeInstanceOf(SharedLimitsError);
     });
   }
+
+  test('the first task of a queue waits out NOREPLICAS', async () => {
+    const { queue, cli, errors } = await setUp();
+    cli('config', 'set', 'min-replicas-to-write', '1');
+    const turn = queue.take();
+    await eventually(() => errors.length > 0);
+    cli('config', 'set', 'min-replicas-to-write', '0');
+    await turn;
+    expect(errors[0].message).toContain('NOREPLICAS');
+    await queue.close();
+  });
+
+  test('tasks reject once the client is closed', async () => {
+    const { queue, client } = await setUp();
+    await queue.take().then(queue.whenDrained);
+    await client.quit();
+    await expect(queue.take()).rejects.toThrow('is closed');
+  });
+
+  test('a long key is not stored for each task', async () => {
+    const { client, cli } = await setUp();
+    const perKey = () => [slidingWindow({ limit: 1000, interval: '1h' })];
+    const queue = createQueue({ perKey, shared: sharedLimits({ client, name: 'api', timeout: '5s' }) });
+    await queue.pushAll(
+      Array(50).fill(({ setCost }) => setCost(2)),
+      { key: 'k'.repeat(10_000) },
+    );
+    await queue.close();
+    const receipts = cli('hkeys', 'paceline:{api}:receipts').toString().trim().split('\n');
+    expect([receipts.length, receipts.every(({ length }) => length < 100)]).toEqual([50, true]);
+  });
 
   test('a running task keeps its slot past the lease, and takes it again after FLUSHALL', async () => {
     const { queue, client, cli } = await setUp({}, [concurrency(1)]);
@@ -123,6 +156,7 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
 
 test.each([
   ['service unavailable', 'permissions', 'started'],
+  ['ERR Script attempted to execute a command while the cluster is down, on @user_script:9', 'a', 'started'],
   ['WRONGPASS invalid token', 'ZOOM', 'rejected'],
 ])('%j is judged by its own words, and not by the key %j that the client quotes', async (reason, key, expected) => {
   const fail = (...command) => Promise.reject(new Error(`${reason}, command was: ${JSON.stringify(command)}`));

@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { connect, createServer } from 'node:net';
 import { Cluster, Redis } from 'ioredis';
 import { createClient, createCluster } from 'redis';
 import { onTestFinished } from 'vitest';
@@ -15,7 +14,7 @@ async function ready(client) {
 }
 
 async function connected(client) {
-  onTestFinished(() => client.destroy());
+  onTestFinished(() => client.isOpen && client.destroy());
   await quiet(client).connect();
   return client;
 }
@@ -44,36 +43,6 @@ export function intercepted(client, around) {
       around(() => client[method](...args), JSON.parse(args.at(-1).arguments?.[0] ?? args.at(-1)));
   const sha = client.evalSha ? 'evalSha' : 'evalsha';
   return { eval: wrap('eval'), [sha]: wrap(sha) };
-}
-
-/** A relay in front of Redis, whose connections can be cut. */
-export async function startRelay(port) {
-  const sockets = new Set();
-  let swallows = false;
-  const cut = () => {
-    for (const socket of sockets) socket.destroy();
-  };
-  const server = createServer((inner) => {
-    const outer = connect(port, host);
-    for (const socket of [inner, outer]) sockets.add(quiet(socket));
-    outer.on('close', () => inner.destroy());
-    inner.pipe(outer);
-    outer.on('data', (data) => {
-      if (!swallows) return inner.write(data);
-      swallows = false;
-      cut();
-    });
-  }).listen(0, host);
-  await once(server, 'listening');
-  onTestFinished(() => {
-    cut();
-    server.close();
-  });
-  /** The next command runs, but the connection drops before its reply. */
-  const loseNextReply = () => {
-    swallows = true;
-  };
-  return { port: server.address().port, loseNextReply };
 }
 
 /** The client, on a Redis whose time is `timeOf()`: the script's one call of TIME is replaced. `around` gets each call. */

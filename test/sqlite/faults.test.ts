@@ -41,6 +41,14 @@ test('a map over a query on the same file fails with advice, and does not hang',
   await expect(results.next()).rejects.toThrow('Give the limits a file of their own');
 });
 
+test.each([true, false])('tasks reject once the handle is closed (used before: %s)', async (wasUsed) => {
+  const db = new Database(':memory:');
+  const queue = on(db, { limits: [daily(5)] });
+  if (wasUsed) await queue.take().then(queue.whenDrained);
+  db.close();
+  await expect(queue.take()).rejects.toThrow('not open');
+});
+
 test.each([
   { exec() {}, prepare: () => ({ all: () => ({}), run() {} }) },
   { exec: async () => {}, prepare: () => ({ all: () => Promise.reject(new Error('later')), run() {} }) },

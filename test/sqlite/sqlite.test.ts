@@ -101,10 +101,10 @@ describe('a database that cannot be used', () => {
   test('an unknown format is named and left as it is, whatever whenDown says', async () => {
     const file = newFile();
     const db = new Database(file);
-    db.exec('CREATE TABLE paceline_meta (format); INSERT INTO paceline_meta VALUES (2)');
+    db.exec('CREATE TABLE paceline_meta (format); INSERT INTO paceline_meta VALUES (3)');
     const before = readFileSync(file);
     const queue = on(db, { limits: [perHour(5)] }, { whenDown: { share: 1 } }).on('error', () => {});
-    await expect(queue.take()).rejects.toThrow('has format 2 and this release reads format 1');
+    await expect(queue.take()).rejects.toThrow('has format 3 and this release reads format 2');
     expect(readFileSync(file).equals(before)).toBe(true);
   });
 
@@ -153,6 +153,19 @@ describe('on a fake clock', () => {
       .prepare('SELECT count(*) AS count, max(length(state)) AS longest FROM paceline_state')
       .all();
     expect([count < 10, longest < 5000, db.prepare('SELECT * FROM own').all()]).toEqual([true, true, [{ n: 1 }]]);
+  });
+
+  test('opens state of format 1 with a long key, whose slots come back when their leases end', async () => {
+    const key = 'k'.repeat(300);
+    const db = new Database(':memory:');
+    const dump = readFileSync(new URL('./format-1.sql', import.meta.url), 'utf8');
+    db.exec(dump.replaceAll('{concurrency}:queue', `{concurrency}:key:${key}`));
+    clock.setSystemTime(1000 * HOUR);
+    const queue = on(db, { perKey: () => [concurrency(4)] }, { name: 'concurrency' });
+    const left = async () => (await queue.usage({ key }))[0].remaining;
+    expect(await left()).toBe(1);
+    await clock.tickAsync(10_100);
+    expect([await left(), db.prepare('SELECT format FROM paceline_meta').get().format]).toEqual([4, 2]);
   });
 
   test('opens state of format 1', async () => {

@@ -4,7 +4,7 @@ import { GRACE, LONGEST_SILENCE } from '../../shared/protocol.js';
  * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
  * processes that it refused, oldest first. Whoever asks leaves room for those ahead, and gives way to those whose time
  * has come, so a process with a slower link or a heavier task does not starve. One that must leave a reserve stands in
- * the way only of its like.
+ * the way only of its like, and one whose round trips lag only of those whose do not.
  */
 export const ASKS = `
 local GRACE = ${GRACE}
@@ -41,7 +41,8 @@ local function check(scope, amounts, offset, leavesReserve)
       local reserved, firstDue = 0, NEVER
       for place = 1, scope.ahead do
         local waiter = scope.others[place]
-        if (waiter.amounts[limit.id] or 0) > 0 and (leavesReserve or not waiter.leavesReserve) then
+        local isRival = (leavesReserve or not waiter.leavesReserve) and not (waiter.lags and request.lag > 0)
+        if isRival and (waiter.amounts[limit.id] or 0) > 0 then
           reserved, firstDue = reserved + waiter.amounts[limit.id], math.min(firstDue, waiter.due)
         end
       end
@@ -66,7 +67,8 @@ local function check(scope, amounts, offset, leavesReserve)
 end
 
 local function standInLine(scope, amounts, offset, wait, leavesReserve)
-  scope.mine = { client = request.client, due = math.ceil(now + wait), amounts = {}, leavesReserve = leavesReserve }
+  scope.mine = { client = request.client, due = math.ceil(now + wait + request.lag), amounts = {}, leavesReserve = leavesReserve }
+  scope.mine.lags = request.lag > 0 or nil
   for n, limit in ipairs(scope.limits) do scope.mine.amounts[limit.id] = amounts[offset + n] end
 end
 

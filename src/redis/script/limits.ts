@@ -80,9 +80,15 @@ local function bringUpToDate(limit)
   if limit.set then setBalance(limit) end
 end
 
+-- A long key would be stored once for each task, so it goes by its hash.
+local function receiptName(limit, id)
+  limit.shortKey = limit.shortKey or #limit.s.key > 200 and redis.sha1hex(limit.s.key) or limit.s.key
+  return id .. ' ' .. limit.shortKey
+end
+
 -- A receipt records a corrected amount, so that a correction that is sent twice is made once.
 local function swapReceipt(limit, id, amount)
-  local name = id .. ' ' .. limit.s.key
+  local name = receiptName(limit, id)
   local before = tonumber(redis.call('HGET', KEYS[1], name))
   redis.call('HSET', KEYS[1], name, exact(amount))
   redis.call('ZADD', KEYS[2], exact(now + math.min(math.max(limit.s.interval, 60000), 3600000)), name)
@@ -99,7 +105,7 @@ end
 -- Takes in the present state of one grant on one limit. Gives its date, or '' if that has not changed.
 local function report(limit, id, amount, confirmed, holdFor, isLeased, chargedAt)
   local policy, held = limit.policy, heldAmount(limit, id)
-  if not policy.isSlot and (amount ~= confirmed or redis.call('HEXISTS', KEYS[1], id .. ' ' .. limit.s.key) == 1) then
+  if not policy.isSlot and (amount ~= confirmed or redis.call('HEXISTS', KEYS[1], receiptName(limit, id)) == 1) then
     confirmed = swapReceipt(limit, id, amount) or confirmed
   end
   limit.isFreed = limit.isFreed or amount < confirmed or held and holdFor == 0

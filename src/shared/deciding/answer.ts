@@ -12,8 +12,10 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
   const { client, since } = request;
   const [correcting] = keys;
   const limits = request.limits.map((entry) => new StoredLimit(tables, keys[entry.key - 1], entry));
-  const scopes = request.scopes.map((entry) => new StoredScope(tables, keys[entry.key - 1], entry, limits, client));
+  const scopes = request.scopes.map((entry) => new StoredScope(tables, keys[entry.key - 1], entry, limits, request));
   const dates = request.reports.map((report) => limits[report[1] - 1].report(report));
+  for (const [index, { leased }] of request.limits.entries())
+    if (leased !== undefined) limits[index].lease(client, leased, request.slotHold);
   if (request.reports.some(([, , amount, confirmed]) => amount !== confirmed))
     tables.write(correcting, {}, now + CORRECTING);
 

@@ -99,22 +99,35 @@ export class StoredLimit {
     saved.heldUntil = Math.max(saved.heldUntil, row.deadline);
   }
 
+  /** All of a client's running tasks are one lease, so that a start writes as little under a large cap as under a small. */
+  lease(client: string, amount: number, ms: number): void {
+    const { now } = this.#tables.clock;
+    const row = this.#tables.held(this.#key, client);
+    if (amount < (row?.amount ?? 0)) this.#saved.freedAt = now;
+    if (amount > 0) this.hold({ id: client, amount, deadline: now + ms }, row);
+    else if (row) this.#date(row, 0, now);
+  }
+
   /** Takes in the present state of one grant. Gives its date, or '' if that has not changed. */
   report([id, , amount, confirmed, holdFor, isLeased, chargedAt]: Report): string {
     const { now } = this.#tables.clock;
     const row = this.#tables.held(this.#key, id);
     if (amount < confirmed || (row && holdFor === 0)) this.#saved.freedAt = now;
+    if (!this.#policy) {
+      // Its slot is free, or is now a part of its client's lease.
+      if (row) this.#date(row, 0, now);
+      return '';
+    }
     if (row && holdFor === 0) {
       this.#date(row, amount, now);
       return `${now}`;
     }
-    // A lease that has run out is taken again.
-    if (row || (isLeased && this.isSlot)) {
-      const deadline = Math.min(now + holdFor, row && !isLeased ? row.deadline : Infinity);
+    if (row) {
+      const deadline = Math.min(now + holdFor, isLeased ? Infinity : row.deadline);
       this.hold({ id, amount, deadline }, row);
       return `${deadline}`;
     }
-    if (!this.#policy || amount === confirmed) return '';
+    if (amount === confirmed) return '';
     if (confirmed > 0 && Number(chargedAt) <= (this.#saved.setAt ?? -1)) return '';
     if (confirmed === 0) this.#policy.charge(amount, now - this.#behind);
     else this.#policy.adjust(amount - confirmed, Number(chargedAt) - this.#behind, now - this.#behind);

@@ -1,4 +1,4 @@
-import { GRACE, LONGEST_SILENCE, type Refused, type ScopeEntry } from '../protocol.js';
+import { GRACE, LONGEST_SILENCE, type Refused, type Request, type ScopeEntry } from '../protocol.js';
 import { NOISE, type StoredLimit } from './stored-limit.js';
 import type { Tables } from './tables.js';
 
@@ -9,6 +9,8 @@ interface Waiter {
   amounts: Record<string, number>;
   /** It stands in the way only of others that leave a reserve too. */
   leavesReserve?: true | undefined;
+  /** Its round trips are slow, so it stands in the way only of quick ones. A slow crowd would all wait for each other. */
+  lags?: true | undefined;
 }
 
 type Shortage = Pick<Refused, 'wait' | 'why'>;
@@ -26,13 +28,14 @@ export class StoredScope {
   mine: Waiter | undefined;
   readonly #tables: Tables;
   readonly #key: string;
+  readonly #lag: number;
   readonly #wasStored: boolean;
   readonly #holdUntil: number;
   readonly #others: Waiter[];
   /** How many of the others come before us. */
   #ahead: number;
 
-  constructor(tables: Tables, key: string, entry: ScopeEntry, limits: StoredLimit[], client: string) {
+  constructor(tables: Tables, key: string, entry: ScopeEntry, limits: StoredLimit[], { client, lag }: Request) {
     const { now } = tables.clock;
     const saved = tables.read<{ holdUntil: number; line: Waiter[] }>(key);
     const line = (saved?.line ?? []).filter((waiter) =>
@@ -42,6 +45,7 @@ export class StoredScope {
     this.mine = line.find((waiter) => waiter.client === client);
     this.#tables = tables;
     this.#key = key;
+    this.#lag = lag;
     this.poll = entry.poll ?? 0;
     this.silence = entry.silence ?? 0;
     // A process that has died must not keep its place for as long as it meant to wait.
@@ -75,9 +79,10 @@ export class StoredScope {
     this.isRefused = true;
     this.mine = {
       client,
-      due: Math.ceil(this.#tables.clock.now + wait),
+      due: Math.ceil(this.#tables.clock.now + wait + this.#lag),
       amounts: needs,
       leavesReserve: leavesReserve || undefined,
+      lags: this.#lag > 0 || undefined,
     };
   }
 
@@ -102,7 +107,8 @@ export class StoredScope {
     const { now } = this.#tables.clock;
     const rivals = this.#others
       .slice(0, this.#ahead)
-      .filter((other) => other.amounts[limit.id] > 0 && (leavesReserve || !other.leavesReserve));
+      .filter((other) => other.amounts[limit.id] > 0 && (leavesReserve || !other.leavesReserve))
+      .filter((other) => !(other.lags && this.#lag > 0));
     let [wait, isEstimate] = limit.waitFor(amount, 0);
     if (rivals.length > 0) {
       const firstDue = Math.min(...rivals.map(({ due }) => due));

@@ -8,6 +8,8 @@ const FORMAT = 1;
 
 /** For how long the list of limits that have gained room is kept, and goes on being kept after a process asked for it. */
 const FREED_FOR = 10_000;
+/** Many transactions write that list, so a longer key is left out. Its tasks find the room at their next question. */
+const LONGEST_FREED = 2000;
 
 /** One stored value. It `expires` by its name's clock, which makes up for the wall clock's steps. */
 interface Stored {
@@ -73,7 +75,7 @@ export class Records implements Tables {
 
   write(key: string, state: unknown, expires: number, freed = 0): void {
     const { now } = this.clock;
-    if (freed === now && this.#freed.wantedUntil > now) this.#saveFreed(key);
+    if (freed === now && this.#freed.wantedUntil > now && key.length <= LONGEST_FREED) this.#saveFreed(key);
     // A row that only says that something has gained room is in that list, and nowhere else.
     if (!this.#stored.has(key)) return;
     const held = [...this.#heldAt(key).values()].map(({ id, amount, deadline }) => [id, amount, deadline] as const);

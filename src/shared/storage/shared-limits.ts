@@ -18,6 +18,9 @@ export interface SharedLimitsOptions extends SharingOptions {
  * const queue = createQueue({ limits, shared: sharedLimits({ storage, name: 'github' }) });
  */
 export function sharedLimits(options: SharedLimitsOptions): SharedLimits {
-  const storage = withMethods<LimitStorage>('an object with a method transact(keys, change)', 'transact');
-  return sharedOn(options, 'storage', (value, name) => storageBackend(storage(value, name)));
+  const check = withMethods<LimitStorage>('an object with a method transact(keys, change)', 'transact');
+  return sharedOn(options, 'storage', (value, name) => {
+    const storage = check(value, name);
+    return storageBackend((keys, change) => storage.transact(keys, change));
+  });
 }
