@@ -8,7 +8,7 @@ const LONGEST_NAME = 63;
 /** Checks the name of a schema or a table. */
 export function identifier(value: unknown, name: string): string {
   const isName = typeof value === 'string' && /^[^\0."]+$/.test(value) && value.trim() === value;
-  if (isName && new TextEncoder().encode(value).length <= LONGEST_NAME) return value;
+  if (isName && new Blob([value]).size <= LONGEST_NAME) return value;
   throw invalid(
     name,
     `one name of at most ${LONGEST_NAME} bytes, with no dot or quote: give schema and table apart`,

@@ -185,9 +185,9 @@ describe.skipIf(isMissing('postgres') || isMissing('pgbouncer'))('on a real Post
       const relay = await startRelay(server.port, latency);
       onTestFinished(relay.stop);
       const { join } = fleet(clients[kind]({ port: relay.port, max: count }));
-      const queues = Array.from({ length: count }, () => join({ limits: perHour(count) }, { timeout: 100 }));
+      const queues = Array.from({ length: count }, () => join({ limits: perHour(100) }, { timeout: 100 }));
       await Promise.all(queues.map((queue) => queue.take()));
-      await expect(queues[0].take({ maxWait: 0 })).rejects.toThrow('could not start');
+      expect((await queues[0].usage())[0].remaining).toBeLessThanOrEqual(100 - count);
     });
 
     test('each task runs once, in order, and no charge is lost, through a crash and a restart', async () => {

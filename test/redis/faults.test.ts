@@ -16,7 +16,7 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
     world.client = await open(world.relay.port);
     world.cli = (...args) => execFileSync('redis-cli', ['-p', `${world.redis.port}`, ...args]);
     const shared = sharedLimits({ client: world.client, name: 'api', timeout: 300, lease: 900, ...sharing });
-    world.queue = createQueue({ limits, shared }).on('error', (error) => world.errors.push(error));
+    world.queue = createQueue({ limits, shared, abortGrace: 100 }).on('error', (error) => world.errors.push(error));
     return world;
   }
 
