@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { copyFile, readdir, rm } from 'node:fs/promises';
 import { defineConfig } from 'tsup';
 
@@ -11,6 +12,12 @@ const entry = {
   bullmq: 'src/bullmq/index.ts',
   otel: 'src/otel/index.ts',
 };
+
+/**
+ * A bundler cannot shorten the names of properties, since it does not know which are public. These are not, and shortening
+ * them here takes 2 kB off a user's bundle. The source maps keep the long ones.
+ */
+const internalNames = readFileSync('internal-names.txt', 'utf8').trim().split(/\s+/);
 
 export default defineConfig({
   // One more entry puts what the limiter needs in chunks of its own, so that a bundler can drop the queue's.
@@ -27,6 +34,9 @@ export default defineConfig({
   treeshake: true,
   // Built into paceline/http, so that it needs no second install and users of the core do not get it.
   noExternal: ['structured-headers'],
+  esbuildOptions(options) {
+    options.mangleProps = new RegExp(`^(${internalNames.join('|')})$`);
+  },
   async onSuccess() {
     await copyFile('node_modules/structured-headers/LICENSE', 'dist/structured-headers.LICENSE');
     for (const file of await readdir('dist')) if (file.startsWith('limiter.')) await rm(`dist/${file}`);

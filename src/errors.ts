@@ -1,5 +1,9 @@
 const BRAND = /* @__PURE__ */ Symbol.for('paceline.error');
 
+export function hasBrand(value: unknown, code: string | undefined): boolean {
+  return (value as { [BRAND]?: string } | undefined)?.[BRAND] === code;
+}
+
 /** Gives each error a stable `name` and `code`, and an `instanceof` that works across copies of the package. */
 export class PacelineError extends Error {
   /** Stable across releases, unlike the message. */
@@ -20,7 +24,7 @@ export class PacelineError extends Error {
     // biome-ignore lint/complexity/noThisInStatic: `this` is the class on the right of `instanceof`
     const type = this as { prototype: object; code?: string };
     // A user's subclass has no code of its own, so it matches its own instances alone.
-    const branded = Object.hasOwn(type, 'code') && (value as { [BRAND]?: string } | undefined)?.[BRAND] === type.code;
+    const branded = Object.hasOwn(type, 'code') && hasBrand(value, type.code);
     return branded || Object.prototype.isPrototypeOf.call(type.prototype, value as object);
   }
 }

@@ -32,6 +32,7 @@ export type {
   Settled,
   TaskOptions,
   TaskStatus,
+  TenantPlan,
   TurnOptions,
   WrapOptions,
 } from './queue/types.js';

@@ -29,7 +29,7 @@ const LAYERS = [
   'errors.ts',
   'time read-options.ts',
   'signals.ts',
-  'collections platform.ts checks.ts identity.ts process-wide.ts function-types.ts',
+  'collections platform.ts checks.ts digest.ts identity.ts process-wide.ts function-types.ts',
 ].map((layer) => layer.split(' '));
 const partOf = (file) => file.split('/')[0];
 const depthOf = (file) => LAYERS.findIndex((layer) => layer.includes(partOf(file)));
@@ -64,6 +64,31 @@ test('no class of the build has a made-up name', () => {
   const built = readdirSync('dist').filter((name) => /\.c?js$/.test(name));
   const names = built.flatMap((name) => readFileSync(`dist/${name}`, 'utf8').match(/\bclass _\w+/g) ?? []);
   expect([built.length > 0, names]).toEqual([true, []]);
+});
+
+test('the names that the build shortens are in use, and are neither public, stored nor spelled as text', () => {
+  const names = readFileSync('internal-names.txt', 'utf8').trim().split(/\s+/);
+  function wordsIn(paths, isWanted) {
+    const words = new Set();
+    function visit(node) {
+      if (isWanted(node)) words.add((node.name ?? node).text);
+      ts.forEachChild(node, visit);
+    }
+    for (const path of paths)
+      visit(ts.createSourceFile(path, readFileSync(path, 'utf8'), ts.ScriptTarget.Latest, true));
+    return words;
+  }
+  const sources = files.map((file) => `src/${file}`);
+  const declarations = readdirSync('dist').flatMap((name) => (name.endsWith('.d.ts') ? [`dist/${name}`] : []));
+  const formats = sources.filter((path) => /shared\/(protocol|deciding|storage)|sqlite|redis|postgres/.test(path));
+  const isMember = (node) => ts.isTypeElement(node) || ts.isClassElement(node);
+  const isLookUp = (node) =>
+    ts.isStringLiteral(node) &&
+    (ts.isElementAccessExpression(node.parent) || node.parent.operatorToken?.getText() === 'in');
+  const taken = [wordsIn(declarations, isMember), wordsIn(formats, ts.isTypeElement), wordsIn(sources, isLookUp)];
+  const used = wordsIn(sources, ts.isIdentifier);
+  expect(taken.map((words) => words.size > 10)).toEqual([true, true, true]);
+  expect(names.filter((name) => !used.has(name) || taken.some((words) => words.has(name)))).toEqual([]);
 });
 
 test("one file has the host's own names", () => {

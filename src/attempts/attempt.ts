@@ -14,8 +14,8 @@ export interface AttemptListener<Key extends Counts> {
   /** The function threw, or has timed out and goes on. */
   failed(attempt: Attempt<Key>, error: unknown, hasEnded: boolean): void;
   corrected(attempt: Attempt<Key>, charges: Charge | undefined, cost: Cost): void;
-  /** An attempt of the key gave up its slot. */
-  freed(key: Key): void;
+  /** The attempt gave up its slot. */
+  freed(attempt: Attempt<Key>): void;
   fault(error: unknown): void;
 }
 

@@ -1,5 +1,5 @@
 import { isThenable } from '../checks.js';
-import { RetryAfterError } from '../task/errors.js';
+import { isRetryAfterError } from '../task/errors.js';
 import type { Failed, RetryPlan, Sequel } from '../task/sequel.js';
 import { DEFAULT_RETRIES, type RetryRule } from '../task/spec.js';
 import { durationOrPassed } from '../time/duration.js';
@@ -22,7 +22,7 @@ function backoff(rule: RetryRule, delay: number, attempt: number): number {
 
 /** Any failure is retried while retries are left, and a `RetryAfterError` holds the key. */
 function usualSequel({ error, isFinal, used, retries }: Failed): Sequel {
-  const holds = error instanceof RetryAfterError;
+  const holds = isRetryAfterError(error);
   return {
     retry: isFinal || used >= retries ? 'no' : 'counted',
     wait: holds ? error.retryAfterMs : undefined,

@@ -77,6 +77,7 @@ export class Runner<Key extends Counts> {
     this.running.add(task);
     this.#queue.stats.running++;
     task.ofKey.stats.running++;
+    if (task.ofTenant !== undefined) task.ofTenant.stats.running++;
     return attempt;
   }
 
@@ -154,7 +155,8 @@ export class Runner<Key extends Counts> {
     if (++this.#runs % 16 === 0 || this.#runs < 100) this.#time(attempt);
     this.#queue.stats.running--;
     attempt.ofKey.stats.running--;
-    this.#listener.freed(attempt.ofKey);
+    if (attempt.task.ofTenant !== undefined) attempt.task.ofTenant.stats.running--;
+    this.#listener.freed(attempt);
   }
 
   #time({ startedAt }: Attempt<Key>): void {

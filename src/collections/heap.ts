@@ -7,14 +7,19 @@ export class HeapItem {
   heapIndex = -1;
 }
 
-function precedes(a: HeapItem, b: HeapItem): boolean {
+function bySortKey(a: HeapItem, b: HeapItem): boolean {
   return a.sortKey < b.sortKey || (a.sortKey === b.sortKey && a.heapOrder < b.heapOrder);
 }
 
 /** A stable binary min-heap. */
 export class Heap<T extends HeapItem> {
   readonly items: T[] = [];
+  readonly #precedes: (a: T, b: T) => boolean;
   #inserted = 0;
+
+  constructor(precedes: (a: T, b: T) => boolean = bySortKey) {
+    this.#precedes = precedes;
+  }
 
   get first(): T | undefined {
     return this.items.length > 0 ? this.items[0] : undefined;
@@ -39,6 +44,7 @@ export class Heap<T extends HeapItem> {
 
   #place(item: T, from: number): void {
     const items = this.items;
+    const precedes = this.#precedes;
     let index = from;
     for (;;) {
       let other = (index - 1) >> 1;

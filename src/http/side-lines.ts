@@ -1,4 +1,5 @@
 import { Heap, HeapItem } from '../collections/heap.js';
+import { identityOf } from '../identity.js';
 import { type Wait, waitFor } from '../limits/answer.js';
 import type { SideLine } from '../task/side-line.js';
 import type { Task } from '../task/task.js';
@@ -71,8 +72,8 @@ export interface LinesHost {
 /** The side lines of one gate of one key. A line is made for its first task, and dropped with its last. */
 export class SideLines {
   readonly #host: LinesHost;
-  /** By name, and then by the key or pool whose tasks they are, so that no line's leader waits behind another's tasks. */
-  readonly #lines = new Map<string, Map<object, Line>>();
+  /** By name, and then by the key or pool and the tenant whose tasks they are, so that no line's leader waits behind another's tasks. */
+  readonly #lines = new Map<string, Map<string, Line>>();
 
   constructor(host: LinesHost) {
     this.#host = host;
@@ -101,15 +102,16 @@ export class SideLines {
   }
 
   #lineFor(name: string, { ofKey, spec }: Task): Line {
+    const owner = `${identityOf(ofKey)} ${identityOf(spec.terms.tenant)}`;
     const { recall, pooled } = this.#host;
-    const named = this.#lines.get(name) ?? new Map<object, Line>();
+    const named = this.#lines.get(name) ?? new Map<string, Line>();
     const line =
-      named.get(ofKey) ??
+      named.get(owner) ??
       new Line(recall, () => {
         pooled.delete(line);
-        if (named.delete(ofKey) && named.size === 0) this.#lines.delete(name);
+        if (named.delete(owner) && named.size === 0) this.#lines.delete(name);
       });
-    this.#lines.set(name, named.set(ofKey, line));
+    this.#lines.set(name, named.set(owner, line));
     if (spec.terms.line) pooled.add(line);
     return line;
   }

@@ -1,7 +1,7 @@
 // What a call is about. Evidence from one call binds only the calls that have the same account, endpoint or item.
 import { isObject } from '../checks.js';
+import { digestOf } from '../digest.js';
 import { identityOf } from '../identity.js';
-import { digestOf } from './digest.js';
 import { CREDENTIAL_HEADERS } from './reading/vendors.js';
 
 /** A call with more text than this is not worth telling from others. */

@@ -15,9 +15,9 @@ export interface Go {
 
 export interface Wait {
   is: 'wait';
-  /** The task alone, which steps out of line; all tasks of its key; or the whole queue. */
-  who: 'task' | 'key' | 'queue';
-  by: 'limit' | 'concurrency' | 'hold' | 'gap' | 'delay' | 'shared' | 'outage';
+  /** The task alone, which steps out of line; all tasks of its key or its tenant; or the whole queue. */
+  who: 'task' | 'key' | 'tenant' | 'queue';
+  by: 'limit' | 'concurrency' | 'hold' | 'gap' | 'delay' | 'shared' | 'outage' | 'plan';
   /** `Infinity` if it takes a release. */
   ms: number;
   /** Whether a rate limit or a hold is in the way, and not only a slot or a gap. */

@@ -3,7 +3,7 @@ import type { Blocker, LimitSnapshot } from '../task/events.js';
 import { until } from '../time/clock.js';
 import { type Wait, waitFor } from './answer.js';
 import type { Budget } from './budget.js';
-import type { Scope } from './scope.js';
+import type { Key, Scope } from './scope.js';
 import { holdWait } from './waits.js';
 
 /** Leaves out what JSON cannot hold. */
@@ -29,16 +29,22 @@ export function limitsOf({ budgets, local }: Pick<Scope, 'budgets' | 'local'>): 
   return budgets.map((budget) => limitSnapshot(budget, local.includes(budget)));
 }
 
-export function blockerOf({ by, budget, lesson }: Wait, ms: number, key: string | undefined): Blocker {
-  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit: budget ? limitSnapshot(budget, true) : lesson?.(), key });
+/** `{ key }` or `{ tenant }`. The queue and a pool's line have neither. */
+export function nameOf(scope: Scope | undefined): Pick<Blocker, 'key' | 'tenant'> {
+  return scope && !(scope as Key).router ? { [scope.who]: scope.name } : {};
+}
+
+export function blockerOf({ by, budget, lesson }: Wait, ms: number, scope: Scope | undefined): Blocker {
+  const limit = budget ? limitSnapshot(budget, true) : lesson?.();
+  return jsonSafe({ reason: by, ms: Math.ceil(ms), limit, ...nameOf(scope) });
 }
 
 /** The scope's hold, or else what it was last refused for. */
 export function blockerAt(scope: Scope | undefined, now: number): Blocker | undefined {
   const hold = scope && holdWait(scope, now);
   const held = Math.max(hold?.ms ?? 0, scope?.lessons?.heldFor(now) ?? 0);
-  if (held > 0) return blockerOf(waitFor('key', 'hold', held), held, scope?.name);
-  return scope?.wait && blockerOf(scope.wait, until(scope.wait.endsAt, now), scope.name);
+  if (held > 0) return blockerOf(waitFor('key', 'hold', held), held, scope);
+  return scope?.wait && blockerOf(scope.wait, until(scope.wait.endsAt, now), scope);
 }
 
 const WORDS = {
@@ -50,6 +56,7 @@ const WORDS = {
   shared: 'the shared limits',
   limit: 'a limit',
   outage: 'the end of an outage',
+  plan: "its tenant's plan",
 };
 
 /** For an error's message, so without the key, which may be secret. */

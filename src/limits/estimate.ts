@@ -4,7 +4,7 @@ import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
 import type { Budget } from './budget.js';
 import { JUST_LOOKING } from './gates.js';
-import type { Key, Scope } from './scope.js';
+import { type Key, type Scope, scopesOf } from './scope.js';
 import { holdWait } from './waits.js';
 
 /** The ms until `probe` would start after the tasks `ahead`, played out on copies of the rate policies. */
@@ -41,23 +41,25 @@ export function estimate(probe: Task<Key>, ahead: Task<Key>[], queue: Scope, set
   let time = now;
   const lastStart = new Map<Key, number>();
   const passedOver = new Set<Key>();
-  const keyReady = ({ ofKey, since, spec, dueAt = time }: Task<Key>): number =>
-    earliest(
-      ofKey,
-      spec,
-      Math.max(time, dueAt < Infinity ? dueAt : time, (lastStart.get(ofKey) ?? since) + spec.terms.gap),
-    );
+  const keyReady = ({ ofKey, ofTenant, since, spec, dueAt = time }: Task<Key>): number => {
+    const from = Math.max(time, dueAt < Infinity ? dueAt : time, (lastStart.get(ofKey) ?? since) + spec.terms.gap);
+    return earliest(ofKey, spec, ofTenant ? earliest(ofTenant, spec, from) : from);
+  };
   for (const task of ahead) {
-    const { ofKey, spec } = task;
-    if (passedOver.has(ofKey)) continue;
+    const { ofKey, ofTenant, spec } = task;
+    const own = ofTenant ?? ofKey;
+    if (passedOver.has(own)) continue;
     const ready = keyReady(task);
-    // A key that waits on its own limits when the queue could go on is not ahead.
-    if (ofKey !== probe.ofKey && ready > earliest(queue, probe.spec, time)) {
-      passedOver.add(ofKey);
+    // A key or tenant that waits on its own limits when the queue could go on is not ahead.
+    if (
+      own !== (probe.ofTenant ?? probe.ofKey) &&
+      ready > earliest(queue, probe.spec, own === ofKey ? time : keyReady(probe))
+    ) {
+      passedOver.add(own);
       continue;
     }
     time = earliest(queue, spec, ready);
-    for (const scope of [queue, ofKey]) eachLimit(scope, spec, (amount, _, copy) => copy?.charge(amount, time));
+    for (const scope of scopesOf(queue, task)) eachLimit(scope, spec, (amount, _, copy) => copy?.charge(amount, time));
     lastStart.set(ofKey, time);
   }
   time = Math.max(time, now + probe.spec.terms.delay);

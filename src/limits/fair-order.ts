@@ -1,6 +1,7 @@
 import { HeapItem } from '../collections/heap.js';
 import { Ranked } from '../collections/ranked.js';
 import { SteadyMap } from '../collections/steady-map.js';
+import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
 import type { Budget, Waiter } from './budget.js';
 import { drawTicket, isBehind, rankOf, stand, stepOut } from './line.js';
@@ -28,6 +29,8 @@ export class FairOrder {
   #ticket = Infinity;
   #lastKeyTicket = 0;
   #unconfirmed: Place[] = [];
+  /** The keys that lead a line which others stand in too, and are to be asked again. */
+  readonly #woken = new Set<Key>();
   /** The queue's own limits that have refused it since its last start, and how often it went from one to another. */
   #refused: { by: Set<Budget>; last?: Budget; moves: number; since: number; keepsUntil: number } | undefined;
 
@@ -50,7 +53,7 @@ export class FairOrder {
   }
 
   /** Puts the key in line for its first task. True if it is first, and so speaks for the queue. */
-  joinForKey(budget: Budget, key: Key, task: { priority: number }, leavesReserve: boolean): boolean {
+  joinForKey(budget: Budget, key: Key, task: Task<Key>, leavesReserve: boolean): boolean {
     const { priority } = task;
     const { inLine } = key;
     const place = this.#placeAt(budget);
@@ -87,6 +90,7 @@ export class FairOrder {
     const { inLine } = key;
     if (!inLine) return;
     const led = this.#placeLedBy(key);
+    this.#woken.delete(key);
     this.#placeAt(inLine.budget).keys.remove(key, inLine.priority);
     key.inLine = undefined;
     if (led) this.#offer(led);
@@ -94,7 +98,18 @@ export class FairOrder {
 
   /** The key is to be asked again. It keeps its queue in line only if it is refused again. */
   reconsider(key: Key): void {
-    this.#unconfirm(this.#placeLedBy(key));
+    const led = this.#placeLedBy(key);
+    this.#unconfirm(led);
+    if (led && led.budget.users > 1) this.#woken.add(key);
+  }
+
+  /** A key is not asked again while its task's tenant is blocked, nor a tenant while its task's key is. So it gives way. */
+  dropUnaskable(): void {
+    for (const key of this.#woken) {
+      const { ofKey, ofTenant, spec } = (key.inLine as NonNullable<Key['inLine']>).task;
+      if (key.wait) this.#woken.delete(key);
+      else if (ofTenant?.wait || ((spec.terms.line as Key | undefined) ?? ofKey).wait) this.leave(key);
+    }
   }
 
   /** A task of the key starts, so the queue goes to the back of the lines that it stood in for it. */
@@ -155,7 +170,9 @@ export class FairOrder {
 
   #offer(place: Place): void {
     this.#unconfirm(place);
-    if (place.keys.first) this.#askAgain(place.keys.first);
+    const { first } = place.keys;
+    if (first && place.budget.users > 1) this.#woken.add(first);
+    if (first) this.#askAgain(first);
   }
 
   #getInLine(place: Place, leavesReserve: boolean): void {

@@ -1,10 +1,11 @@
 import type { Settings } from '../task/settings.js';
 import type { Task } from '../task/task.js';
-import { type Answer, GO } from './answer.js';
+import { type Answer, GO, waitFor } from './answer.js';
 import type { FairOrder } from './fair-order.js';
 import type { Turn } from './key-gates.js';
 import type { Remote } from './remote.js';
 import type { Key, Scope } from './scope.js';
+import type { Tenants } from './tenants.js';
 import { holdWait, limitWait, pauseWait, slotWait } from './waits.js';
 
 /** Says whether a task may start. It throws if a user's policy does. */
@@ -18,6 +19,7 @@ export interface Gated {
   readonly settings: Settings;
   readonly queue: Scope;
   readonly order: FairOrder;
+  readonly tenants: Tenants;
   readonly remote: Remote | undefined;
 }
 
@@ -29,7 +31,8 @@ export function holdOf({ remote }: Gated, scope: Scope, at: number): Answer {
 
 /**
  * The gates that a task passes, in order. The first with another answer than `GO` decides. The queue's hold comes before
- * the key's limits, so that a held queue stands in line for no budget.
+ * the key's limits, so that a held queue stands in line for no budget. So does the tenant, so that one who is over its plan
+ * holds up no key.
  */
 export function gatesOf(gated: Gated): Gate[] {
   const { settings, queue, order } = gated;
@@ -38,6 +41,12 @@ export function gatesOf(gated: Gated): Gate[] {
 
   const health: Gate = ({ ofKey, spec }, at, turn) => (settings.enabled && ofKey.health?.ask(spec, at, turn)) || GO;
   const queueHold: Gate = (_, at) => holdOf(gated, queue, at);
+  const tenant: Gate = (task, at) => {
+    const { ofTenant } = task;
+    if (ofTenant === undefined) return GO;
+    if (!ofTenant.hasPlan && !ofTenant.lookUp) gated.tenants.lookUp(ofTenant);
+    return ofTenant.hasPlan ? limitsOf(ofTenant, task, at) : waitFor('tenant', 'plan', Infinity, false);
+  };
   const ownPause: Gate = (task, at) => pauseWait(task, at) ?? GO;
   const keyHold: Gate = ({ ofKey }, at) => holdOf(gated, ofKey, at);
   const keyLimits: Gate = (task, at) => limitsOf(task.ofKey, task, at);
@@ -50,5 +59,5 @@ export function gatesOf(gated: Gated): Gate[] {
   const store: Gate = (task, at, turn) =>
     (turn !== JUST_LOOKING && settings.enabled && gated.remote?.claim(task, at)) || GO;
 
-  return [health, queueHold, ownPause, pool, keyHold, keyLimits, lessons, queueLimits, reservedSlots, store];
+  return [health, queueHold, tenant, ownPause, pool, keyHold, keyLimits, lessons, queueLimits, reservedSlots, store];
 }

@@ -10,11 +10,12 @@ const KEPT_COUNTS = 1000;
 /** Makes a key's policies, and gives a function that puts them on it. */
 export type Equip = (name: string) => (key: Key) => void;
 
-/** A queue's keys. An idle one is forgotten in passing, by later work, so that no timer outlives the work. */
+/** A queue's keys, or its tenants. An idle one is forgotten in passing, by later work, so that no timer outlives the work. */
 export class Keys {
   readonly keyless = new Key();
   /** Those of the pools that have waiting calls. */
   readonly lines = new Set<Key>();
+  readonly #Kind: typeof Key;
   readonly #equip: Equip;
   readonly #fault: (error: unknown) => void;
   readonly #byName = new SteadyMap<string, Key>();
@@ -24,7 +25,8 @@ export class Keys {
   readonly #forgotten = new List<Key>();
   #forgottenCount = 0;
 
-  constructor(equip: Equip, fault: (error: unknown) => void) {
+  constructor(Kind: typeof Key, equip: Equip, fault: (error: unknown) => void) {
+    this.#Kind = Kind;
     this.#equip = equip;
     this.#fault = fault;
   }
@@ -51,7 +53,7 @@ export class Keys {
       key = this.#byName.get(name);
       if (!key || key.isForgotten) {
         if (key) this.#unlist(key);
-        key ??= this.#byName.add(name, new Key(name));
+        key ??= this.#byName.add(name, new this.#Kind(name));
         key.isForgotten = false;
         putPolicies(key);
       }
@@ -73,7 +75,7 @@ export class Keys {
   }
 
   #review(key: Key, at: number): void {
-    let freshAt = Math.max(key.heldUntil, key.health?.freshAt() ?? 0, key.lessons?.freshAt() ?? 0);
+    let freshAt = Math.max(key.keptUntil, key.heldUntil, key.health?.freshAt() ?? 0, key.lessons?.freshAt() ?? 0);
     try {
       // A policy that was handed out twice is kept by the user, and its history with it.
       for (const budget of key.budgets) if (budget.users === 1) freshAt = Math.max(freshAt, budget.freshAt(at));

@@ -18,15 +18,16 @@ import { FairOrder } from './fair-order.js';
 import { type Gate, type Gated, gatesOf, holdOf, JUST_LOOKING } from './gates.js';
 import type { KeyGates } from './key-gates.js';
 import { Keys } from './keys.js';
-import type { Remote } from './remote.js';
-import { type Key, Scope } from './scope.js';
+import type { Remote, ScopeId } from './remote.js';
+import { Key, Scope, scopesOf, type Tenant } from './scope.js';
 import { SetUpCheck } from './set-up-check.js';
+import { dropPlan, Tenants, type TenantsHost } from './tenants.js';
 import { Waiting } from './waiting.js';
 import { certainWait, holdWait } from './waits.js';
 
 /** What the limits tell their queue. */
-export interface LimitsListener {
-  /** The key's tasks are to be passed over, or no longer. */
+export interface LimitsListener extends Pick<TenantsHost, 'planned'> {
+  /** The key's or the tenant's tasks are to be passed over, or no longer. */
   blocked(key: Key, isBlocked: boolean): void;
   /** A shared budget may have room. This can come in the middle of another queue's bookkeeping. */
   wakeSoon(): void;
@@ -46,10 +47,13 @@ type Observed = { cost: Amounts; startedAt: number };
 /** About what it costs to take one task out of line and back. A whole backlog steps aside only for a far longer wait. */
 const MS_PER_ASIDE = 0.5;
 
+const waiterOf = (task: Task<Key>, { who }: Wait): Key => (who === 'tenant' ? (task.ofTenant as Tenant) : task.ofKey);
+
 /** All of one queue's limits and holds. A task is asked about first, and then charged to all of them or to none. */
 export class Limits implements Gated {
   readonly queue = new Scope();
   readonly keys: Keys;
+  readonly tenants: Tenants;
   readonly waiting: Waiting;
   remote: Remote | undefined = undefined;
   readonly settings: Settings;
@@ -63,7 +67,18 @@ export class Limits implements Gated {
   constructor(settings: Settings, timer: Timer, listener: LimitsListener) {
     this.settings = settings;
     this.listener = listener;
-    this.keys = new Keys((name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
+    this.tenants = new Tenants({
+      settings,
+      planned: listener.planned,
+      fault: listener.fault,
+      setLimits: (tenant, policies) => {
+        const equip = this.#equip(tenant, policies);
+        this.#withdraw(tenant);
+        equip(tenant);
+        this.tasksChanged(tenant);
+      },
+    });
+    this.keys = new Keys(Key, (name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
     this.order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
     this.#gates = gatesOf(this);
     this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
@@ -76,26 +91,33 @@ export class Limits implements Gated {
   }
 
   /** The key for a new task. Throws, leaving all as it was, if `perKey` does or a unit is unknown. */
-  open({ key: name, cost, terms }: Spec, at: number): Key {
+  open({ key: name, cost, terms }: Spec, at: number, tenant: Tenant | undefined): Key {
     const key = this.keys.open(name, at);
-    if (this.settings.perKey !== undefined && this.settings.enabled && this.remote === undefined)
-      this.#setUp.checkKey(name, this.queue.budgets.length > 0);
-    if (cost !== ONE_CALL) this.#checkCost(key, cost, terms.hooks);
+    if (this.settings.perKey !== undefined) this.#checkName('key', name);
+    if (this.settings.perTenant !== undefined) this.#checkName('tenant', terms.tenant);
+    if (cost !== ONE_CALL) this.#checkCost(key, tenant, cost, terms.hooks);
     if (terms.gap > 0) key.lastFinish ??= -Infinity;
     return key;
   }
 
+  /** Starts to forget the task's key and tenant, if they are idle. */
+  rest({ ofKey, ofTenant }: Task<Key>): void {
+    this.keys.rest(ofKey);
+    if (ofTenant !== undefined) this.tenants.rest(ofTenant);
+  }
+
   /** Whether there is nothing to ask, charge or keep track of for the task. Most of a plain queue's tasks are so. */
-  ignores({ ofKey, spec, extras }: Task<Key>): boolean {
+  ignores({ ofKey, ofTenant, spec, extras }: Task<Key>): boolean {
     const isOpen = this.queue.isOpen && ofKey.isOpen && spec.terms.gap === 0 && extras?.place === undefined;
-    return isOpen && this.waiting.isQuiet && this.#isSimple;
+    return isOpen && ofTenant === undefined && this.waiting.isQuiet && this.#isSimple;
   }
 
   /** The error for a cost that can never fit. */
-  misfit(key: Key, cost: Amounts): Error | undefined {
-    if (key.router !== undefined) return key.router.misfit(cost);
+  misfit(key: Key, cost: Amounts, tenant?: Tenant): Error | undefined {
+    const ofTenant = tenant?.hasPlan && this.settings.enabled ? misfitOf(tenant.budgets, cost) : undefined;
+    if (key.router !== undefined) return ofTenant ?? key.router.misfit(cost);
     if (!this.settings.enabled) return undefined;
-    return misfitOf(this.queue.budgets, cost) ?? misfitOf(key.budgets, cost);
+    return ofTenant ?? misfitOf(this.queue.budgets, cost) ?? misfitOf(key.budgets, cost);
   }
 
   /** The longest of what the task would wait for in this process. Throws if a policy does. */
@@ -126,28 +148,37 @@ export class Limits implements Gated {
     if (answer.is === 'wait') this.#arrange(task, answer, at);
     if (answer.is !== 'go') return answer;
     this.order.served(key);
+    if (task.ofTenant !== undefined) this.order.served(task.ofTenant);
     key.hadTurn = true;
     return answer;
   }
 
   /** Charges all of the task's local limits, onto the chain of its `grant`. If a policy throws, none stays charged. */
-  charge({ ofKey, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
+  charge({ ofKey, ofTenant, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
     if (!this.settings.enabled) return grant;
     let chain = grant;
     if (this.queue.local.length > 0) chain = chargeAll(this.queue.local, spec, at, chain, this.listener.fault);
     if (ofKey.local.length > 0) chain = chargeAll(ofKey.local, spec, at, chain, this.listener.fault);
+    if (ofTenant !== undefined) chain = chargeAll(ofTenant.local, spec, at, chain, this.listener.fault);
     if (ofKey.health) chain = ofKey.health.start(spec, at, chain);
     return ofKey.lessons ? ofKey.lessons.start(spec, at, chain) : chain;
   }
 
   /** Corrects an attempt's charges from one cost to another. Throws on an unknown unit among those `named`. */
-  correct(spec: Spec, name: string | undefined, charges: Charge | undefined, before: Amounts, named: Amounts): Amounts {
+  correct(
+    { spec, ofTenant }: Task<Key>,
+    name: string | undefined,
+    charges: Charge | undefined,
+    before: Amounts,
+    named: Amounts,
+  ): Amounts {
     const at = now();
     // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
     const key = this.keys.open(name, at);
-    this.#checkCost(key, named, spec.terms.hooks);
+    const tenant = ofTenant && this.tenants.find(ofTenant.name as string);
+    this.#checkCost(key, ofTenant, named, spec.terms.hooks, before);
     const cost = { ...before, ...named };
-    const newer = new Set<Budget>(charges && key.local);
+    const newer = new Set<Budget>(charges && [...key.local, ...(tenant?.local ?? [])]);
     for (let charge = charges; charge; charge = charge.next) {
       newer.delete((charge as LocalCharge).budget);
       this.#try(() => charge?.correct(cost, at));
@@ -161,7 +192,8 @@ export class Limits implements Gated {
   }
 
   /** Tells the policies that learn how an attempt ended. */
-  observe(key: Key, attempt: Observed, result: Outcome['result']): void {
+  observe(key: Key, tenant: Tenant | undefined, attempt: Observed, result: Outcome['result']): void {
+    if (tenant !== undefined) this.#observeAt(tenant.budgets, attempt, result);
     this.#observeAt(this.queue.budgets, attempt, result);
     this.#observeAt(key.budgets, attempt, result);
   }
@@ -202,9 +234,10 @@ export class Limits implements Gated {
   }
 
   /** The time before which the rate limits are sure to keep the task from starting. */
-  limitedUntil({ ofKey, spec }: Task<Key>, at: number): number {
+  limitedUntil(task: Task<Key>, at: number): number {
+    const { spec } = task;
     const share = this.settings.shareToLeave(spec);
-    const scopes = this.settings.enabled ? [this.queue, ofKey] : [];
+    const scopes = this.settings.enabled ? scopesOf(this.queue, task) : [];
     return at + Math.max(0, ...scopes.map((scope) => certainWait(scope, spec, share, at)));
   }
 
@@ -220,14 +253,17 @@ export class Limits implements Gated {
   }
 
   /** What the next task of the key, or of the queue, waits for. At constant cost: from what was last asked. */
-  blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean): Blocker | undefined {
+  blockerOf(key: Key | undefined, at: number, hasFreeSlot: boolean, first?: Task<Key>): Blocker | undefined {
     const { blocked, asideUntil, asideFor } = this.waiting;
     const { stats, ready } = key ?? this.queue;
     if (this.settings.paused) return { reason: 'pause' };
     const own = blockerAt(key, at) ?? blockerAt(this.queue, at);
     if (stats.size === 0) return own?.reason === 'hold' ? own : undefined;
     if (ready === 0) return asideUntil > at ? { ...asideFor, ms: Math.ceil(asideUntil - at) } : { reason: 'delay' };
-    return own ?? (hasFreeSlot ? blockerAt(key ?? blocked.first, at) : { reason: 'concurrency' });
+    if (own || !hasFreeSlot) return own ?? { reason: 'concurrency' };
+    // A key's first task may wait for its tenant, or a tenant's for its key. Otherwise it is a retry that keeps its place.
+    const other = first && (key === first.ofKey ? first.ofTenant : first.ofKey);
+    return blockerAt(key ? other : blocked.first, at) ?? (key ? undefined : { reason: 'delay' });
   }
 
   /** The error for a task that has not started within `maxWait`. It says what the task was waiting for. */
@@ -242,12 +278,19 @@ export class Limits implements Gated {
     });
     const blocker =
       wait && wait.ms < Infinity && !paused
-        ? blockerOf(wait, wait.ms, wait.who === 'queue' ? undefined : task.info().key)
-        : this.blockerOf(task.ofKey, at, this.queue.stats.running < slots);
+        ? blockerOf(wait, wait.ms, wait.who === 'queue' ? undefined : waiterOf(task, wait))
+        : this.blockerOf(task.ofKey, at, this.queue.stats.running < slots, task);
     return waitTimeout(maxWait, blocker, wait, labelOf(caller, name));
   }
 
-  /** One of the key's tasks began to wait, became ready, or is `leaving` its place. */
+  /** The task began to wait, became ready, or `isLeaving` its place. */
+  taskMoved(task: Task<Key>, isLeaving: boolean): void {
+    const leaving = isLeaving ? task : undefined;
+    this.tasksChanged(task.ofKey, leaving);
+    if (task.ofTenant !== undefined) this.tasksChanged(task.ofTenant, leaving);
+  }
+
+  /** The same, for one key or tenant. */
   tasksChanged(key: Key, leaving?: Task<Key>): void {
     this.waiting.unblock(key);
     key.router?.tasksChanged();
@@ -280,7 +323,7 @@ export class Limits implements Gated {
 
   /** Applies checked options: all of them, or none if `perKey` or the remote throws. */
   configure(changes: Partial<Options>): void {
-    const { limits, perKey, enabled, reserve } = changes;
+    const { limits, perKey, perTenant, enabled, reserve } = changes;
     const settings = this.settings;
     if (limits) this.remote?.accept(limits);
     const isNew = (limits ?? perKey ?? enabled ?? reserve) !== undefined;
@@ -299,6 +342,10 @@ export class Limits implements Gated {
       this.tasksChanged(key);
     }
     for (const key of keys) this.keys.rest(key);
+    for (const tenant of isNew || perTenant ? this.tenants.all() : []) {
+      if (perTenant) dropPlan(tenant);
+      this.#withdraw(tenant);
+    }
     if (!settings.paused && !isNew) return;
     this.order.standAside();
     this.waiting.forgetBinding();
@@ -312,22 +359,33 @@ export class Limits implements Gated {
     this.listener.updated(shrunk ? scope : undefined);
   };
 
-  #equip(name: string | undefined, policies: readonly Policy[] = []): (key: Key) => void {
+  #equip(name: ScopeId, policies: readonly Policy[] = []): (key: Key) => void {
     this.remote?.accept(policies, name);
     return (key) => {
       if (key.budgets.length > 0) handOver(key, policies.map(builtInOf), now());
-      if (!key.lessons) Object.assign(key, this.listener.gatesFor?.(key, [...this.queue.policies, ...policies]));
+      if (!key.lessons && key.who === 'key')
+        Object.assign(key, this.listener.gatesFor?.(key, [...this.queue.policies, ...policies]));
       key.setPolicies(policies, Boolean(this.remote), this.queue.budgets);
     };
   }
 
-  #checkCost(key: Key, cost: Amounts, hooks: Hooks | undefined): void {
+  #checkName(option: 'key' | 'tenant', name: string | undefined): void {
+    if (this.settings.enabled && this.remote === undefined)
+      this.#setUp.checkName(option, name, this.queue.budgets.length > 0);
+  }
+
+  /** The costs of a tenant that has no plan yet are checked when that comes. A correction is of the cost `before`. */
+  #checkCost(key: Key, tenant: Tenant | undefined, cost: Amounts, hooks: Hooks | undefined, before?: Amounts): void {
+    const { fairBy, maxQueuedCost, perKey, perTenant } = this.settings;
+    if (tenant?.hasPlan === false) return;
     try {
-      this.#setUp.checkCost([...this.queue.budgets, ...key.budgets], cost, {
-        bounds: { ...this.settings.maxQueuedCost, ...hooks?.ownUnits },
+      if (tenant && fairBy !== 'calls') this.#setUp.checkFairBy(fairBy, { ...before, ...cost });
+      const budgets = scopesOf(this.queue, { ofKey: key, ofTenant: tenant }).flatMap((scope) => scope.budgets);
+      this.#setUp.checkCost(budgets, cost, {
+        bounds: { ...(fairBy !== 'calls' && { [fairBy]: 0 }), ...maxQueuedCost, ...hooks?.ownUnits },
         isLearning: key.lessons?.isLearning === true,
-        hasPerKey: this.settings.perKey !== undefined,
-        hasKey: key.name !== undefined,
+        hasPerKey: (perKey ?? perTenant) !== undefined,
+        hasKey: (perKey && key.name) !== undefined || (perTenant && tenant) !== undefined,
       });
     } catch (error) {
       this.keys.rest(key);
@@ -343,11 +401,11 @@ export class Limits implements Gated {
   #arrange(task: Task<Key>, wait: Wait, at: number): void {
     const { order, waiting } = this;
     const { who, by, ms, budget, leavesReserve = false } = wait;
-    const key = task.ofKey;
+    const key = waiterOf(task, wait);
     if (who === 'queue') waiting.stop(wait, budget ? order.joinForQueue(budget, ms, leavesReserve, at) : ms, at);
     else if (who === 'task' && !task.isStandIn) {
-      if (wait.throttles) waiting.setAside(key, at + ms, blockerOf(wait, 0, key.router ? undefined : key.name));
-    } else if (ms > 0) {
+      if (wait.throttles) waiting.setAside(key, at + ms, blockerOf(wait, 0, key));
+    } else if (ms > 0 && !key.wait) {
       if (!budget) order.leave(key);
       // Behind another key, it is woken by that key's leaving, not by the clock.
       const isBehind = budget && !order.joinForKey(budget, key, task, leavesReserve);

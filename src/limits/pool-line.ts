@@ -7,7 +7,8 @@ import { now, until } from '../time/clock.js';
 import { type Answer, type Go, type Reject, rejectWith, type Wait, waitFor } from './answer.js';
 import { SHAKY, UP } from './key-gates.js';
 import type { Limits } from './limits.js';
-import { Key, type Router } from './scope.js';
+import { Key, type Router, type Tenant } from './scope.js';
+import { Spread } from './spread.js';
 
 /** A key that has refused for too long to wait is passed over for this many ms, while another has not. */
 const SPENT_FOR = 60_000;
@@ -24,7 +25,7 @@ const levelOf = ({ health }: Key, { spec }: Task<Key>, at: number): number => he
 
 /** A stand-in for a pool's call, to ask one key about. */
 function asTaskOf(key: Key, call: Task<Key>): Task<Key> {
-  return new Task(call.fn, call.spec, key, call.since);
+  return new Task(call.fn, call.spec, key, call.since, call.ofTenant);
 }
 
 /**
@@ -42,6 +43,9 @@ export class PoolLine extends Key implements Router {
   readonly #asked = new Map<string, { key: Key; standIn: Task<Key> }>();
   /** For each call, the keys that have failed or refused it, and until when it keeps away from them. */
   readonly #avoided = new WeakMap<Task, Map<string, number>>();
+  readonly #spread = new Spread();
+  /** The same for the calls that the shared limits are being asked about. */
+  #planned: Spread | undefined;
   #first: Task<Key> | undefined;
   #chosen: Key | undefined;
 
@@ -56,24 +60,26 @@ export class PoolLine extends Key implements Router {
   }
 
   /** Throws, and adds nothing, if `perKey` does. Otherwise the calls that wait would be rejected for that. */
-  add(name: string): void {
+  add(name: string, weight: number | undefined): void {
     if (this.stats.size > 0) this.#withKey(name, () => {});
     if (!this.#names.has(name)) this.#names.set(name, 0);
+    if (weight !== undefined) this.#spread.weights.set(name, weight);
     this.#limits.waiting.unblock(this);
     this.#limits.listener.updated(undefined);
   }
 
   remove(name: string): void {
     if (!this.#names.delete(name)) return;
+    this.#spread.forget(name);
     this.#letGo(name);
     this.#limits.waiting.unblock(this);
     this.#limits.listener.updated(this);
   }
 
-  open(spec: Spec, at: number): Key {
+  open(spec: Spec, at: number, tenant: Tenant | undefined): Key {
     const [name] = this.#names.keys();
     // This finds a unit that is mistyped.
-    if (name !== undefined) this.#limits.keys.rest(this.#limits.open({ ...spec, key: name }, at));
+    if (name !== undefined) this.#limits.keys.rest(this.#limits.open({ ...spec, key: name }, at, tenant));
     return this;
   }
 
@@ -109,6 +115,7 @@ export class PoolLine extends Key implements Router {
         if (!holdsFor(key.wait, standIn.spec, task.spec)) limits.waiting.unblock(key);
     }
     this.#first = task;
+    this.#planned = undefined;
     const refused: Key[] = [];
     let stop: Wait | undefined;
     let rejection: Reject | undefined;
@@ -120,10 +127,11 @@ export class PoolLine extends Key implements Router {
       if (level > SHAKY)
         best ??= this.#eachKey(task, ({ ofKey }) => levelOf(ofKey, task, at)).reduce((a, b) => Math.min(a, b));
       const answer = key.wait ?? limits.ask(this.#standIn(task, key), at, level > Math.max(SHAKY, best ?? UP));
-      if (answer.is === 'go') return this.#choose(key, answer);
+      if (answer.is === 'go') return this.#choose(key, task, answer);
       // Another key may be due for a probe.
       if (answer.is === 'reject') rejection = answer;
       else refused.push(key);
+      if (answer.is === 'wait' && answer.who === 'tenant') return answer;
       if (answer.is !== 'wait' || answer.who !== 'queue') continue;
       // While the store is asked about one key, it may have granted another.
       if (!limits.remote) return answer;
@@ -140,7 +148,12 @@ export class PoolLine extends Key implements Router {
   }
 
   standInFor(task: Task<Key>): Task<Key> | undefined {
-    for (const key of this.#keysFor(task, now())) if (!key.wait) return asTaskOf(key, task);
+    this.#planned ??= new Spread().follow(this.#spread);
+    for (const key of this.#keysFor(task, now(), this.#planned)) {
+      if (key.wait) continue;
+      this.#planned.took(key.name as string, task.spec.terms.sticky);
+      return asTaskOf(key, task);
+    }
     return undefined;
   }
 
@@ -182,12 +195,15 @@ export class PoolLine extends Key implements Router {
   }
 
   /** The keys to try for the call now, in order. */
-  #namesFor(task: Task<Key>, at: number): string[] {
+  #namesFor(task: Task<Key>, at: number, spread: Spread): string[] {
     const avoided = this.#avoided.get(task);
     const left = [...this.#names].filter(([name]) => avoided?.get(name) !== Infinity);
     const unspent = left.filter(([, spentUntil]) => spentUntil <= at || spentUntil > at + SPENT_FOR);
     const fits = unspent.length < left.length && unspent.some(([name]) => this.#keep(name, task));
-    const names = (fits ? unspent : left).map(([name]) => name);
+    const names = spread.order(
+      (fits ? unspent : left).map(([name]) => name),
+      task.spec.terms.sticky,
+    );
     if (!avoided) return names;
     // Those that have not failed it come first, and then the one that did so longest ago.
     const freeAt = (name: string): number => avoided.get(name) ?? -1;
@@ -195,9 +211,9 @@ export class PoolLine extends Key implements Router {
   }
 
   /** The same as keys, those that fail many calls last. A key is opened only when its turn comes. */
-  *#keysFor(task: Task<Key>, at: number): Generator<Key> {
+  *#keysFor(task: Task<Key>, at: number, spread = this.#spread): Generator<Key> {
     const shaky: Key[] = [];
-    for (const name of this.#namesFor(task, at)) {
+    for (const name of this.#namesFor(task, at, spread)) {
       const key = this.#keep(name, task);
       if (key && levelOf(key, task, at) === SHAKY) shaky.push(key);
       else if (key) yield key;
@@ -230,7 +246,8 @@ export class PoolLine extends Key implements Router {
   }
 
   /** Its answer is a new one, which ends the question: the key has passed the later gates already. */
-  #choose(key: Key, { grant }: Go): Answer {
+  #choose(key: Key, { spec }: Task<Key>, { grant }: Go): Answer {
+    this.#spread.took(key.name as string, spec.terms.sticky);
     this.#chosen = key;
     // The key's own tasks, and other pools, are woken before this one next time.
     key.hadTurn = false;

@@ -6,7 +6,10 @@ import type { Timer } from '../time/timer.js';
 import type { Answer, Wait } from './answer.js';
 import type { Balance } from './balance.js';
 import type { Budget } from './budget.js';
-import type { Key, Scope } from './scope.js';
+import type { Key, Scope, Tenant } from './scope.js';
+
+/** A key's name, or `undefined` for the queue. A tenant stands for itself, so that its name never meets a key's. */
+export type ScopeId = string | undefined | Tenant;
 
 /**
  * A home for limit state outside the process. Tasks stay in the local store, and the scheduler stays synchronous: the
@@ -14,7 +17,7 @@ import type { Key, Scope } from './scope.js';
  */
 export interface Remote {
   /** Throws if one of the policies cannot be kept there. */
-  accept(policies: readonly Policy[], key?: string): void;
+  accept(policies: readonly Policy[], owner?: ScopeId): void;
   /** The grant for the task whose turn it is, or why it must wait. The remote then sees to the rest. */
   claim(task: Task<Key>, now: number): Answer;
   /** The last refusal that applies to the task. */
@@ -29,7 +32,7 @@ export interface Remote {
   checkHold(scope: Scope, now: number): number;
   /** Applies the change, if any, and gives what the scope's limits then have left there. */
   balances(scope: Scope, change?: 'reset' | { budget: Budget; amount: number }): Promise<Map<Budget, Balance>>;
-  /** The key has no ready task left. */
+  /** The key or tenant has no ready task left. */
   withdraw(key: Key): void;
   /** A limit was updated or replaced, so earlier refusals no longer hold. */
   limitsChanged(): void;
@@ -46,7 +49,8 @@ export interface RemoteHost {
   readonly maps: ReadonlySet<Upcoming>;
   /** Up to `most` of the tasks that could start next, in order. */
   upcoming(most: number): Task<Key>[];
-  /** The key's first task is to be claimed for again. */
+  findTenant(name: string): Tenant | undefined;
+  /** The key's or tenant's first task is to be claimed for again. */
   askAgain(key: Key): void;
   /** The keys whose holds and lessons a reset of the scope ends. */
   keysResetWith(scope: Scope): Key[];

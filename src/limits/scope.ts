@@ -1,7 +1,7 @@
 import { HeapItem } from '../collections/heap.js';
 import type { Linked } from '../collections/list.js';
 import type { Amounts, Policy } from '../policies/policy.js';
-import { type Counts, noStats } from '../task/counts.js';
+import { type Counts, noStats, type TenantCounts } from '../task/counts.js';
 import type { RetryPlan } from '../task/sequel.js';
 import type { Spec } from '../task/spec.js';
 import type { Task } from '../task/task.js';
@@ -13,7 +13,7 @@ const NONE: readonly never[] = [];
 
 /** Answers in place of `Limits` for the tasks of a pool, whose key is chosen for each attempt. */
 export interface Router {
-  open(spec: Spec, at: number): Key;
+  open(spec: Spec, at: number, tenant: Tenant | undefined): Key;
   misfit(cost: Amounts): Error | undefined;
   waitOf(task: Task<Key>, at: number): Wait;
   holdsEnd(task: Task<Key>, at: number): number;
@@ -36,7 +36,7 @@ export interface Router {
 /** Hears that one of a scope's policies was updated. If it `shrunk`, some waiting tasks may no longer fit. */
 export type OnUpdate = (scope: Scope, shrunk: boolean) => void;
 
-/** The limits and the hold that a task must pass: those of the whole queue, or of one key. */
+/** The limits and the hold that a task must pass: those of the whole queue, of one key or of one tenant. */
 export class Scope extends HeapItem implements Counts {
   readonly name: string | undefined;
   readonly stats = noStats();
@@ -118,9 +118,11 @@ export class Key extends Scope implements Linked<Key> {
   previous: Key | undefined = undefined;
   next: Key | undefined = undefined;
   /** The budget that it is in line for, and for which task at which priority. A lower ticket is older. */
-  inLine: { budget: Budget; task: unknown; priority: number; ticket: number } | undefined = undefined;
+  inLine: { budget: Budget; task: Task<Key>; priority: number; ticket: number } | undefined = undefined;
   /** When its last attempt ended. Undefined until a task with a `gap` needs to know. */
   lastFinish: number | undefined = undefined;
+  /** It is not forgotten before this time, whatever its limits. */
+  keptUntil = 0;
   /** Whether its policies have been let go of. */
   isForgotten = false;
   /** Whether the last task that it let start was its own, and not a pool's. */
@@ -131,4 +133,23 @@ export class Key extends Scope implements Linked<Key> {
   override get who(): Wait['who'] {
     return 'key';
   }
+}
+
+/** A tenant's limits are asked, charged, waited for and forgotten as a key's are. */
+export class Tenant extends Key implements TenantCounts {
+  weight = 1;
+  maxQueued = Infinity;
+  hasPlan = false;
+  lookUp: Promise<void> | undefined = undefined;
+  readonly tasks = new Set<unknown>();
+  seat: unknown = undefined;
+
+  override get who(): Wait['who'] {
+    return 'tenant';
+  }
+}
+
+/** All whose limits the task must pass. */
+export function scopesOf(queue: Scope, { ofKey, ofTenant }: Pick<Task<Key>, 'ofKey' | 'ofTenant'>): Scope[] {
+  return ofTenant ? [queue, ofKey, ofTenant] : [queue, ofKey];
 }

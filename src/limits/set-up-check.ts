@@ -1,3 +1,4 @@
+import { show } from '../checks.js';
 import { CostError } from '../errors.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Budget } from './budget.js';
@@ -15,11 +16,11 @@ const perKeyUsers = /* @__PURE__ */ new WeakMap<object, { first: symbol; isShare
 
 /** What may count a task's cost, beside the limits that it has now. */
 export interface OtherCounters {
-  /** The units of `maxQueuedCost` and of a batch's `maxCost`. */
+  /** The units of `maxQueuedCost`, of `fairBy` and of a batch's `maxCost`. */
   bounds: Amounts;
   /** A server may report a quota in any unit. */
   isLearning: boolean;
-  /** Other keys may have limits in other units. */
+  /** Other keys or tenants may have limits in other units. */
   hasPerKey: boolean;
   hasKey: boolean;
 }
@@ -29,9 +30,9 @@ export interface OtherCounters {
  * or a server may yet explain gets one warning, a moment later, unless a task pushed meanwhile shows that all is well.
  */
 export class SetUpCheck {
-  /** The units that some limit has counted, and `true` once a task has had a key. */
-  readonly #seen = new Set<string | true>();
-  #keyless = 0;
+  /** The units that some limit has counted, and the options that have been of use to some task. */
+  readonly #seen = new Set<string>();
+  readonly #without = { key: 0, tenant: 0 };
   #isQuiet = false;
   readonly #id = Symbol();
   #perKey = { isShared: false };
@@ -58,17 +59,30 @@ export class SetUpCheck {
   }
 
   /**
-   * For each task of a queue with `perKey`. Beside limits on the whole queue, some tasks without a key are usual. A
+   * For each task of a queue with `perKey` or `perTenant`. Beside limits on the whole queue, some tasks without a key are usual. A
    * `perKey` that several queues have may be meant for the others.
    */
-  checkKey(key: string | undefined, hasLimits: boolean): void {
-    if (key !== undefined) this.#seen.add(true);
-    else if (++this.#keyless === (hasLimits ? 20 : 3) && !this.#perKey.isShared) {
-      this.#warn(true, 'No task has had a key, so perKey limits nothing. Give tasks a key, or use limits');
+  checkName(option: 'key' | 'tenant', name: string | undefined, hasLimits: boolean): void {
+    const maker = option === 'key' ? 'perKey' : 'perTenant';
+    if (name !== undefined) this.#seen.add(maker);
+    else if (++this.#without[option] === (hasLimits ? 20 : 3) && !this.#perKey.isShared) {
+      this.#warn(
+        maker,
+        `No task has had a ${option}, so ${maker} limits nothing. Give tasks a ${option}, or use limits`,
+      );
     }
   }
 
-  #warn(unless: string | true, message: string): void {
+  /** A tenant's task with no cost in the unit of `fairBy` has its turn for nothing. */
+  checkFairBy(unit: string, cost: Amounts): void {
+    if (Object.hasOwn(cost, unit)) return void this.#seen.add('fairBy');
+    const units = Object.keys(cost);
+    const message = `fairBy is ${show(unit)}, but the task's cost is in ${units.map(show).join(', ')}`;
+    if (units.some((name) => looksLike(name, unit))) throw new CostError(message);
+    if (!this.#seen.has('fairBy') && units.length > 1) this.#warn('fairBy', message);
+  }
+
+  #warn(unless: string, message: string): void {
     if (this.#isQuiet) return;
     this.#isQuiet = true;
     void Promise.resolve().then(() => {

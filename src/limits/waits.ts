@@ -59,7 +59,7 @@ function gapWait(task: Task<Key>, now: number): Wait | undefined {
 /** The longest wait on the scope's limits, or an open-ended one if they have room but it is another's turn. */
 export function limitWait(
   scope: Scope,
-  { ofKey, spec }: Task<Key>,
+  { spec }: Task<Key>,
   share: number,
   order: FairOrder,
   now: number,
@@ -73,7 +73,7 @@ export function limitWait(
     const amount = budget.amountOf(spec.cost);
     if (amount === 0) continue;
     const wait = budget.waitFor(budget.roomFor(amount, share), now, spec);
-    const key = scope === ofKey ? ofKey : undefined;
+    const key = scope.who === 'queue' ? undefined : (scope as Key);
     if (wait === 0 && (budget.users === 1 || !order.isBehind(budget, key, spec.priority, share > 0))) continue;
     budget.limiting = true;
     throttles ||= !budget.policy.release || (wait > 0 && wait < Infinity);

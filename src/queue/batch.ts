@@ -12,7 +12,7 @@ import type { Queue, TaskOptions } from './types.js';
 
 /** The options of `batch`. `maxWait` and `deadline` count for each item, and the other task options for each batch. */
 export interface BatchOptions<Item>
-  extends Omit<TaskOptions, 'cost' | 'key' | 'delay' | 'dedupe'>,
+  extends Omit<TaskOptions, 'cost' | 'key' | 'tenant' | 'delay' | 'dedupe' | 'replace'>,
     Optional<{
       /** The most items in a batch. Default: no bound. */
       maxSize: number;
@@ -24,6 +24,8 @@ export interface BatchOptions<Item>
       linger: Duration;
       /** Items of different keys are never mixed. With a function here, a batch runs in its first caller's async context. */
       key: TaskOptions['key'] | ((item: Item) => TaskOptions['key']);
+      /** Nor are items of different tenants, in the same way. */
+      tenant: TaskOptions['tenant'] | ((item: Item) => TaskOptions['tenant']);
     }> {}
 
 /** What `batch` returns. An item that is aborted before its batch starts leaves it. */
@@ -55,10 +57,19 @@ export function batch<Item, Result>(
 ): Batched<Item, Exclude<Awaited<Result>, Error>>;
 export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<unknown, unknown> {
   const core = coreOf(queue, 'batch queue');
-  const { delay: _, dedupe: __, ...forAll } = core.taskChecks as typeof taskChecks;
+  const { delay: _, dedupe: __, replace: ___, ...forAll } = core.taskChecks as typeof taskChecks;
   const own = { maxSize: wholeFrom(1), maxCost: costBounds, linger: duration };
-  const checks = { ...forAll, ...own, cost: orFunction(namedAmounts), key: orFunction(taskChecks.key) };
-  const { maxSize = Infinity, maxCost = {}, linger = 0, cost, key, ...rest } = readOptions(options, checks, 'batch ');
+  const named = orFunction(taskChecks.key);
+  const checks = { ...forAll, ...own, cost: orFunction(namedAmounts), key: named, tenant: named };
+  const {
+    maxSize = Infinity,
+    maxCost = {},
+    linger = 0,
+    cost,
+    key,
+    tenant,
+    ...rest
+  } = readOptions(options, checks, 'batch ');
   if (cost === undefined && Object.keys(maxCost).length > 0) throw new TypeError('batch maxCost needs cost(item)');
   const spec = copyOf(PLAIN_CALL);
   for (const [name, value] of Object.entries(rest)) setOption(spec, name, value);
@@ -70,14 +81,20 @@ export function batch(queue: unknown, fn: unknown, options?: unknown): Batched<u
       const { signal } = readOptions(typeof itemOptions === 'number' ? undefined : itemOptions, {
         signal: taskChecks.signal,
       });
-      const ownKey = typeof key === 'function' ? key(item) : key;
-      const name = ownKey == null ? undefined : taskChecks.key(ownKey, 'batch key');
+      const owner = { key: nameFor(item, key, 'batch key'), tenant: nameFor(item, tenant, 'batch tenant') };
       const ownCost = typeof cost === 'function' ? namedAmounts(cost(item), 'batch cost') : (cost ?? {});
-      // Only a key of its own tells one caller's items from another's. Without it, the batch runs as none of them.
-      const context = typeof key === 'function' && name !== undefined ? core.presentContext() : home;
-      return batcher.add({ item, cost: ownCost, key: name, signal, context });
+      // Only a key or tenant of its own tells one caller's items from another's. Without it, the batch runs as none of them.
+      const isOwn =
+        (typeof key === 'function' && owner.key !== undefined) ||
+        (typeof tenant === 'function' && owner.tenant !== undefined);
+      return batcher.add({ item, cost: ownCost, owner, signal, context: isOwn ? core.presentContext() : home });
     } catch (error) {
       return Promise.reject(error);
     }
   };
+}
+
+function nameFor(item: unknown, option: unknown, name: string): string | undefined {
+  const value = typeof option === 'function' ? option(item) : option;
+  return value == null ? undefined : taskChecks.key(value, name);
 }

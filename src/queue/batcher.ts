@@ -7,7 +7,8 @@ import type { Key } from '../limits/scope.js';
 import { type AsyncContext, abortReason, atEndOfTick } from '../platform.js';
 import { amountIn, ONE_CALL, slack } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
-import { GatheringTask } from '../scheduler/gathering-task.js';
+import { type GatheringOperations, GatheringTask } from '../scheduler/gathering-task.js';
+import { gatheringOperations } from '../scheduler/sharing-operations.js';
 import { type RetryAfterError, withoutNoRetry } from '../task/errors.js';
 import { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
@@ -24,11 +25,19 @@ interface Bounds {
   linger: number;
 }
 
+/** Only the items of one key and one tenant go together. */
+interface Owner {
+  key: string | undefined;
+  tenant: string | undefined;
+}
+
+const lineOf = ({ key, tenant }: Owner): string => JSON.stringify([key, tenant]);
+
 /** One call of a batched function. */
 interface Item {
   item: unknown;
   cost: Amounts;
-  key: string | undefined;
+  owner: Owner;
   signal: AbortSignal | undefined;
   /** The context for a batch that this item leads. */
   context: AsyncContext | undefined;
@@ -48,7 +57,7 @@ class Entry extends Joiner<Key> {
 
 interface Batch extends Linked<Batch> {
   readonly shared: GatheringTask<Entry>;
-  readonly key: string | undefined;
+  readonly owner: Owner;
   readonly lingersUntil: number;
   sum: Amounts;
   /** `sealed` takes no more items. `sent` has left its key's line. */
@@ -90,17 +99,19 @@ function refuseUncounted(cost: Amounts, maxCost: Amounts): void {
     throw new CostError('A plain maxCost counts only plain costs. Name its unit, as in { tokens: 8000 }');
 }
 
-/** Decides which items of one function go together. A key's last batch takes items until its turn comes. */
+/** Decides which items of one function go together. An owner's last batch takes items until its turn comes. */
 export class Batcher {
   readonly #queue: Operations;
+  readonly #sharing: GatheringOperations;
   readonly #fn: BatchFn;
   readonly #spec: Spec;
   readonly #bounds: Bounds;
-  /** Each key's batches that have yet to be sent, in order. */
-  readonly #lines = new SteadyMap<string | undefined, List<Batch>>();
+  /** Each owner's batches that have yet to be sent, in order. */
+  readonly #lines = new SteadyMap<string, List<Batch>>();
 
   constructor(queue: Operations, fn: BatchFn, spec: Spec, bounds: Bounds) {
     this.#queue = queue;
+    this.#sharing = queue.forSharing(gatheringOperations);
     this.#fn = fn;
     this.#spec = withTerms(spec, { hooks: { ownUnits: bounds.maxCost } });
     this.#bounds = bounds;
@@ -108,7 +119,7 @@ export class Batcher {
 
   /** Throws on a cost above `maxCost` or in an unknown unit, and if `perKey` does. */
   add(item: Item): Promise<unknown> {
-    const { cost, key, signal } = item;
+    const { cost, owner, signal } = item;
     const { maxCost, maxSize, linger } = this.#bounds;
     const alone = add(NOTHING, cost);
     const unit = exceeds(alone, maxCost);
@@ -117,18 +128,18 @@ export class Batcher {
     const entryWith = (delay: number): Entry => new Entry(withTerms(this.#spec, { signal, delay }), item);
 
     // An item that the queue will refuse goes alone, and is refused as any task is.
-    const isRefused = this.#misfit(key, alone) || signal?.aborted || this.#queue.isClosed();
-    const last = this.#lines.get(key)?.last;
+    const isRefused = this.#misfit(owner, alone) || signal?.aborted || this.#queue.isClosed();
+    const last = this.#lines.get(lineOf(owner))?.last;
     if (last?.state === 'open' && last.shared.isUnstarted && !isRefused) {
       const sum = add(last.sum, cost);
-      if (this.#fits(key, sum, last.shared.callers.size + 1) && last.shared.mayCost(chargeFor(sum))) {
+      if (this.#fits(owner, sum, last.shared.callers.size + 1) && last.shared.mayCost(chargeFor(sum))) {
         return this.#join(last, entryWith(Math.max(0, last.lingersUntil - now())), sum);
       }
       this.#seal(last);
     }
 
     const delay = maxSize > 1 ? linger : 0;
-    const [batch, entry] = [this.#open(key, alone, delay), entryWith(delay)];
+    const [batch, entry] = [this.#open(owner, alone, delay), entryWith(delay)];
     if (maxSize > 1 && linger === 0) {
       batch.shared.gather(entry);
       atEndOfTick(() => batch.shared.release());
@@ -136,12 +147,16 @@ export class Batcher {
     return entry.promise;
   }
 
-  #misfit(key: string | undefined, sum: Amounts): Error | undefined {
-    return this.#queue.misfit({ ...this.#spec, key, cost: chargeFor(sum) });
+  #misfit(owner: Owner, sum: Amounts): Error | undefined {
+    return this.#queue.misfit(this.#specFor(owner, sum));
   }
 
-  #fits(key: string | undefined, sum: Amounts, size: number): boolean {
-    return size <= this.#bounds.maxSize && !exceeds(sum, this.#bounds.maxCost) && !this.#misfit(key, sum);
+  #specFor({ key, tenant }: Owner, sum: Amounts, delay = 0): Spec {
+    return withTerms({ ...this.#spec, key, cost: chargeFor(sum) }, { tenant, delay });
+  }
+
+  #fits(owner: Owner, sum: Amounts, size: number): boolean {
+    return size <= this.#bounds.maxSize && !exceeds(sum, this.#bounds.maxCost) && !this.#misfit(owner, sum);
   }
 
   #join(batch: Batch, entry: Entry, sum: Amounts): Promise<unknown> {
@@ -160,12 +175,12 @@ export class Batcher {
     batch.shared.release();
   }
 
-  #open(key: string | undefined, sum: Amounts, delay: number): Batch {
+  #open(owner: Owner, sum: Amounts, delay: number): Batch {
     // Each attempt has its own items, since one that has timed out may still be running.
     const sent = new WeakMap<TaskContext, SentItems<Entry>>();
     const [call, spec] = this.#queue.prepare(
       (context) => this.#fn((sent.get(context) as SentItems<Entry>).items, context),
-      withTerms({ ...this.#spec, key, cost: chargeFor(sum) }, { delay }),
+      this.#specFor(owner, sum, delay),
       { fn: this.#fn },
     );
     const run: TaskFn = (context) =>
@@ -173,7 +188,7 @@ export class Batcher {
         sent.set(context, items);
         return call(context);
       });
-    const shared = this.#queue.share(GatheringTask<Entry>, run, spec, {
+    const shared = new GatheringTask<Entry>(this.#sharing, run, spec, {
       divide: (result) => this.#divide(batch, result),
       errorFor: (entry, error) =>
         error === batch.refused?.longest ? batch.refused?.errors.get(entry as Entry) : error,
@@ -193,7 +208,7 @@ export class Batcher {
     const batch: Batch = {
       ...unlinked,
       shared,
-      key,
+      owner,
       lingersUntil,
       sum,
       state: 'open',
@@ -201,16 +216,16 @@ export class Batcher {
       results: undefined,
       refused: undefined,
     };
-    (this.#lines.get(key) ?? this.#lines.add(key, new List())).add(batch);
+    (this.#lines.get(lineOf(owner)) ?? this.#lines.add(lineOf(owner), new List())).add(batch);
     return batch;
   }
 
   #leaveLine(batch: Batch): void {
     if (batch.state === 'sent') return;
     batch.state = 'sent';
-    const line = this.#lines.get(batch.key) as List<Batch>;
+    const line = this.#lines.get(lineOf(batch.owner)) as List<Batch>;
     line.remove(batch);
-    if (!line.first) this.#lines.delete(batch.key);
+    if (!line.first) this.#lines.delete(lineOf(batch.owner));
   }
 
   #shrink(batch: Batch, entry: Entry): void {
@@ -279,10 +294,10 @@ export class Batcher {
 
   /** Shrinks a waiting batch until its cost `fits`. The rest of its key's items move back, and keep their order. */
   #trim(batch: Batch, fits: (cost: Amounts) => boolean): boolean {
-    const { key, shared } = batch;
+    const { owner, shared } = batch;
     if (!shared.isUnstarted) return fits(chargeFor(batch.sum));
     for (const entry of [...shared.callers]) {
-      const error = this.#misfit(key, add(NOTHING, entry.cost));
+      const error = this.#misfit(owner, add(NOTHING, entry.cost));
       if (error) this.#queue.leave([entry], error);
     }
     if (shared.isOver || fits(chargeFor(batch.sum))) return true;
@@ -293,8 +308,8 @@ export class Batcher {
     let rest = this.#refill(batch, entries, (sum) => fits(chargeFor(sum)));
     for (let later = batch.next; rest.length > 0; ) {
       const next = later?.next;
-      const target = later ?? this.#open(key, add(NOTHING, rest[0].cost), 0);
-      rest = this.#refill(target, [...rest, ...target.shared.callers], (sum, size) => this.#fits(key, sum, size));
+      const target = later ?? this.#open(owner, add(NOTHING, rest[0].cost), 0);
+      rest = this.#refill(target, [...rest, ...target.shared.callers], (sum, size) => this.#fits(owner, sum, size));
       later = next;
     }
     return true;

@@ -6,10 +6,7 @@ import type { Key } from '../limits/scope.js';
 import { type AsyncContext, presentContext } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
 import type { Emitter } from '../scheduler/emitter.js';
-import type { GatheringOperations } from '../scheduler/gathering-task.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
-import type { Sharing } from '../scheduler/shared-task.js';
-import { sharingOperations } from '../scheduler/sharing-operations.js';
 import type { Happening } from '../task/events.js';
 import type { Options, Settings } from '../task/settings.js';
 import type { Spec, Upcoming } from '../task/spec.js';
@@ -45,19 +42,14 @@ export interface Extension {
   copies?(result: unknown, count: number): unknown[];
 }
 
-/** What `dedupe`, `batch`, `pool`, `stream` and `map` may know and ask of a queue. */
+/** What `dedupe`, `replace`, `batch`, `pool`, `stream` and `map` may know and ask of a queue. */
 export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies'>> {
   readonly settings: Readonly<Settings>;
   isClosed(): boolean;
   /** The present async context, if the host has one and the queue keeps them. */
   presentContext(): AsyncContext | undefined;
-  /** A task for several callers. The helper names the kind, so that a bundler can drop the one that is not used. */
-  share<Shared>(
-    Kind: new (queue: GatheringOperations, fn: TaskFn, spec: Spec, sharing: Sharing) => Shared,
-    fn: TaskFn,
-    spec: Spec,
-    sharing: Sharing,
-  ): Shared;
+  /** What a task for several callers may do. The helper names the kind, so that a bundler can drop those not used. */
+  forSharing<Kind>(kind: (scheduler: Scheduler) => Kind): Kind;
   /** A line for the calls of a pool. */
   line<Line>(Kind: new (limits: Limits) => Line): Line;
   /** No task starts before the work is done. */
@@ -86,26 +78,20 @@ export interface Operations extends Required<Pick<Extension, 'prepare' | 'copies
 
 export function operationsOf(scheduler: Scheduler, extension: Extension | undefined): Operations {
   const { settings, limits, loop, callers, status, emitter } = scheduler;
-  const forSharing = sharingOperations(scheduler);
   return {
     settings,
     prepare: extension?.prepare ?? ((fn, spec) => [fn, spec]),
     copies: extension?.copies ?? ((result, count) => Array(count).fill(result)),
     presentContext: () => (settings.keepContext ? presentContext() : undefined),
     isClosed: () => scheduler.closed !== false,
-    share: (Kind, fn, spec, sharing) => new Kind(forSharing, fn, spec, sharing),
+    forSharing: (kind) => kind(scheduler),
     line: (Kind) => new Kind(limits),
     together: (work) => loop.change(work),
     leave: (leaving, reason) =>
       loop.change(() => {
         for (const caller of leaving) callers.leave(caller, reason);
       }),
-    misfit(spec) {
-      const key = limits.open(spec, now());
-      const error = limits.misfit(key, spec.cost);
-      limits.keys.rest(key);
-      return error;
-    },
+    misfit: (spec) => scheduler.misfit(spec),
     restartTimeout: (attempt, runs) => scheduler.restartTimeout(attempt, runs),
     whenRoom: () => status.whenRoom(),
     fault: emitter.fault,

@@ -1,8 +1,9 @@
 import { SteadyMap } from '../collections/steady-map.js';
 import type { Key } from '../limits/scope.js';
-import { SharedTask } from '../scheduler/shared-task.js';
+import { SharedTask, type SharingOperations } from '../scheduler/shared-task.js';
+import { sharingOperations } from '../scheduler/sharing-operations.js';
 import type { Joiner } from '../task/joiner.js';
-import { withTerms } from '../task/spec.js';
+import { type Spec, withTerms } from '../task/spec.js';
 import type { Operations, TaskFn } from './core.js';
 
 interface Work {
@@ -11,20 +12,27 @@ interface Work {
   readonly openUntil: number;
 }
 
-/** Lets pushes with one `dedupe` value share a task, if they are for the same function and key. */
+/** A value of `dedupe` or `replace` means the same only for one function, tenant and key. */
+export function nameOfWork({ key, terms }: Spec, value: string | undefined): string {
+  return JSON.stringify([terms.callee, terms.tenant, key, value]);
+}
+
+/** Lets pushes with one `dedupe` value share a task. */
 export class Dedupe {
   readonly #queue: Operations;
+  readonly #sharing: SharingOperations;
   readonly #works = new SteadyMap<string, Work>();
 
   constructor(queue: Operations) {
     this.#queue = queue;
+    this.#sharing = queue.forSharing(sharingOperations);
   }
 
   /** Throws as `Scheduler.create` does. */
   push(fn: TaskFn, caller: Joiner<Key>): void {
     const { spec, since } = caller;
-    const { dedupe, callee, signal, deadline = this.#queue.settings.deadline } = spec.terms;
-    const name = JSON.stringify([callee, spec.key, dedupe]);
+    const { dedupe, signal, deadline = this.#queue.settings.deadline } = spec.terms;
+    const name = nameOfWork(spec, dedupe);
     const known = this.#works.get(name);
     // A caller that the queue would refuse joins nobody, and nobody joins it.
     const isRefused = signal?.aborted || this.#queue.isClosed();
@@ -32,7 +40,7 @@ export class Dedupe {
       known.shared.join(caller);
       return;
     }
-    const shared: SharedTask = this.#queue.share(SharedTask, fn, withTerms(spec, { signal: undefined }), {
+    const shared: SharedTask = new SharedTask(this.#sharing, fn, withTerms(spec, { signal: undefined }), {
       divide: (result) => this.#queue.copies(result, shared.callers.size),
       ended: () => this.#works.get(name)?.shared === shared && this.#works.delete(name),
     });

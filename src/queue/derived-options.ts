@@ -1,5 +1,5 @@
 import { identityOf } from '../identity.js';
-import { copyOf, type Spec, setOption } from '../task/spec.js';
+import { copyOf, isJoinable, type Spec, setOption } from '../task/spec.js';
 import { readSpec, taskChecks } from './options.js';
 
 /**
@@ -10,7 +10,7 @@ export function specFromArguments(
   given: Record<string, unknown>,
   checks: object,
 ): (args: unknown[], data: unknown, self?: unknown) => Spec {
-  const names = (['cost', 'key', 'priority', 'signal', 'dedupe'] as const).filter(
+  const names = (['cost', 'key', 'tenant', 'priority', 'signal', 'dedupe', 'replace'] as const).filter(
     (name) => typeof given[name] === 'function',
   );
   const derived = names.map((name) => ({ name, from: given[name] as (...args: unknown[]) => unknown }));
@@ -23,7 +23,7 @@ export function specFromArguments(
       const value = from(...args);
       if (value != null) setOption(spec, name, taskChecks[name](value, name));
     }
-    if (spec.terms.dedupe !== undefined) setOption(spec, 'callee', `${identityOf(fixed)} ${identityOf(self)}`);
+    if (isJoinable(spec)) setOption(spec, 'callee', `${identityOf(fixed)} ${identityOf(self)}`);
     return spec;
   };
 }

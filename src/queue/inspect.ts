@@ -1,14 +1,27 @@
 import { isThenable } from '../checks.js';
 import { jsonSafe, limitsOf } from '../limits/blocker.js';
 import { timeToPass, timeUnderCap } from '../limits/eta.js';
-import { Key, type Scope } from '../limits/scope.js';
+import type { Limits } from '../limits/limits.js';
+import { Key, type Scope, Tenant } from '../limits/scope.js';
 import { amountIn, ONE_CALL } from '../policies/cost.js';
 import type { QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import type { LimitSnapshot } from '../task/events.js';
 import type { Upcoming } from '../task/spec.js';
 import { now } from '../time/clock.js';
 import type { Extension } from './core.js';
+import { type Filter, oneOf } from './options.js';
 import type { QueueSnapshot, TaskStatus } from './types.js';
+
+/** Undefined for the whole queue. One that is not known is made up, with nothing counted. */
+export function findScope({ keys, tenants }: Limits, filter: Filter): Key | undefined {
+  const { key, tenant } = oneOf(filter);
+  if (tenant !== undefined) return tenants.find(tenant) ?? new Tenant(tenant);
+  return key === undefined ? undefined : (keys.find(key) ?? new Key(key));
+}
+
+export function isOf({ key, tenant }: Filter): (task: QueueTask) => boolean {
+  return (task) => (key ?? task.key) === task.key && (tenant ?? task.spec.terms.tenant) === task.spec.terms.tenant;
+}
 
 /** The maps whose further items count towards the key's ETA, or the whole queue's. */
 function sourcesOf(all: Set<Upcoming>, key: Key | undefined): Upcoming[] {
@@ -36,7 +49,14 @@ function etaOf(scheduler: Scheduler, sources: Upcoming[], key: Key | undefined, 
   const own = key ?? likely.find((each) => each?.stats.size === size && !each.router);
   const isAlone = own?.stats.size === stats.size;
   const isMixed = key ? queue.budgets.length > 0 || concurrency < Infinity : perKey || blocked.first || asideUntil > at;
-  if (paused || limits.remote || (!isAlone && isMixed) || own?.lastFinish !== undefined) return Number.NaN;
+  if (
+    paused ||
+    limits.remote ||
+    (backlog.turns && (key || settings.perTenant)) ||
+    (!isAlone && isMixed) ||
+    own?.lastFinish !== undefined
+  )
+    return Number.NaN;
 
   const waiting = (unit: string): number => (size > 0 ? (backlog.total(unit) * size) / stats.size : 0);
   const each = (unit: string, { spec }: Upcoming): number =>
@@ -54,26 +74,23 @@ export function lessonsOf(scope: Scope, extension: Extension | undefined): Limit
   return (scope.name === undefined ? extension?.latestKey() : scope)?.lessons?.list() ?? [];
 }
 
-export function inspect(
-  scheduler: Scheduler,
-  name: string | undefined,
-  extension: Extension | undefined,
-): QueueSnapshot {
+export function inspect(scheduler: Scheduler, filter: Filter, extension: Extension | undefined): QueueSnapshot {
   const { settings, limits } = scheduler;
   const at = now();
-  const key = name === undefined ? undefined : (limits.keys.find(name) ?? new Key(name));
+  const key = findScope(limits, filter);
+  const [first] = key instanceof Tenant ? (key.tasks as Set<QueueTask>) : [];
   const scope = key ?? limits.queue;
   const eta = Math.ceil(etaOf(scheduler, sourcesOf(scheduler.upcoming, key), key, at));
   return jsonSafe({
     name: settings.name,
-    key: name,
+    ...filter,
     ...scope.stats,
     isPaused: settings.paused,
     concurrency: settings.concurrency,
     limits: [...limitsOf(scope), ...lessonsOf(scope, extension)],
-    blockedBy: limits.blockerOf(key, at, scheduler.hasFreeSlot),
+    blockedBy: limits.blockerOf(key, at, scheduler.hasFreeSlot, first),
     etaMs: Number.isNaN(eta) ? undefined : eta,
-    recent: extension?.recent(name),
+    recent: key instanceof Tenant ? undefined : extension?.recent(filter.key),
   });
 }
 

@@ -5,6 +5,7 @@ import type { Key } from '../limits/scope.js';
 import { throwIfAborted } from '../platform.js';
 import { plainOptions } from '../read-options.js';
 import { unwatch, watch } from '../signals.js';
+import type { TenantCounts } from '../task/counts.js';
 import { QueueClosedError } from '../task/errors.js';
 import type { Upcoming } from '../task/spec.js';
 import type { Caller, TaskContext } from '../task/task.js';
@@ -62,6 +63,8 @@ class Mapping {
   #stopped = false;
   /** What the loop ends with once the queue has been closed, after the results of the calls that were running. */
   #closure: Error | undefined;
+  /** The tenant of the latest item. */
+  #tenant: TenantCounts | undefined;
   #wakeConsumer: (() => void) | undefined;
 
   constructor(queue: Core, start: Start, upcoming: Upcoming, ordered: boolean, ahead: number | undefined) {
@@ -127,6 +130,9 @@ class Mapping {
     this.#upcoming.ahead = ahead;
     try {
       while (!this.#stopped && !this.#exhausted && (this.isCollected ? this.#unfinished : this.#count) < ahead) {
+        const tenant = this.#tenant;
+        // It keeps within its tenant's `maxQueued`, and goes on when one of its items ends.
+        if (tenant && tenant.stats.size >= tenant.maxQueued && this.#unfinished > 0) break;
         this.#phase = 'awaiting item';
         // A source that throws is finished, and must not be closed.
         const step = await Promise.resolve(source.next()).catch((error) => this.#sourceFailed(error));
@@ -136,6 +142,7 @@ class Mapping {
           if (settings.isBounded && !this.#stopped) await this.#queue.whenRoom();
           else if (mustYield(now())) await new Promise<void>(afterTurn);
           if (!this.#stopped) this.#track(step.value);
+          if (this.#tenant?.lookUp && this.#tenant.stats.size > 1) await this.#tenant.lookUp.catch(() => {});
         }
       }
     } catch (error) {
@@ -167,6 +174,7 @@ class Mapping {
     try {
       const { caller, promise } = this.#start(item, fail);
       slot.caller = caller;
+      this.#tenant = caller?.task.ofTenant;
       promise.then((value) => this.#finish(slot, false, value), fail);
       // The loop may have ended while the item was being pushed.
       if (slot.abandoned) this.#stop(slot);

@@ -8,6 +8,7 @@ import {
   nameOrNumber,
   numberCheck,
   orFunction,
+  text,
   wholeFrom,
   withMethods,
 } from '../checks.js';
@@ -19,7 +20,7 @@ import type { Amounts, Policy } from '../policies/policy.js';
 import { type Checks, readOptions } from '../read-options.js';
 import { abortSignal } from '../signals.js';
 import type { TaskStore } from '../store/task-store.js';
-import type { Options, Overflow, PerKey, Reserve } from '../task/settings.js';
+import type { Options, Overflow, PerKey, Plan, Reserve } from '../task/settings.js';
 import type { Hooks, RetryRule, Spec, TaskKind, Terms } from '../task/spec.js';
 import { copyOf, HOOKS, NO_TERMS, PLAIN_CALL, setOption } from '../task/spec.js';
 import type { Task } from '../task/task.js';
@@ -35,6 +36,31 @@ function perKey(value: unknown, name: string): PerKey {
     return made === null ? [] : policies(made, 'perKey(key)');
   }
   return Object.assign(checked, { source: make.source ?? make });
+}
+
+const planChecks: Checks<Plan> = {
+  limits: policies,
+  weight: numberCheck('a number from 0.001 to 1e9', (n) => n >= 0.001 && n <= 1e9),
+  maxQueued: count,
+};
+
+function perTenant(value: unknown, name: string): Options['perTenant'] {
+  const make = callable(value, name);
+  function checked(plan: unknown): Plan {
+    // `undefined` is more likely a missing `return` or row, which must not leave the tenant unlimited.
+    if (plan === undefined || Array.isArray(plan))
+      throw invalid('perTenant(tenant)', '{ limits, weight, maxQueued }', plan);
+    return readOptions(plan, planChecks, 'perTenant ');
+  }
+  return (tenant) => {
+    const plan = make(tenant);
+    return isThenable(plan) ? Promise.resolve(plan).then(checked) : checked(plan);
+  };
+}
+
+function unit(value: unknown, name: string): string {
+  if (!text(value, name).trim()) throw invalid(name, 'the name of a unit', value);
+  return value as string;
 }
 
 const retryChecks: Checks<RetryRule> = {
@@ -96,6 +122,8 @@ export const liveChecks: Checks<Omit<Options, 'signal'>> = {
   limits: policies,
   concurrency: wholeFrom(1),
   perKey,
+  perTenant,
+  fairBy: unit,
   reserve,
   maxTransit: durationOrForever,
   retry,
@@ -123,6 +151,7 @@ const turnChecks = {
   priority: finite,
   cost: taskCost,
   key: nameOrNumber,
+  tenant: nameOrNumber,
   id,
   data: (value: unknown): unknown => value,
   signal: abortSignal,
@@ -132,7 +161,7 @@ const turnChecks = {
   gap: duration,
 };
 
-export const taskChecks = { ...turnChecks, retry, timeout, dedupe: nameOrNumber };
+export const taskChecks = { ...turnChecks, retry, timeout, dedupe: nameOrNumber, replace: nameOrNumber };
 
 const turnTerms = { ...NO_TERMS, isTurn: true, timeout: Infinity };
 const termsOf: Record<TaskKind, Terms> = {
@@ -150,8 +179,23 @@ export function readSpec(options: unknown, kind: TaskKind, checks: object = task
   return readOptions(options, spec.terms.isTurn ? turnChecks : checks, '', spec, setOption);
 }
 
-const keyChecks = { key: nameOrNumber };
-
 export function readKey(filter: unknown): string | undefined {
-  return readOptions(filter, keyChecks).key;
+  return readOptions(filter, { key: nameOrNumber }).key;
 }
+
+/** Names a key, a tenant, or neither. */
+export interface Filter {
+  key?: string | undefined;
+  tenant?: string | undefined;
+}
+
+export const filterChecks: Checks<Filter> = { key: nameOrNumber, tenant: nameOrNumber };
+
+/** For what is kept of each key and of each tenant, but not of a pair. */
+export function oneOf(filter: Filter): Filter {
+  if (filter.key !== undefined && filter.tenant !== undefined)
+    throw new TypeError('Give a key or a tenant, and not both');
+  return filter;
+}
+
+export const readFilter = (filter: unknown): Filter => readOptions(filter, filterChecks);

@@ -6,11 +6,10 @@ import { plainOptions, readOptions } from '../read-options.js';
 import { type QueueTask, Scheduler } from '../scheduler/scheduler.js';
 import { isDrained, isEmpty, noneRuns } from '../scheduler/status.js';
 import { MemoryStore } from '../store/memory-store.js';
-import { noStats } from '../task/counts.js';
 import type { QueueEvents } from '../task/events.js';
 import { Joiner } from '../task/joiner.js';
 import type { Options } from '../task/settings.js';
-import { PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
+import { isJoinable, PLAIN_CALL, type Spec, type TaskKind } from '../task/spec.js';
 import type { Caller } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { durationOrPassed } from '../time/duration.js';
@@ -18,10 +17,20 @@ import { CORE, type Core, type Extension, operationsOf, type Source, type TaskFn
 import { Dedupe } from './dedupe.js';
 import { specFromArguments } from './derived-options.js';
 import { asyncDispose } from './dispose.js';
-import { inspect, matching, statusOf } from './inspect.js';
+import { findScope, inspect, isOf, matching, statusOf } from './inspect.js';
 import { map } from './map.js';
-import { liveChecks, taskChecks as plainChecks, queueChecks, readKey, readSpec, taskHandle } from './options.js';
+import {
+  type Filter,
+  liveChecks,
+  taskChecks as plainChecks,
+  queueChecks,
+  readFilter,
+  readKey,
+  readSpec,
+  taskHandle,
+} from './options.js';
 import { reset, setRemaining, usage } from './quotas.js';
+import { Replace } from './replace.js';
 import { stream } from './stream.js';
 import { estimateWait, permitFor, timeWaited, tryTake } from './turns.js';
 import type { Queue, QueueOptions } from './types.js';
@@ -53,6 +62,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     push: pushPrepared,
   };
   let dedupe: Dedupe | undefined;
+  let replace: Replace | undefined;
 
   const { configure } = core;
   configure(extension ? { limits: [], ...given } : given);
@@ -64,21 +74,23 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
   }
 
   function pushPrepared(fn: TaskFn, spec: Spec, onFailure?: (error: unknown) => void): Caller<Key> {
-    const caller =
-      spec.terms.dedupe === undefined ? scheduler.create(fn, spec) : new Joiner<Key>(spec, core.presentContext());
+    const caller = isJoinable(spec) ? new Joiner<Key>(spec, core.presentContext()) : scheduler.create(fn, spec);
     if (onFailure) caller.extend().onFailure = onFailure;
-    if (caller instanceof Joiner) {
+    if (!(caller instanceof Joiner)) {
+      caller.detach();
+      scheduler.admit(caller);
+    } else if (spec.terms.replace === undefined) {
       dedupe ??= new Dedupe(core);
       dedupe.push(fn, caller);
     } else {
-      caller.detach();
-      scheduler.admit(caller);
+      replace ??= new Replace(core);
+      replace.push(Object.assign(caller, { fn }));
     }
     return caller;
   }
 
   function admit(fn: TaskFn, spec: Spec, source?: Source): Promise<unknown> {
-    const isPlain = spec.terms.dedupe === undefined && (prepare === undefined || spec.terms.isTurn);
+    const isPlain = !isJoinable(spec) && (prepare === undefined || spec.terms.isTurn);
     return isPlain
       ? scheduler.admit(scheduler.create(fn, spec))
       : pushPrepared(...core.prepare(fn, spec, source)).promise;
@@ -93,10 +105,9 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     }
   }
 
-  /** The waiting tasks of one key, or of all. */
-  function waiting(name: string | undefined): QueueTask[] {
-    const key = limits.keys.find(name);
-    return key ? backlog.tasks(name === undefined ? undefined : key) : [];
+  function waiting(filter: Filter): QueueTask[] {
+    const { key, tenant } = filter;
+    return backlog.tasks(findScope(limits, tenant === undefined ? { key } : { tenant })).filter(isOf(filter));
   }
 
   function cancel(callers: Caller<Key>[]): boolean {
@@ -204,7 +215,7 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
       scheduler.setPriority(tasks, checked);
       return tasks.length > 0;
     },
-    clear: (filter?: unknown) => void cancel(waiting(readKey(filter))),
+    clear: (filter?: unknown) => void cancel(waiting(readFilter(filter))),
     pause: () => configure({ paused: true }),
     resume: () => configure({ paused: false }),
     holdFor: (wait: unknown, filter?: unknown) =>
@@ -219,17 +230,14 @@ export function makeQueue(options: unknown, extension?: Extension, onClosed?: ()
     whenDrained,
     whenEmpty: () => status.when(isEmpty),
     whenNoneRunning: () => status.when(noneRuns),
-    inspect: (filter?: unknown) => inspect(scheduler, readKey(filter), extension),
+    inspect: (filter?: unknown) => inspect(scheduler, readFilter(filter), extension),
     tasks(filter?: unknown) {
-      const [name, at] = [readKey(filter), now()];
-      const running = scheduler.runner.running.toArray().filter(({ key }) => name === undefined || key === name);
-      return [...running, ...waiting(name)].map((task) => statusOf(task, at));
+      const [names, at] = [readFilter(filter), now()];
+      const running = scheduler.runner.running.toArray().filter(isOf(names));
+      return [...running, ...waiting(names)].map((task) => statusOf(task, at));
     },
     whenRoom: () => status.whenRoom(),
-    stats(filter?: unknown) {
-      const name = readKey(filter);
-      return { ...(name === undefined ? stats : (limits.keys.find(name)?.stats ?? noStats())) };
-    },
+    stats: (filter?: unknown) => ({ ...(findScope(limits, readFilter(filter))?.stats ?? stats) }),
     on: listen('on'),
     once: listen('once'),
     off: listen('off'),

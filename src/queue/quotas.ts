@@ -9,18 +9,23 @@ import type { LimitSnapshot } from '../task/events.js';
 import { now } from '../time/clock.js';
 import type { Extension } from './core.js';
 import { lessonsOf } from './inspect.js';
-import { readKey, taskChecks } from './options.js';
+import { type Filter, filterChecks, oneOf, readFilter } from './options.js';
 
-/** Does the part of the work that is in this process at once, as one change, and gives the promise of the rest. */
-function atScope<Result>(
+/**
+ * Does the part of the work that is in this process as one change, and gives the promise of the rest. That is at once,
+ * unless a tenant's plan is still to come.
+ */
+async function atScope<Result>(
   { limits, loop }: Scheduler,
-  name: string | undefined,
+  filter: Filter,
   work: (scope: Scope, at: number) => Result,
-): Result {
+): Promise<Result> {
+  const { key: name, tenant: tenantName } = oneOf(filter);
+  const tenant = tenantName === undefined ? undefined : await limits.tenants.withPlan(tenantName);
   const at = now();
   const key = limits.keys.open(name, at);
   try {
-    return loop.step(work, name === undefined ? limits.queue : key, at);
+    return loop.step(work, tenant ?? (name === undefined ? limits.queue : key), at);
   } finally {
     limits.keys.rest(key);
     loop.run();
@@ -28,7 +33,7 @@ function atScope<Result>(
 }
 
 export async function usage(scheduler: Scheduler, filter: unknown, extension?: Extension): Promise<LimitSnapshot[]> {
-  return atScope(scheduler, readKey(filter), async (scope, at) => {
+  return atScope(scheduler, readFilter(filter), async (scope, at) => {
     const { budgets } = scope;
     const own = limitsOf(scope).map((limit, index) => ({
       resetMs: budgets[index].builtIn?.resetIn(budgets[index].held, at),
@@ -45,7 +50,7 @@ export async function usage(scheduler: Scheduler, filter: unknown, extension?: E
 /** A reset of the whole queue also ends what servers have taught or asked of any of its keys. */
 export async function reset(scheduler: Scheduler, filter: unknown): Promise<void> {
   const { limits, backlog } = scheduler;
-  await atScope(scheduler, readKey(filter), (scope, at) => {
+  await atScope(scheduler, readFilter(filter), (scope, at) => {
     for (const budget of scope.local) if (isOwn(scope, budget)) setBalance(budget, undefined, at);
     limits.lift(scope);
     for (const key of limits.keysResetWith(scope)) {
@@ -61,13 +66,13 @@ export async function reset(scheduler: Scheduler, filter: unknown): Promise<void
 
 export async function setRemaining(scheduler: Scheduler, given: unknown, options: unknown): Promise<void> {
   const amount = notNegative(given, 'setRemaining amount');
-  const { key, unit = 'calls' } = readOptions(options, { key: taskChecks.key, unit: text });
-  await atScope(scheduler, key, (scope, at) => {
+  const { unit = 'calls', ...filter } = readOptions<Filter & { unit: string }>(options, {
+    ...filterChecks,
+    unit: text,
+  });
+  await atScope(scheduler, filter, (scope, at) => {
     const budget = longestIn(scope, unit);
-    if (!budget)
-      throw new RangeError(
-        `setRemaining found no rate limit in ${show(unit)} on the ${key === undefined ? 'queue' : 'key'}`,
-      );
+    if (!budget) throw new RangeError(`setRemaining found no rate limit in ${show(unit)} on the ${scope.who}`);
     return scope.local.includes(budget)
       ? setBalance(budget, amount, at)
       : scheduler.limits.remote?.balances(scope, { budget, amount });

@@ -177,6 +177,6 @@ function iterate(queue: Core, fn: TaskFn, options: ReturnType<typeof readSpec>):
 
 /** Checks the arguments at once; the task is pushed when iteration begins. */
 export function stream(core: Core, fn: unknown, options: unknown): AsyncIterable<unknown> {
-  const { dedupe: _, ...checks } = core.taskChecks as { dedupe?: unknown };
+  const { dedupe: _, replace: __, ...checks } = core.taskChecks as Record<string, unknown>;
   return iterate(core, callable<TaskFn>(fn, 'fn'), readSpec(options, 'call', checks));
 }

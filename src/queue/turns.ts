@@ -44,7 +44,7 @@ function probe<Result>(
   try {
     return ask(task);
   } finally {
-    scheduler.limits.keys.rest(task.ofKey);
+    scheduler.limits.rest(task);
   }
 }
 
@@ -63,6 +63,8 @@ export function tryTake(scheduler: Scheduler, options: unknown): boolean {
 export function estimateWait(scheduler: Scheduler, options: unknown): number {
   const { limits, backlog, settings } = scheduler;
   return probe(scheduler, 'estimate', options, (task) =>
-    limits.misfit(task.ofKey, task.spec.cost) ? Infinity : estimate(task, backlog.ahead(task), limits.queue, settings),
+    limits.misfit(task.ofKey, task.spec.cost, task.ofTenant)
+      ? Infinity
+      : estimate(task, backlog.ahead(task), limits.queue, settings),
   );
 }

@@ -36,6 +36,17 @@ export interface ReserveOptions {
   priority?: number | undefined;
 }
 
+/** What a tenant may have. */
+export interface TenantPlan
+  extends Optional<{
+    /** Charged with the key's and the queue's, all or none. A tenant that waits on these holds up no other. */
+    limits: PolicyList;
+    /** Its share of the turns, beside other tenants that have work. Default 1. */
+    weight: number;
+    /** The most of its tasks that may wait. A further one rejects with `QueueFullError`. */
+    maxQueued: number;
+  }> {}
+
 /** The options that `configure` can change. */
 export interface LiveOptions
   extends Optional<{
@@ -45,6 +56,10 @@ export interface LiveOptions
     concurrency: number;
     /** Makes the policies for a key. A key that waits on these holds up no other key. */
     perKey: (key: string) => PolicyList | null;
+    /** Looks up a tenant's plan, once while the tenant is in use. `null` is no limit. */
+    perTenant: (tenant: string) => TenantPlan | null | PromiseLike<TenantPlan | null>;
+    /** The turn goes to the tenant that has had least of this unit for its weight. Default `'calls'`. */
+    fairBy: string;
     /** Keeps a share of every limit for urgent tasks. */
     reserve: ReserveOptions;
     /** The longest that a call may take to reach the server. A charge counts from then, or its finish. Default 0. */
@@ -96,6 +111,8 @@ export interface TurnOptions
     cost: Cost;
     /** Tasks with one key share its `perKey` limits, and keys take turns. A number is the same key as its text. */
     key: string | number;
+    /** Whose work it is. Tenants take turns, and each has its `perTenant` plan. Tasks without one are one tenant. */
+    tenant: string | number;
     /** A handle for `cancel` and `setPriority`. */
     id: string | number;
     /** Your own, shown in events. */
@@ -120,13 +137,15 @@ export interface TaskOptions
       retry: number | false | RetryOptions;
       /** Instead of the queue's. */
       timeout: Duration;
-      /** The push joins a waiting or running task with the same value, `key`, wrapped function and `this`. */
+      /** The push joins a waiting or running task with the same value, `key`, `tenant`, wrapped function and `this`. */
       dedupe: string | number;
+      /** The push takes the place of such a waiting task, whose callers get its result. It never runs beside an older one. */
+      replace: string | number;
     }> {}
 
-type Derived = 'cost' | 'key' | 'priority' | 'signal' | 'dedupe';
+type Derived = 'cost' | 'key' | 'tenant' | 'priority' | 'signal' | 'dedupe' | 'replace';
 
-/** Task options, of which `cost`, `key`, `priority`, `signal` and `dedupe` may be functions of a call's arguments. */
+/** Task options, of which `cost`, `key`, `tenant`, `priority`, `signal`, `dedupe` and `replace` may be functions of a call's arguments. */
 export type WrapOptions<Args extends unknown[]> = Omit<TaskOptions, Derived> & {
   [Name in Derived]?: TaskOptions[Name] | ((...args: Args) => TaskOptions[Name]);
 };
@@ -160,9 +179,10 @@ export type Settled<Item, Result> = { item: Item; index: number } & (
 export interface QueueSnapshot extends QueueStats {
   name?: string | undefined;
   key?: string | undefined;
+  tenant?: string | undefined;
   isPaused: boolean;
   concurrency?: number | undefined;
-  /** The queue's limits, or the key's own. */
+  /** The queue's limits, or the key's or tenant's own. */
   limits: LimitSnapshot[];
   /** What the next task waits for. */
   blockedBy?: Blocker | undefined;
@@ -209,6 +229,11 @@ export type TaskHandle = Promise<unknown> | string | number;
 /** Names one key. */
 export interface KeyFilter {
   key?: string | number | null | undefined;
+}
+
+/** Names one key or one tenant. */
+export interface Filter extends KeyFilter {
+  tenant?: string | number | null | undefined;
 }
 
 /**
@@ -270,7 +295,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
    */
   stream<Item>(
     fn: TaskFunction<Source<Item> | PromiseLike<Source<Item>>>,
-    options?: Omit<TaskOptions, 'dedupe'> & More,
+    options?: Omit<TaskOptions, 'dedupe' | 'replace'> & More,
   ): AsyncIterableIterator<Item>;
 
   /** Waits for a turn, with nothing to release. Resolves to the ms waited. */
@@ -286,8 +311,8 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   cancel(task: TaskHandle | ((task: TaskStatus) => boolean)): boolean;
   /** Moves a waiting task to the back of another priority. True if one was found. */
   setPriority(task: TaskHandle, priority: number): boolean;
-  /** Cancels all waiting tasks, or one key's. Running ones finish, and the limits keep their history. */
-  clear(filter?: KeyFilter): void;
+  /** Cancels all waiting tasks, or one key's or tenant's. Running ones finish, and the limits keep their history. */
+  clear(filter?: Filter): void;
   /** Starts no more tasks until `resume()`. */
   pause(): void;
   /** Ends a pause. */
@@ -296,12 +321,12 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   holdFor(duration: Duration, filter?: KeyFilter): void;
   /** Changes options, live. If one is bad, none changes. */
   configure(options: LiveOptions): void;
-  /** What the queue's limits, or one key's, have left and when all of it is back. Asks the `shared` database, and charges nothing. */
-  usage(filter?: KeyFilter): Promise<LimitSnapshot[]>;
-  /** Forgets the charges, the hold and the lessons of the queue's own limits, or of one key. Running tasks keep their slots. */
-  reset(filter?: KeyFilter): Promise<void>;
+  /** What the queue's limits, or one key's or tenant's, have left and when all of it is back. Asks the `shared` database, and charges nothing. */
+  usage(filter?: Filter): Promise<LimitSnapshot[]>;
+  /** Forgets the charges, the hold and the lessons of the queue's own limits, or of one key or tenant. Running tasks keep their slots. */
+  reset(filter?: Filter): Promise<void>;
   /** Of the rate limits in `unit` (default `'calls'`), the one with the longest interval now has this much left. */
-  setRemaining(amount: number, options?: KeyFilter & Optional<{ unit: string }>): Promise<void>;
+  setRemaining(amount: number, options?: Filter & Optional<{ unit: string }>): Promise<void>;
   /** Refuses new tasks, ends a pause, finishes or cancels the waiting tasks, and resolves when none runs. */
   close(options?: { cancel?: boolean | undefined }): Promise<void>;
 
@@ -313,12 +338,12 @@ export interface Queue<More = unknown> extends AsyncDisposable {
   whenNoneRunning(): Promise<void>;
   /** Resolves when one more task would fit the bounds. Push right after: the place is kept only briefly. */
   whenRoom(): Promise<void>;
-  /** The counts of the queue, or of one key. Of the keys that have been forgotten, the last 1,000 keep theirs. */
-  stats(filter?: KeyFilter): QueueStats;
-  /** The counts, the limits, what the next task waits for and an ETA, of the queue or of one key. At constant cost. */
-  inspect(filter?: KeyFilter): QueueSnapshot;
-  /** The running and waiting tasks, of the queue or of one key. */
-  tasks(filter?: KeyFilter): TaskStatus[];
+  /** The counts of the queue, or of one key or tenant. Of those that have been forgotten, the last 1,000 keep theirs. */
+  stats(filter?: Filter): QueueStats;
+  /** The counts, the limits, what the next task waits for and an ETA, of the queue or of one key or tenant. At constant cost. */
+  inspect(filter?: Filter): QueueSnapshot;
+  /** The running and waiting tasks, of the queue or of one key or tenant. */
+  tasks(filter?: Filter): TaskStatus[];
 
   /** Adds a listener. What it throws goes to `error`. */
   on<Name extends keyof QueueEvents>(event: Name, listener: (...args: QueueEvents[Name]) => void): this;

@@ -7,8 +7,6 @@ import { SharedTask, type Sharing, type SharingOperations } from './shared-task.
 
 /** What a task that gathers callers asks of its queue besides. */
 export interface GatheringOperations extends SharingOperations {
-  /** Takes in a task that waits out of line. Only new work counts against the bounds, or is refused by a closed queue. */
-  park(task: Task<Key>, isNewWork: boolean): void;
   /** Puts a parked or delayed task in line. */
   release(task: Task<Key>): void;
   /** Whether a waiting task could cost this much and stay within the queue's bounds, and start no later if it is next. */

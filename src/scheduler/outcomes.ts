@@ -59,6 +59,7 @@ export class Outcomes {
     this.#fulfil(task, result);
     this.#stats.succeeded++;
     task.ofKey.stats.succeeded++;
+    if (task.ofTenant !== undefined) task.ofTenant.stats.succeeded++;
     if (this.#emitter.heard.success) this.emitFor(task, 'success', { ...finishEventOf(task, attempt), result });
   }
 
@@ -66,6 +67,7 @@ export class Outcomes {
     sequel.confirmed?.();
     this.#stats.retried++;
     attempt.ofKey.stats.retried++;
+    if (task.ofTenant) task.ofTenant.stats.retried++;
     if (this.#emitter.heard.retry) this.emitFor(task, 'retry', { ...finishEventOf(task, attempt), error, delay });
   }
 
@@ -90,6 +92,7 @@ export class Outcomes {
     if (count === 'dropped' && hooks?.isHandedBack?.(error)) return;
     this.#stats[count]++;
     task.ofKey.stats[count]++;
+    if (task.ofTenant) task.ofTenant.stats[count]++;
     this.#tell(event, callers.find(isSubmit) ?? task, error, attempt);
   }
 

@@ -6,11 +6,11 @@ import { isThenable } from '../checks.js';
 import { type Answer, GO, rejectWith, type Wait } from '../limits/answer.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
-import type { Key, Scope } from '../limits/scope.js';
+import type { Key, Scope, Tenant } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
 import type { Amounts, Outcome } from '../policies/policy.js';
 import { Backlog } from '../store/backlog.js';
-import { enforceBounds, excess } from '../store/overflow.js';
+import { enforceBounds, excess, overflowOfTenant } from '../store/overflow.js';
 import type { TaskStore } from '../store/task-store.js';
 import type { Charge } from '../task/charge.js';
 import type { QueueStats } from '../task/counts.js';
@@ -81,6 +81,7 @@ export class Scheduler {
       updated: (unfit) => loop.change(() => unfit && this.#dropUnfit(unfit)),
       held: (scope, until) =>
         this.callers.deadlines.held(scope === queue ? undefined : scope, until, () => this.#tasksOf(scope)),
+      planned: (tenant, apply) => this.#planned(tenant, apply),
       gatesFor: extension?.gatesFor,
       holdAsked: extension?.holdAsked,
       fault,
@@ -103,19 +104,18 @@ export class Scheduler {
         ),
       corrected: (attempt, charges, cost) =>
         loop.change(() => {
-          attempt.cost = limits.correct(
-            attempt.task.spec,
-            attempt.ofKey.name,
-            charges,
-            attempt.cost,
-            namedAmounts(cost, 'cost'),
-          );
+          const { task, ofKey, cost: before } = attempt;
+          attempt.cost = limits.correct(task, ofKey.name, charges, before, namedAmounts(cost, 'cost'));
+          this.backlog.turns?.correct(task, before, attempt.cost);
         }),
-      freed: (key) => {
+      freed: (attempt) => {
+        const { ofKey: key, task } = attempt;
         // No refund can come any more, so the key's wait may now be known to pass a deadline.
         if (key.wait?.by === 'limit' && key.stats.running === 0 && this.callers.deadlines.mayApply(key))
           waiting.unblock(key);
         limits.freed(key);
+        if (task.ofTenant !== undefined) limits.tenants.rest(task.ofTenant);
+        task.extras?.group?.freed?.(attempt);
       },
       fault,
     });
@@ -139,6 +139,7 @@ export class Scheduler {
       settings,
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
+      findTenant: (name) => limits.tenants.find(name),
       askAgain: (key) => waiting.unblock(key),
       keysResetWith: (scope) => limits.keysResetWith(scope),
       lift: (scope) => limits.lift(scope),
@@ -172,11 +173,56 @@ export class Scheduler {
 
   // 1. The way in
 
-  /** Throws, leaving the queue as it was, if `perKey` does or a unit is unknown. */
+  /** Throws, leaving the queue as it was, if `perKey` or `perTenant` does, or a unit is unknown. */
   create(fn: QueueTask['fn'], spec: Spec): QueueTask {
     const at = now();
-    const line = spec.terms.line as Key | undefined;
-    return new Task(fn, spec, line?.router?.open(spec, at) ?? this.limits.open(spec, at), at);
+    const { line, tenant: name } = spec.terms;
+    if (name !== undefined && !this.backlog.turns) this.backlog.useTenants(this.settings, ({ wait }) => Boolean(wait));
+    const tenant = name === undefined ? undefined : this.limits.tenants.open(name, at);
+    try {
+      const key = (line as Key | undefined)?.router?.open(spec, at, tenant) ?? this.limits.open(spec, at, tenant);
+      return new Task(fn, spec, key, at, tenant);
+    } catch (error) {
+      if (tenant) this.limits.tenants.rest(tenant);
+      throw error;
+    }
+  }
+
+  /** The error for a task whose cost could never fit. Throws as `create` does. */
+  misfit(spec: Spec): Error | undefined {
+    const task = this.create(() => {}, spec);
+    const error = this.limits.misfit(task.ofKey, spec.cost, task.ofTenant);
+    this.limits.rest(task);
+    return error;
+  }
+
+  /** A tenant's plan has come. The tasks that were pushed meanwhile are checked as a new one would be. */
+  #planned(tenant: Tenant, apply: () => void): void {
+    this.loop.change(() => {
+      try {
+        apply();
+        this.#dropUnfit(tenant);
+        for (const task of this.backlog.tasks(tenant)) this.#dropIfMistyped(task);
+      } catch (error) {
+        this.abort(this.backlog.tasks(tenant), error);
+        throw error;
+      } finally {
+        this.limits.tenants.rest(tenant);
+      }
+    });
+    // Those that could start have done so by now.
+    for (const task of this.backlog.tasks(tenant).reverse()) {
+      const error = overflowOfTenant(task, this.settings.name);
+      if (error) this.#abortOne(task, error);
+    }
+  }
+
+  #dropIfMistyped(task: QueueTask): void {
+    try {
+      this.misfit(task.spec);
+    } catch (error) {
+      this.#abortOne(task, error);
+    }
   }
 
   /** The task is refused, starts at once, or waits. Any trouble rejects it. */
@@ -212,7 +258,7 @@ export class Scheduler {
     const { spec, ofKey, extras } = task;
     const aborted = this.callers.aborted(task);
     if (aborted) return aborted;
-    let error = this.closed && isNewWork ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost);
+    let error = this.closed && isNewWork ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost, task.ofTenant);
     if (extras?.deadline || extras?.group) {
       const readyAt = task.since + (task.failures === 0 ? spec.terms.delay : 0);
       error ??= this.callers.dropLate(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
@@ -225,7 +271,7 @@ export class Scheduler {
     if (!this.hasFreeSlot || task.spec.terms.delay > 0 || !this.loop.mayStart) return false;
     if (this.#nesting >= MAX_NESTING || (this.limits.remote && this.settings.enabled)) return false;
     if (this.timer.isBehind(task.since)) return false;
-    if (!isKnownFirst && (task.ofKey.ready > 0 || this.backlog.peek())) return false;
+    if (!isKnownFirst && (this.#hasOwnAhead(task) || this.backlog.peek())) return false;
     const attempt = this.loop.step(this.#beginIfFree, task);
     if (attempt === false) return false;
     this.#nesting++;
@@ -234,6 +280,12 @@ export class Scheduler {
     // Where nothing waits, a start alone changes nothing that a round would act on or announce.
     if (this.stats.size > 0 || this.loop.isStale || this.#needsRound(task)) this.loop.run();
     return true;
+  }
+
+  /** Whether tasks that wait for its own key or tenant are ahead of it. Another tenant's may wait for their own reasons. */
+  #hasOwnAhead(task: QueueTask): boolean {
+    const { turns } = this.backlog;
+    return turns ? Boolean(task.ofKey.wait ?? task.ofTenant?.wait ?? turns.laneOf(task)) : task.ofKey.ready > 0;
   }
 
   /** Runs a round in which a task that has just joined the line may start. */
@@ -256,7 +308,7 @@ export class Scheduler {
     const { settings, emitter } = this;
     const waits = callersOf(task).map((caller) => this.callers.limitWait(caller));
     if (!waits.includes(true)) return;
-    if (settings.isBounded || settings.overflow !== 'reject') {
+    if (settings.isBounded || settings.overflow !== 'reject' || task.ofTenant) {
       enforceBounds(this.backlog, this.limits.queue, settings, task, this.#abortOne);
     }
     if (!emitter.heard.delayed || !task.isWaiting) return;
@@ -268,10 +320,10 @@ export class Scheduler {
 
   /** Puts a waiting task at the back of its line, now or at `readyAt`. Call it inside a change. */
   move(task: QueueTask, readyAt?: number, priority?: number): void {
-    const leaving = task.state === 'ready' ? task : undefined;
+    const isLeaving = task.state === 'ready';
     try {
       this.backlog.move(task, readyAt, priority);
-      this.limits.tasksChanged(task.ofKey, leaving);
+      this.limits.taskMoved(task, isLeaving);
     } catch (error) {
       this.#abortOne(task, error);
     }
@@ -282,13 +334,13 @@ export class Scheduler {
     this.backlog.add(task, readyAt);
     if (this.limits.ignores(task)) return;
     if (task.ofKey.wait?.throttles && !this.hasFreeSlot) this.limits.waiting.isUnasked = true;
-    this.limits.tasksChanged(task.ofKey);
+    this.limits.taskMoved(task, false);
   }
 
   #dequeue(task: QueueTask, tookTurn: boolean): void {
     if (task.extras !== undefined) for (const caller of callersOf(task)) this.timer.cancel(caller.extras?.maxWait);
     this.backlog.remove(task, tookTurn);
-    if (!this.limits.ignores(task)) this.limits.tasksChanged(task.ofKey, task);
+    if (!this.limits.ignores(task)) this.limits.taskMoved(task, true);
     if (task.extras?.sideLine) this.#changeSideLine(task, undefined);
   }
 
@@ -308,9 +360,9 @@ export class Scheduler {
 
   #dropUnfit(scope: Scope): void {
     for (const task of this.#tasksOf(scope)) {
-      const error = task.isWaiting && this.limits.misfit(task.ofKey, task.spec.cost);
-      const fits = (cost: Amounts): boolean => !this.limits.misfit(task.ofKey, cost);
-      if (error && !task.extras?.group?.trim?.(fits)) this.#abortOne(task, error);
+      const misfit = (cost: Amounts): Error | undefined => this.limits.misfit(task.ofKey, cost, task.ofTenant);
+      const error = task.isWaiting && misfit(task.spec.cost);
+      if (error && !task.extras?.group?.trim?.((cost) => !misfit(cost))) this.#abortOne(task, error);
     }
   }
 
@@ -366,6 +418,7 @@ export class Scheduler {
   /** False if it stopped to let the event loop turn. */
   #startAll(mayYield: boolean): boolean {
     while (this.hasFreeSlot) {
+      if (this.backlog.turns !== undefined) this.limits.order.dropUnaskable();
       const task = this.backlog.peek();
       if (!task) break;
       if (!this.#isInOrder(task)) continue;
@@ -393,8 +446,12 @@ export class Scheduler {
   }
 
   /** These two give the task's attempt, nothing if it is dealt with otherwise, or false if it keeps its turn. */
-  readonly #beginIfFree = (task: QueueTask): Attempt<Key> | undefined | false =>
-    !this.limits.waitOf(task, task.since) && (task.state === 'new' ? this.#begin(task, task.since) : undefined);
+  readonly #beginIfFree = (task: QueueTask): Attempt<Key> | undefined | false => {
+    if (this.limits.waitOf(task, task.since)) return false;
+    if (task.state !== 'new') return undefined;
+    this.backlog.turns?.charge(task);
+    return this.#begin(task, task.since);
+  };
 
   readonly #offerTurn = (task: QueueTask, at: number): Attempt<Key> | undefined | false => {
     try {
@@ -403,6 +460,7 @@ export class Scheduler {
       // A policy of the user's may have ended the task.
       if (task.state !== 'ready') return undefined;
       if (answer.is === 'go') {
+        this.backlog.turns?.charge(task);
         this.#dequeue(task, true);
         if (task.ofKey.router !== undefined) task.ofKey = task.ofKey.router.take();
         return this.#begin(task, at, answer.grant);
@@ -498,7 +556,7 @@ export class Scheduler {
 
   #conclude(attempt: Attempt<Key>, result: Outcome['result']): void {
     this.runner.conclude(attempt);
-    if (attempt.isCharged) this.limits.observe(attempt.ofKey, attempt, result);
+    if (attempt.isCharged) this.limits.observe(attempt.ofKey, attempt.task.ofTenant, attempt, result);
   }
 
   /** Ends a failed attempt, and puts its task back if it is to be retried. True if it is to be rejected. */
@@ -515,7 +573,7 @@ export class Scheduler {
 
     this.#conclude(attempt, plan.sequel.isOverload || !hasEnded ? 'overload' : 'failure');
     task.extend().lastError = plan.sequel.ownError;
-    if (wanted) this.#requeue(failure, plan, at, isThenable(wanted));
+    if (wanted && !task.extras?.group?.handOver?.()) this.#requeue(failure, plan, at, isThenable(wanted));
     const isRetrying = task.isWaiting;
     if (hasEnded) this.runner.end(attempt, true);
     if (isRetrying && isThenable(wanted)) void this.#retryIf(wanted, failure, plan, at);
@@ -594,7 +652,7 @@ export class Scheduler {
           this.runner.abandon(attempt, reason);
         } else {
           if (task.isWaiting) this.#dequeue(task, false);
-          this.limits.keys.rest(task.ofKey);
+          this.limits.rest(task);
         }
         this.outcomes.rejected(task, reason, attempt ?? last);
       }

@@ -12,11 +12,16 @@ export interface SharingOperations {
   create(fn: Task['fn'], spec: Spec): Task<Key>;
   /** The task is refused, starts at once, or waits. */
   admit(task: Task<Key>): void;
+  /** Takes in a task that waits out of line. Only new work counts against the bounds, or is refused by a closed queue. */
+  park(task: Task<Key>, isNewWork: boolean): void;
   /** Takes in a caller that has been added to a task which waits or runs. It may raise the task's priority. */
   join(caller: Caller<Key>): void;
   /** Lets `cancel` and `setPriority` find a caller of a waiting task, or no longer. */
   index(caller: Caller<Key>, how: 'add' | 'remove'): void;
 }
+
+/** Each caller keeps to these terms by itself, so the task has none. */
+export const OWN_TERMS = { kind: 'call', maxWait: Infinity, deadline: Infinity } as const;
 
 /** One task with several callers. Its owner decides who joins it, and the scheduler holds each to its own terms. */
 export class SharedTask<Member extends Joiner<Key> = Joiner<Key>> {
@@ -27,7 +32,7 @@ export class SharedTask<Member extends Joiner<Key> = Joiner<Key>> {
   /** Throws as `create` does. */
   constructor(queue: SharingOperations, fn: Task['fn'], spec: Spec, sharing: Sharing) {
     this.#queue = queue;
-    this.task = queue.create(fn, withTerms(spec, { kind: 'call', maxWait: Infinity, deadline: Infinity }));
+    this.task = queue.create(fn, withTerms(spec, OWN_TERMS));
     this.task.extend().group = { ...sharing, callers: this.callers };
     this.task.detach();
   }

@@ -1,8 +1,10 @@
 import { show } from '../checks.js';
 import type { Budget } from '../limits/budget.js';
-import type { Key, Scope } from '../limits/scope.js';
+import type { ScopeId } from '../limits/remote.js';
+import { type Key, type Scope, scopesOf, type Tenant } from '../limits/scope.js';
 import { type BuiltInPolicy, builtInOf } from '../policies/built-in.js';
 import type { Policy } from '../policies/policy.js';
+import type { Task } from '../task/task.js';
 
 /** A policy, and where its state is kept. */
 export interface Limit {
@@ -18,12 +20,14 @@ function escaped(text: string): string {
   return text.replace(/[^\w.-]/g, (unit) => `%${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
+export const idOf = (scope: Scope): ScopeId => (scope.who === 'tenant' ? (scope as Tenant) : scope.name);
+
 /** Names the stored keys of one shared name. They all have one hash tag, so a script may use them in a Cluster. */
 export class Catalog {
   readonly #prefix: string;
   readonly #queue: Scope;
   readonly #limits = new WeakMap<readonly Budget[], Limit[]>();
-  readonly #keyOf = new WeakMap<Policy, string>();
+  readonly #ownerOf = new WeakMap<Policy, string>();
 
   constructor(name: string, queue: Scope) {
     this.#prefix = `paceline:{${escaped(name)}}`;
@@ -35,39 +39,47 @@ export class Catalog {
     return ['receipts', 'receipts:expiry', 'freed'].map((name) => `${this.#prefix}:${name}`);
   }
 
-  /** The task key that a limit's stored key belongs to, or undefined for the queue. */
-  keyIn(storedAt: string): string | undefined {
-    const text = /\}:key:([^:]*):/.exec(storedAt)?.[1];
-    return text?.replace(/%(....)/g, (_, code) => String.fromCharCode(Number.parseInt(code, 16)));
+  /** The key or tenant that a limit's stored key belongs to. Neither is set for the queue. */
+  ownerIn(storedAt: string): { key?: string; tenant?: string } {
+    const [, kind, text] = /\}:(key|tenant):([^:]*):/.exec(storedAt) ?? [];
+    return kind
+      ? { [kind]: text.replace(/%(....)/g, (_, code) => String.fromCharCode(Number.parseInt(code, 16))) }
+      : {};
   }
 
-  /** The stored key for the hold and the line of a task key, or of the queue. */
-  scopeKey(key: string | undefined): string {
-    return key === undefined ? `${this.#prefix}:queue` : `${this.#prefix}:key:${escaped(key)}`;
+  /** The stored key for the hold and the line of a task key, a tenant or the queue. */
+  scopeKey(id: ScopeId): string {
+    if (typeof id === 'object') return `${this.#prefix}:tenant:${escaped(id.name as string)}`;
+    return id === undefined ? `${this.#prefix}:queue` : `${this.#prefix}:key:${escaped(id)}`;
   }
 
   /** Throws if a policy's state cannot be kept in the store. */
-  accept(policies: readonly Policy[], key: string | undefined): void {
+  accept(policies: readonly Policy[], id: ScopeId): void {
+    const [kind, owner, list] =
+      typeof id === 'object'
+        ? ['tenant', id.name, 'perTenant limits']
+        : ['key', id, id === undefined ? 'limits' : 'perKey(key)'];
     for (const [index, policy] of policies.entries()) {
       if (policy.local) continue;
-      const name = `${key === undefined ? 'limits' : 'perKey(key)'}[${index}]`;
+      const name = `${list}[${index}]`;
       if (!builtInOf(policy)) {
         throw new TypeError(
           `${name} cannot be shared: the store runs only the built-in policies. Give it local: true to keep it in the process`,
         );
       }
-      if (key === undefined || this.#queue.policies.includes(policy)) continue;
-      if ((this.#keyOf.get(policy) ?? key) !== key) {
+      if (id === undefined || this.#queue.policies.includes(policy)) continue;
+      const storedAt = this.scopeKey(id);
+      if ((this.#ownerOf.get(policy) ?? storedAt) !== storedAt) {
         throw new TypeError(
-          `${name} cannot be shared: the key ${show(key)} got the policy of another key, and the store keeps one budget ` +
-            'for each key. Make a new policy for each key, or move it to limits',
+          `${name} cannot be shared: the ${kind} ${show(owner)} got the policy of another ${kind}, and the store keeps one budget ` +
+            `for each ${kind}. Make a new policy for each ${kind}, or move it to limits`,
         );
       }
-      this.#keyOf.set(policy, key);
+      this.#ownerOf.set(policy, storedAt);
     }
   }
 
-  /** The limits of the queue, or of a key. */
+  /** The limits of the queue, a key or a tenant. */
   limitsOf(scope: Scope): Limit[] {
     let limits = this.#limits.get(scope.budgets);
     if (limits) return limits;
@@ -78,14 +90,19 @@ export class Catalog {
       // Without `limit`, so that processes which disagree on it still count together. An update does not move it.
       const base = policy.identity.replace(/^([^:]*:[^:]*:)(.*)/s, (_, start, unit) => start + escaped(unit));
       const id = `${base}:${limits.filter((limit) => limit.id.startsWith(`${base}:`)).length}`;
-      limits.push({ budget, policy, id, storedAt: `${this.scopeKey(scope.name)}:${id}` });
+      limits.push({ budget, policy, id, storedAt: `${this.scopeKey(idOf(scope))}:${id}` });
     }
     this.#limits.set(scope.budgets, limits);
     return limits;
   }
 
-  /** All that apply to a key's tasks: the queue's first. */
-  limitsOn(key: Key): Limit[] {
-    return [...this.limitsOf(this.#queue), ...this.limitsOf(key)];
+  /** All that apply to the task: the queue's, its key's and then its tenant's. */
+  limitsOn(task: Task<Key>): Limit[] {
+    return scopesOf(this.#queue, task).flatMap((scope) => this.limitsOf(scope));
+  }
+
+  /** Undefined unless the task's tenant has limits in the store. Any other's tasks can use each other's grants. */
+  tenantOf({ ofTenant }: Task<Key>): Tenant | undefined {
+    return ofTenant && this.limitsOf(ofTenant).length > 0 ? ofTenant : undefined;
   }
 }

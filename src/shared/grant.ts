@@ -1,3 +1,4 @@
+import type { Tenant } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Charge } from '../task/charge.js';
 import type { Task } from '../task/task.js';
@@ -27,6 +28,8 @@ export class Grant implements Charge {
   readonly key: string | undefined;
   readonly cost: Amounts;
   readonly parts: Part[];
+  /** The tenant whose limits are among its parts, if any. */
+  tenant: Tenant | undefined = undefined;
   /** The share of each limit that it has left unused. */
   share = 0;
   /** After this local time, no task may start on it. */

@@ -1,3 +1,4 @@
+import type { ScopeId } from '../limits/remote.js';
 import type { Grant } from './grant.js';
 import type { RoundTrip } from './round-trip.js';
 
@@ -7,8 +8,8 @@ const MOST_REPORTS = 500;
 /** What the store has yet to be told. */
 export class Outbox {
   readonly grants = new Set<Grant>();
-  /** The keys, and the queue (`undefined`), that no longer need their place in line. */
-  readonly leaving = new Set<string | undefined>();
+  /** The scopes that no longer need their place in line. */
+  readonly leaving = new Set<ScopeId>();
   /** The local time until which each is held. */
   readonly #holds = new Map<string | undefined, number>();
 

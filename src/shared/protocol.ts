@@ -21,7 +21,7 @@ export interface LimitEntry {
   leased?: number;
 }
 
-/** The queue, which is always first, or one key. */
+/** The queue, which is always first, or one key or tenant. */
 export interface ScopeEntry {
   key: number;
   limits: number[];
@@ -48,8 +48,11 @@ export type Report = [
   date: string,
 ];
 
-/** The amounts are for the queue's limits, and then for the key's. A task that leaves a reserve needs more `room` than it takes. */
-export type Ask = [grant: string, scope: number, amounts: number[], room?: number[]];
+/**
+ * The scopes are the queue, and then the task's key and tenant if it has them. The amounts are for their limits, in that
+ * order. A task that leaves a reserve needs more `room` than it takes.
+ */
+export type Ask = [grant: string, scopes: number[], amounts: number[], room?: number[]];
 
 export interface Request {
   client: string;
@@ -77,8 +80,8 @@ export interface Request {
 /** Why, and for how long, an ask was refused. */
 export interface Refused {
   ask: number;
-  /** By the queue's limits or hold, not the key's. */
-  byQueue: boolean;
+  /** Which of the ask's scopes has refused it. */
+  by: number;
   /** The wait is exact for a `hold` or `limit`, the least for an `estimate`, and unknown for a `slot`. */
   why: 'hold' | 'limit' | 'estimate' | 'slot';
   wait: number;

@@ -1,9 +1,10 @@
 import type { Wait } from '../limits/answer.js';
-import type { RemoteHost } from '../limits/remote.js';
+import type { RemoteHost, ScopeId } from '../limits/remote.js';
 import type { Key } from '../limits/scope.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Task } from '../task/task.js';
 import { now as present, until } from '../time/clock.js';
+import { idOf } from './catalog.js';
 import { pauseAfter } from './pauses.js';
 import type { Refused } from './protocol.js';
 
@@ -27,7 +28,7 @@ interface RefusedAsk {
   share: number;
   /** The next pause, should the next wait not be known. */
   poll: number;
-  /** Set for a key's refusal. */
+  /** Set for the refusal of a key or a tenant. */
   ofKey: Key | undefined;
   /** The store will say when the key's slot is free, so the pause may grow as more keys are refused. */
   isWatched: boolean;
@@ -37,12 +38,12 @@ export function sameCost(a: Amounts, b: Amounts): boolean {
   return a === b || Object.keys({ ...a, ...b }).every((unit) => a[unit] === b[unit]);
 }
 
-/** The latest refusal of each key, and of the queue (`undefined`). While it stands, the store is not asked again. */
+/** The latest refusal of each key and tenant, and of the queue (`undefined`). While it stands, the store is not asked again. */
 export class Refusals {
   readonly #host: RemoteHost;
-  readonly #byKey = new Map<string | undefined, RefusedAsk>();
+  readonly #byKey = new Map<ScopeId, RefusedAsk>();
   /** Where room was freed since the last question left. Its answer cannot know of that. */
-  readonly #freed = new Set<string | undefined>();
+  readonly #freed = new Set<ScopeId>();
 
   constructor(host: RemoteHost) {
     this.#host = host;
@@ -59,45 +60,49 @@ export class Refusals {
   }
 
   /** The least pause before the next question, where the wait is not known, and the longest for any wait. */
-  readonly pausesOf = (key: string | undefined): { poll: number; silence: number } => {
+  readonly pausesOf = (key: ScopeId): { poll: number; silence: number } => {
     const { poll = FIRST_POLL, since = present() } = this.#byKey.get(key) ?? {};
     const { least, longest } = pauseAfter(present() - since);
     const ofMany = key === undefined ? 0 : this.leastPoll;
     return { poll: Math.max(poll, least, ofMany), silence: Math.max(longest, ofMany) };
   };
 
-  /** `ofKey` is given if it is the key that was refused. `isTold` is whether the store is being asked what has changed. */
+  /** `ofKey` is given if it is a key or a tenant that was refused. `isTold` is whether the store is being asked what has changed. */
   add(
     ofKey: Key | undefined,
     { cost, share }: Pick<RefusedAsk, 'cost' | 'share'>,
-    { why, wait, askIn }: Omit<Refused, 'ask' | 'byQueue'>,
+    { why, wait, askIn }: Omit<Refused, 'ask' | 'by'>,
     now: number,
     isTold = false,
   ): void {
-    const { poll: last = FIRST_POLL, since = now } = this.#byKey.get(ofKey?.name) ?? {};
+    const id = ofKey && idOf(ofKey);
+    const { poll: last = FIRST_POLL, since = now } = this.#byKey.get(id) ?? {};
     const poll = why === 'limit' || why === 'hold' ? FIRST_POLL : Math.min(2 * last, LONGEST_POLL);
     const isWatched = isTold && why === 'slot' && ofKey !== undefined;
     const times = { at: now, since, until: now + askIn, endsAt: now + wait };
-    this.#byKey.set(ofKey?.name, { ...times, why, cost, share, poll, ofKey, isWatched });
-    if (this.#freed.has(ofKey?.name)) this.lift(ofKey?.name);
+    this.#byKey.set(id, { ...times, why, cost, share, poll, ofKey, isWatched });
+    if (this.#freed.has(id)) this.lift(id);
     if (why !== 'hold') for (const budget of (ofKey ?? this.#host.queue).budgets) budget.limiting = true;
   }
 
   /** True if there was one, and so a place in the store's line. */
-  delete(key: string | undefined): boolean {
+  delete(key: ScopeId): boolean {
     return this.#byKey.delete(key);
   }
 
   /** The refusal that stands for the task, if any. */
-  waitOf(task: Task, now: number): Wait | undefined {
-    const refusal = this.#standing(task.key, task, now) ?? this.#standing(undefined, task, now);
+  waitOf(task: Task<Key>, now: number): Wait | undefined {
+    const refusal =
+      (task.ofTenant && this.#standing(task.ofTenant, task, now)) ??
+      this.#standing(task.key, task, now) ??
+      this.#standing(undefined, task, now);
     if (!refusal) return undefined;
     const throttles = refusal.why !== 'slot';
     const ms = throttles ? Math.max(refusal.endsAt, refusal.until) - now : Infinity;
     const by = refusal.why === 'hold' ? 'hold' : 'shared';
     return {
       is: 'wait',
-      who: refusal.ofKey ? 'key' : 'queue',
+      who: refusal.ofKey?.who ?? 'queue',
       by,
       ms,
       askIn: this.#nextAsk(refusal) - now,
@@ -106,9 +111,9 @@ export class Refusals {
     };
   }
 
-  /** Whether the task's key or the queue has been refused since `time`. */
-  isRefusedSince(task: Task, time: number): boolean {
-    return [task.key, undefined].some((key) => (this.#byKey.get(key)?.at ?? -Infinity) >= time);
+  /** Whether the task's tenant, its key or the queue has been refused since `time`. */
+  isRefusedSince(task: Task<Key>, time: number): boolean {
+    return [task.ofTenant, task.key, undefined].some((key) => (this.#byKey.get(key)?.at ?? -Infinity) >= time);
   }
 
   /** A question leaves, with all the news so far. */
@@ -116,16 +121,16 @@ export class Refusals {
     this.#freed.clear();
   }
 
-  /** A task of this key gave something back, so it is worth asking again. */
-  roomFreed(key: string | undefined): void {
-    for (const each of [key, undefined]) {
+  /** A task of this key and tenant gave something back, so it is worth asking again. */
+  roomFreed(...ids: ScopeId[]): void {
+    for (const each of [...ids, undefined]) {
       this.#freed.add(each);
       this.lift(each);
     }
   }
 
   /** Only a reset can end a hold early. */
-  lift(key: string | undefined, isReset = false): void {
+  lift(key: ScopeId, isReset = false): void {
     const refusal = this.#byKey.get(key);
     if (!refusal || (refusal.why === 'hold' && !isReset)) return;
     refusal.until = -Infinity;
@@ -142,7 +147,7 @@ export class Refusals {
     return isWatched ? Math.max(until, at + this.leastPoll) : until;
   }
 
-  #standing(key: string | undefined, task: Task, now: number): RefusedAsk | undefined {
+  #standing(key: ScopeId, task: Task, now: number): RefusedAsk | undefined {
     const refusal = this.#byKey.get(key);
     const { cost } = task.spec;
     // A batch that has only grown would be refused again.

@@ -1,5 +1,6 @@
-import type { Key, Scope } from '../limits/scope.js';
-import type { Catalog, Limit } from './catalog.js';
+import type { ScopeId } from '../limits/remote.js';
+import type { Scope } from '../limits/scope.js';
+import { type Catalog, idOf, type Limit } from './catalog.js';
 import { type Grant, isSlot, type Part } from './grant.js';
 import {
   type Ask,
@@ -13,7 +14,8 @@ import {
 
 interface Asked {
   grant: Grant;
-  key: Key;
+  /** The queue, and then its key and its tenant if it has them. */
+  scopes: Scope[];
 }
 
 /** Which of the asks were granted, and which refused. */
@@ -34,7 +36,7 @@ export class RoundTrip {
   };
   readonly #catalog: Catalog;
   readonly #limitIndexes = new Map<string, number>();
-  readonly #scopeIndexes = new Map<string | undefined, number>();
+  readonly #scopeIndexes = new Map<ScopeId, number>();
   readonly #reported: [Part, amount: number][] = [];
   readonly #reportedGrants: Grant[] = [];
 
@@ -44,8 +46,8 @@ export class RoundTrip {
     this.scope(undefined);
   }
 
-  /** The entry for a key, or for the queue. */
-  scope(key: string | undefined): ScopeEntry {
+  /** The entry for a key, a tenant or the queue. */
+  scope(key: ScopeId): ScopeEntry {
     const { scopes } = this.request;
     const index =
       this.#scopeIndexes.get(key) ?? scopes.push({ key: this.keys.push(this.#catalog.scopeKey(key)), limits: [] });
@@ -75,23 +77,19 @@ export class RoundTrip {
     return this.request.limits[this.#indexOf(limit) - 1];
   }
 
-  /** `pausesOf` gives how soon and how late a key or the queue is to be asked about again. */
-  ask(
-    grant: Grant,
-    key: Key,
-    queue: Scope,
-    pausesOf: (key: string | undefined) => Pick<ScopeEntry, 'poll' | 'silence'>,
-  ): void {
-    for (const scope of key.name === undefined ? [queue] : [queue, key]) {
-      const entry = this.scope(scope.name);
+  /** `pausesOf` gives how soon and how late a scope is to be asked about again. */
+  ask(grant: Grant, scopes: Scope[], pausesOf: (id: ScopeId) => Pick<ScopeEntry, 'poll' | 'silence'>): void {
+    for (const scope of scopes) {
+      const entry = this.scope(idOf(scope));
       if (entry.poll !== undefined) continue;
       entry.limits = this.#catalog.limitsOf(scope).map((limit) => this.#indexOf(limit));
-      Object.assign(entry, pausesOf(scope.name));
+      Object.assign(entry, pausesOf(idOf(scope)));
     }
-    const ask: Ask = [grant.id, this.#scopeIndexes.get(key.name) as number, grant.parts.map((part) => part.amount)];
+    const indexes = scopes.map((scope) => this.#scopeIndexes.get(idOf(scope)) as number);
+    const ask: Ask = [grant.id, indexes, grant.parts.map((part) => part.amount)];
     if (grant.share > 0) ask[3] = grant.parts.map(({ limit, amount }) => limit.budget.roomFor(amount, grant.share));
     this.request.asks.push(ask);
-    this.asked.push({ grant, key });
+    this.asked.push({ grant, scopes });
   }
 
   /** Says of each `concurrency` limit in the request how much of it the queue's running tasks hold. */

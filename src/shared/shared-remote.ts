@@ -1,15 +1,15 @@
 import { type Answer, type Wait, waitFor } from '../limits/answer.js';
 import type { Balance } from '../limits/balance.js';
 import type { Budget } from '../limits/budget.js';
-import type { Remote, RemoteHost } from '../limits/remote.js';
-import type { Key, Scope } from '../limits/scope.js';
+import type { Remote, RemoteHost, ScopeId } from '../limits/remote.js';
+import { type Key, type Scope, scopesOf } from '../limits/scope.js';
 import { randomId } from '../platform.js';
 import type { Policy } from '../policies/policy.js';
 import type { Task } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { Alarm } from '../time/timer.js';
 import { balanceOf } from './balance.js';
-import { Catalog, type Limit } from './catalog.js';
+import { Catalog, idOf, type Limit } from './catalog.js';
 import { failureOf, isOfClosedHandle } from './errors.js';
 import { Grant, isSlot } from './grant.js';
 import { FirstWaits, trimTo } from './growing-tasks.js';
@@ -47,7 +47,7 @@ function withKey(task: Task<Key>): Task<Key> | [] {
 
 /**
  * One queue's side of the shared limits. It has one round trip under way at a time, which carries all that has come up
- * since the last. Grants are for a key and a cost, not for a task, so tasks stay in the backlog and start in its order.
+ * since the last. Grants are for a key, a tenant and a cost, not for a task, so tasks stay in the backlog and start in its order.
  */
 export class SharedRemote implements Remote {
   readonly #host: RemoteHost;
@@ -99,18 +99,24 @@ export class SharedRemote implements Remote {
   }
 
   mayGrant(task: Task<Key>, dueAt: number, at: number): boolean {
-    const isRefused = task.ofKey.wait || this.#refusals.waitOf(task, at) || this.#refusals.isRefusedSince(task, dueAt);
+    const isRefused =
+      task.ofKey.wait ||
+      task.ofTenant?.wait ||
+      this.#refusals.waitOf(task, at) ||
+      this.#refusals.isRefusedSince(task, dueAt);
     return this.#wantsGrants && !this.#isWaitingOut && !isRefused;
   }
 
-  accept(policies: readonly Policy[], key?: string): void {
-    this.#catalog.accept(policies, key);
+  accept(policies: readonly Policy[], owner?: ScopeId): void {
+    this.#catalog.accept(policies, owner);
   }
 
   claim(task: Task<Key>, at: number): Answer {
     const grants = this.#unclaimed.get(task.key) ?? [];
     const share = this.#host.settings.shareToLeave(task.spec);
-    const isUsable = (grant: Grant): boolean => at < grant.validUntil && grant.share >= share;
+    const tenant = this.#catalog.tenantOf(task);
+    const isUsable = (grant: Grant): boolean =>
+      at < grant.validUntil && grant.share >= share && grant.tenant === tenant;
     const index = grants.findIndex((grant) => isUsable(grant) && sameCost(grant.cost, task.spec.cost));
     if (index >= 0) return { is: 'go', grant: grants.splice(index, 1)[0] };
     // A batch may have grown or shrunk since it was asked for.
@@ -127,7 +133,7 @@ export class SharedRemote implements Remote {
     return this.#outage && this.#share ? this.#claimShare(this.#share, task, at) : ASKING;
   }
 
-  knownWait(task: Task, at: number): Wait | undefined {
+  knownWait(task: Task<Key>, at: number): Wait | undefined {
     return this.#refusals.waitOf(task, at);
   }
 
@@ -146,19 +152,20 @@ export class SharedRemote implements Remote {
 
   async balances(scope: Scope, change?: Parameters<Remote['balances']>[1]): Promise<Map<Budget, Balance>> {
     const limits = this.#catalog.limitsOf(scope);
-    const lifted = change === 'reset' ? this.#host.keysResetWith(scope).flatMap(holdNamesOf) : [];
+    const lifted =
+      change === 'reset' && scope.who !== 'tenant' ? this.#host.keysResetWith(scope).flatMap(holdNamesOf) : [];
     for (const name of lifted) this.#outbox.dropHold(name);
     const { balances = [] } = await this.#inquire(scope, limits, change, lifted);
     if (change) {
-      this.#refusals.roomFreed(scope.name);
-      for (const name of [scope.name, ...lifted]) this.#refusals.lift(name, true);
+      this.#refusals.roomFreed(idOf(scope));
+      for (const name of [idOf(scope), ...lifted]) this.#refusals.lift(name, true);
       this.#host.wake();
     }
     return new Map(limits.map((limit, index) => [limit.budget, balanceOf(limit, balances[index])]));
   }
 
   withdraw(key: Key): void {
-    if (key.name !== undefined && this.#refusals.delete(key.name)) this.#outbox.leaving.add(key.name);
+    if (key.name !== undefined && this.#refusals.delete(idOf(key))) this.#outbox.leaving.add(idOf(key));
     if (this.#host.queue.ready === 0) {
       if (this.#refusals.delete(undefined)) this.#outbox.leaving.add(undefined);
       for (const alarm of [this.#nextTry, this.#nextLook]) this.#host.timer.cancel(alarm);
@@ -200,7 +207,7 @@ export class SharedRemote implements Remote {
     lifted: (string | undefined)[] = [],
   ): Promise<Reply> {
     const trip = new RoundTrip(this.#catalog);
-    trip.scope(scope.name);
+    trip.scope(idOf(scope));
     for (const name of lifted) trip.scope(name).lift = true;
     for (const limit of limits) {
       const set = change === 'reset' ? change : change?.budget === limit.budget ? change.amount : undefined;
@@ -215,26 +222,27 @@ export class SharedRemote implements Remote {
     }
   }
 
-  #newGrant(task: Task, limits: Limit[]): Grant {
+  #newGrant(task: Task<Key>, limits: Limit[]): Grant {
     this.#clientId ??= randomId();
     const id = `${this.#clientId}.${(++this.#lastGrant).toString(36)}`;
     const grant = new Grant(id, task.key, task.spec.cost, limits, this.#grantChanged);
+    grant.tenant = this.#catalog.tenantOf(task);
     grant.share = this.#host.settings.shareToLeave(task.spec);
     return grant;
   }
 
   #claimShare(share: LocalShare, task: Task<Key>, at: number): Answer {
     const asked = { cost: task.spec.cost, share: this.#host.settings.shareToLeave(task.spec) };
-    for (const scope of [task.ofKey, this.#host.queue]) {
+    for (const scope of scopesOf(this.#host.queue, task).reverse()) {
       const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, asked.share, at);
       if (wait === 0) continue;
       // Not longer than the next pause, so that the task goes on prompting tries.
       const verdict = { why: wait < Infinity ? 'limit' : 'slot', wait, askIn: Math.min(wait, LONGEST_PAUSE) } as const;
       this.#refusals.asking();
-      this.#refusals.add(scope === task.ofKey ? task.ofKey : undefined, asked, verdict, at);
+      this.#refusals.add(scope.name === undefined ? undefined : (scope as Key), asked, verdict, at);
       return this.#refusals.waitOf(task, at) ?? ASKING;
     }
-    const limits = this.#catalog.limitsOn(task.ofKey);
+    const limits = this.#catalog.limitsOn(task);
     const grant = this.#newGrant(task, limits.filter(isSlot));
     grant.isKnown = false;
     grant.standIns = share.charge(limits, task.spec, at);
@@ -243,7 +251,7 @@ export class SharedRemote implements Remote {
 
   readonly #grantChanged = (grant: Grant, freesRoom: boolean): void => {
     this.#leases.review(grant);
-    if (freesRoom) this.#refusals.roomFreed(grant.key);
+    if (freesRoom) this.#refusals.roomFreed(grant.key, grant.tenant);
     if (!grant.isKnown || grant.parts.length === 0) return;
     this.#outbox.grants.add(grant);
     this.#send();
@@ -319,9 +327,12 @@ export class SharedRemote implements Remote {
 
   #addAsks(trip: RoundTrip, holds: NamedHolds): void {
     for (const task of this.#host.upcoming(this.#askSize).flatMap(withKey)) {
-      const grant = this.#newGrant(task, this.#catalog.limitsOn(task.ofKey));
+      // Its turn comes to nothing until its plan is known.
+      if (task.ofTenant?.hasPlan === false) continue;
+      const grant = this.#newGrant(task, this.#catalog.limitsOn(task));
       if (task.extras?.group?.trim) grant.task = task;
-      trip.ask(grant, task.ofKey, this.#host.queue, this.#refusals.pausesOf);
+      const own = [task.ofKey, grant.tenant].filter((scope) => scope?.name !== undefined) as Key[];
+      trip.ask(grant, [this.#host.queue, ...own], this.#refusals.pausesOf);
       holds.lookUpFor(task);
     }
   }
@@ -354,7 +365,8 @@ export class SharedRemote implements Remote {
   /** Once keys have been told to wait long, this goes on for as long as any is refused. */
   #noteFreed({ freed, refusals, now: storeTime }: Reply): void {
     if (this.#lookedAt === undefined) return;
-    for (const storedAt of freed) this.#refusals.lift(this.#catalog.keyIn(storedAt), true);
+    for (const { key, tenant } of freed.map((storedAt) => this.#catalog.ownerIn(storedAt)))
+      this.#refusals.lift(tenant === undefined ? key : this.#host.findTenant(tenant), true);
     if (freed.length > 0 || this.#lookedAt === '') this.#lastNews = now();
     const pause = Math.min(Math.max(LONGEST_POLL, pauseAfter(now() - this.#lastNews).least), LONGEST_SILENCE / 2);
     this.#lookedAt =
@@ -366,14 +378,15 @@ export class SharedRemote implements Remote {
     for (const grant of granted) {
       grant.validUntil = validUntil;
       if (!this.#unclaimed.get(grant.key)?.push(grant)) this.#unclaimed.set(grant.key, [grant]);
-      for (const key of [grant.key, undefined]) this.#refusals.delete(key);
+      for (const key of [grant.key, grant.tenant, undefined]) this.#refusals.delete(key);
     }
-    for (const { grant, key, byQueue, ...verdict } of refusals) {
+    for (const { grant, scopes, by, ...verdict } of refusals) {
+      const key = by > 1 ? (scopes[by - 1] as Key) : undefined;
       if (grant.task && verdict.why === 'limit') verdict.askIn = this.#firstWaits.keep(grant.task, grant.cost, verdict);
       // Its tasks may have been cancelled meanwhile.
-      if (byQueue ? this.#host.queue.stats.size === 0 : key.ready === 0 && !key.guests)
-        this.#outbox.leaving.add(byQueue ? undefined : key.name);
-      else this.#refusals.add(byQueue ? undefined : key, grant, verdict, now(), this.#lookedAt !== undefined);
+      if (key ? key.ready === 0 && !key.guests : this.#host.queue.stats.size === 0)
+        this.#outbox.leaving.add(key && idOf(key));
+      else this.#refusals.add(key, grant, verdict, now(), this.#lookedAt !== undefined);
     }
     this.#wantsGrants = false;
     this.#host.wake();

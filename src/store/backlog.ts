@@ -1,13 +1,16 @@
 import { SteadyMap } from '../collections/steady-map.js';
 import { ONE_CALL } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
-import type { Counts } from '../task/counts.js';
+import type { Counts, TenantCounts } from '../task/counts.js';
+import type { Spec } from '../task/spec.js';
 import type { Caller, Task } from '../task/task.js';
 import { Alarm, type Timer } from '../time/timer.js';
 import { DelayedTasks } from './delayed-tasks.js';
 import { KeptPlaces } from './kept-places.js';
+import { MemoryStore } from './memory-store.js';
 import { byHandle, type HandleIndex, type TaskIndex } from './task-index.js';
 import type { TaskStore } from './task-store.js';
+import { TenantStore } from './tenant-store.js';
 
 /** What the backlog needs of its queue. */
 export interface BacklogListener<Key extends Counts> {
@@ -19,13 +22,17 @@ export interface BacklogListener<Key extends Counts> {
   fault(error: unknown): void;
 }
 
+const isTenant = (scope: Counts): scope is TenantCounts => 'tasks' in scope;
+
 function reindex<T>(indexes: Map<string, TaskIndex<T>>, how: 'add' | 'remove', task: T): void {
   for (const index of indexes.values()) index[how](task);
 }
 
 /** All waiting work: the ready tasks in a store, the delayed and retrying ones by time, and the counts of both. */
 export class Backlog<Key extends Counts> {
-  readonly #store: TaskStore<Task<Key>>;
+  /** The store, from the first task with a tenant on. */
+  turns: TenantStore<Task<Key>> | undefined = undefined;
+  #store: TaskStore<Task<Key>>;
   readonly #queue: Counts;
   readonly #timer: Timer;
   readonly #listener: BacklogListener<Key>;
@@ -47,6 +54,18 @@ export class Backlog<Key extends Counts> {
   /** The task whose turn it is. Throws if a user's store does. */
   peek(): Task<Key> | undefined {
     return this.#queue.ready > 0 ? this.#store.peek() : undefined;
+  }
+
+  /** Moves the ready tasks to a store that knows of tenants. Throws if the present one is the user's. */
+  useTenants(settings: { readonly fairBy: string }, isBlocked: (key: Key) => boolean): void {
+    const old = this.#store;
+    if (!(old instanceof MemoryStore)) throw new TypeError('A queue with a store of your own takes no tenant');
+    const turns = new TenantStore<Task<Key>>(settings);
+    this.#store = this.turns = turns;
+    for (const key of this.#listener.keys()) {
+      for (const task of old.list(key.name)) turns.add(task);
+      if (isBlocked(key)) turns.block(key.name);
+    }
   }
 
   /** Adds a task that is ready now, or at `readyAt`. Throws, and adds nothing, if a user's store does. */
@@ -75,6 +94,16 @@ export class Backlog<Key extends Counts> {
     this.#place(task, readyAt);
   }
 
+  /** Gives a waiting task another spec of the same priority, as if it had never run. It keeps its place. */
+  renew(task: Task<Key>, spec: Spec): void {
+    if (this.#indexes !== undefined) reindex(this.#indexes, 'remove', task);
+    this.#count(task, -1);
+    task.spec = spec;
+    Object.assign(task.extend(), { failures: 0, freeRetries: 0, lastError: undefined });
+    this.#count(task, 1);
+    if (this.#indexes !== undefined) reindex(this.#indexes, 'add', task);
+  }
+
   /** Changes what a waiting task costs. It keeps its place. */
   setCost(task: Task<Key>, cost: Amounts): void {
     this.#count(task, -1);
@@ -82,10 +111,11 @@ export class Backlog<Key extends Counts> {
     this.#count(task, 1);
   }
 
-  /** Makes `peek` pass over the key, or no longer. */
-  setBlocked({ name }: Key, isBlocked: boolean): void {
+  /** Makes `peek` pass over a key or a tenant, or no longer. */
+  setBlocked(key: Counts, isBlocked: boolean): void {
     try {
-      this.#store[isBlocked ? 'block' : 'unblock'](name);
+      if (isTenant(key)) this.turns?.blockTenant(key, isBlocked);
+      else this.#store[isBlocked ? 'block' : 'unblock'](key.name);
     } catch (error) {
       this.#listener.fault(error);
     }
@@ -96,8 +126,9 @@ export class Backlog<Key extends Counts> {
     return (this.#sums?.get(unit) ?? 0) + (unit === 'calls' ? this.#queue.stats.size : 0);
   }
 
-  /** The waiting tasks of one key, or of all. */
+  /** The waiting tasks of one key or tenant, or of all. */
   tasks(key?: Key): Task<Key>[] {
+    if (key && isTenant(key)) return [...(key.tasks as Set<Task<Key>>)];
     return (key ? [key] : this.#listener.keys()).flatMap((each) => {
       if (each.stats.size === 0) return [];
       const delayed = [...(this.#delayed.get(each)?.tasks ?? [])].filter(({ state }) => state === 'delayed');
@@ -124,23 +155,30 @@ export class Backlog<Key extends Counts> {
   /** Up to `most` of the next tasks, found by playing out the store's turns and then undoing them. */
   upcoming(most: number): Task<Key>[] {
     const tasks: Task<Key>[] = [];
+    const undos: ((() => void) | undefined)[] = [];
     for (let task = this.peek(); task && tasks.length < most; task = this.peek()) {
+      undos.push(this.turns?.charge(task));
       this.#store.remove(task, true);
       tasks.push(task);
     }
-    for (const task of [...tasks].reverse()) this.#store.add(task, true);
+    for (const task of [...tasks].reverse()) {
+      this.#store.add(task, true);
+      undos.pop()?.();
+    }
     return tasks;
   }
 
-  /** The ready tasks that would get their turn before `probe`, in order. */
+  /** The ready tasks that would get their turn before `probe`, in order. Tenants are taken to have a task each in turn. */
   ahead(probe: Task<Key>): Task<Key>[] {
     const others = this.#listener.keys().filter((key) => key !== probe.ofKey);
+    const rounds = new Map<string, number>();
     const turns = [...others, probe.ofKey].flatMap((key) => {
       const tasks = [...this.#store.list(key.name)].filter((task) => task.priority >= probe.priority);
       if (key === probe.ofKey) tasks.push(probe);
-      let round = 0;
-      return tasks.map((task, index) => {
-        round = task.priority === tasks[index - 1]?.priority ? round + 1 : 0;
+      return tasks.map((task) => {
+        const line = JSON.stringify([task.priority, this.turns ? task.spec.terms.tenant : key.name]);
+        const round = rounds.get(line) ?? 0;
+        rounds.set(line, round + 1);
         return { task, round };
       });
     });
@@ -212,6 +250,7 @@ export class Backlog<Key extends Counts> {
   #countReady(task: Task<Key>): void {
     task.state = 'ready';
     task.ofKey.ready++;
+    if (task.ofTenant !== undefined) task.ofTenant.ready++;
     this.#queue.ready++;
   }
 
@@ -226,6 +265,7 @@ export class Backlog<Key extends Counts> {
 
   #leaveStore(task: Task<Key>, tookTurn: boolean): void {
     task.ofKey.ready--;
+    if (task.ofTenant !== undefined) task.ofTenant.ready--;
     this.#queue.ready--;
     try {
       this.#store.remove(task, tookTurn);
@@ -234,7 +274,12 @@ export class Backlog<Key extends Counts> {
     }
   }
 
-  #count({ ofKey, spec, extras }: Task<Key>, sign: 1 | -1): void {
+  #count(task: Task<Key>, sign: 1 | -1): void {
+    const { ofKey, ofTenant, spec, extras } = task;
+    if (ofTenant !== undefined) {
+      ofTenant.tasks[sign > 0 ? 'add' : 'delete'](task);
+      ofTenant.stats.size += sign;
+    }
     if (extras?.failures) ofKey.retrying += sign;
     ofKey.stats.size += sign;
     this.#queue.stats.size += sign;

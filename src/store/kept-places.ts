@@ -11,14 +11,14 @@ class Place<T> extends HeapItem {
 }
 
 /**
- * The waiting retries that keep their places, for each key and priority in the order of their first starts. A store can
+ * The waiting retries that keep their places, for each tenant, key and priority in the order of their first starts. A store can
  * only put a task at its very front, so just the first of each is in there.
  */
 export class KeptPlaces<T extends Task> {
   readonly #lines = new Map<string, Heap<Place<T>>>();
   readonly #places = new Map<T, Place<T>>();
 
-  /** The first of those with the task's key and priority. */
+  /** The first of those with the task's tenant, key and priority. */
   firstLike(task: T): T | undefined {
     return this.#lines.get(lineOf(task))?.first?.task;
   }
@@ -39,4 +39,4 @@ export class KeptPlaces<T extends Task> {
   }
 }
 
-const lineOf = ({ key, priority }: Task): string => JSON.stringify([priority, key]);
+const lineOf = ({ key, priority, spec }: Task): string => JSON.stringify([priority, key, spec.terms.tenant]);

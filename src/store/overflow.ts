@@ -20,6 +20,15 @@ export function excess(backlog: { total(unit: string): number }, size: number, b
   return worst;
 }
 
+/** The error for a waiting task that takes its tenant past its plan's bound. A retry is never refused. */
+export function overflowOfTenant(task: Task, queue: string | undefined): Error | undefined {
+  const { ofTenant } = task;
+  if (!ofTenant || ofTenant.stats.size <= ofTenant.maxQueued || task.failures > 0) return undefined;
+  return new QueueFullError(
+    `The queue is full: the tenant's maxQueued is ${ofTenant.maxQueued} ${labelOf(task, queue)}`,
+  );
+}
+
 /** Names tasks to drop, with their errors, until the backlog is within its bounds again or the newcomer is gone. */
 export function enforceBounds<Key extends Counts>(
   backlog: Backlog<Key>,
@@ -29,6 +38,8 @@ export function enforceBounds<Key extends Counts>(
   drop: (task: Task<Key>, error: unknown) => void,
 ): void {
   const { overflow, maxQueued, maxQueuedCost = {} } = bounds;
+  const ofTenant = overflowOfTenant(newcomer, bounds.name);
+  if (ofTenant) drop(newcomer, ofTenant);
   const isByPriority = overflow === 'drop-lowest';
   const candidates = () =>
     backlog.index(`by priority: ${isByPriority}`, () =>

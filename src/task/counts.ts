@@ -27,3 +27,16 @@ export interface Counts {
   /** How many of the waiting tasks have had an attempt. Not kept for the whole queue. */
   retrying: number;
 }
+
+/** What every part may know of a tenant. */
+export interface TenantCounts extends Counts {
+  weight: number;
+  maxQueued: number;
+  /** False until its plan has been looked up, which `lookUp` is then busy with. */
+  hasPlan: boolean;
+  lookUp: Promise<void> | undefined;
+  /** Its waiting tasks, oldest first. */
+  readonly tasks: Set<unknown>;
+  /** Its place among the tenants, which only the store reads. */
+  seat: unknown;
+}

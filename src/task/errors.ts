@@ -1,5 +1,6 @@
-// The errors that only a queue has. A bundler cannot drop single classes, so they stand apart from the limiter's.
-import { PacelineError, RETRY_AFTER } from '../errors.js';
+// The errors that only a queue has. A bundler cannot drop a class with a static field, so they stand apart from the
+// limiter's, and those that a plain queue never makes have a getter instead.
+import { hasBrand, PacelineError, RETRY_AFTER } from '../errors.js';
 import { type Duration, durationOrPassed } from '../time/duration.js';
 import { untilRetry } from '../time/header-values.js';
 
@@ -54,7 +55,9 @@ export class DeadlineError extends PacelineError {
 
 /** The call was not sent, since its server is down or has banned it for long. The `cause` is the last failure. */
 export class UnavailableError extends PacelineError {
-  static readonly code: string = 'ERR_UNAVAILABLE';
+  static get code(): string {
+    return 'ERR_UNAVAILABLE';
+  }
   /** What is left of the wait that the server named, if it did. */
   readonly retryAfterMs: number | undefined;
   constructor(message = 'The server is down', options?: ErrorOptions & { retryAfterMs?: number | undefined }) {
@@ -72,7 +75,9 @@ const LIKE_A_HEADER = /^\s*[\d.]+(, [\d.]+)*\s*$|:/;
  * A number is in ms. Text is a `Retry-After` header, in seconds or as a date, or else a duration such as `'30s'`.
  */
 export class RetryAfterError extends PacelineError {
-  static readonly code: string = RETRY_AFTER;
+  static get code(): string {
+    return RETRY_AFTER;
+  }
   /** The wait that the server asked for. */
   readonly retryAfterMs: number | undefined;
   constructor(wait?: Duration | null, options?: ErrorOptions) {
@@ -82,6 +87,11 @@ export class RetryAfterError extends PacelineError {
     super('RetryAfterError', RETRY_AFTER, message, options);
     this.retryAfterMs = ms;
   }
+}
+
+/** The same as `instanceof`, but it leaves the class and its reading of dates out of a program that never makes one. */
+export function isRetryAfterError(error: unknown): error is RetryAfterError {
+  return hasBrand(error, RETRY_AFTER);
 }
 
 /** Throw this from a task to end its retries. The caller gets `cause`. */

@@ -5,6 +5,7 @@ export interface TaskInfo {
   /** The task's `id` option, or a generated one. Either works with `cancel` and `setPriority`. */
   id: string | number;
   key: string | undefined;
+  tenant: string | undefined;
   /** The task's `data` option. For a wrapped function, its arguments. */
   data: unknown;
   priority: number;
@@ -46,13 +47,14 @@ export interface LimitSnapshot {
 
 /** What a task waits for. */
 export interface Blocker {
-  /** `concurrency` is the queue's own cap, `delay` also a retry's backoff, and `shared` the shared limits. */
-  reason: 'limit' | 'concurrency' | 'hold' | 'pause' | 'gap' | 'delay' | 'shared' | 'outage';
+  /** `concurrency` is the queue's own cap, `delay` also a retry's backoff, `shared` the shared limits, and `plan` the look-up of `perTenant`. */
+  reason: 'limit' | 'concurrency' | 'hold' | 'pause' | 'gap' | 'delay' | 'shared' | 'outage' | 'plan';
   /** For how long at least. Absent where that is not a matter of time. */
   ms?: number | undefined;
   limit?: LimitSnapshot | undefined;
-  /** The key, if the limit or hold is its own. */
+  /** The key or the tenant, if the limit or hold is its own. */
   key?: string | undefined;
+  tenant?: string | undefined;
 }
 
 /** One thing that has happened on an HTTP queue, or a run of its like. Of a run, the details are the latest. */

@@ -17,6 +17,13 @@ export type Overflow = 'reject' | 'drop-oldest' | 'drop-lowest' | OverflowHandle
 /** The `perKey` option after checking, with the function that the user gave. */
 export type PerKey = ((key: string) => readonly Policy[]) & { readonly source: object };
 
+/** What `perTenant` gives, after checking. */
+export interface Plan {
+  limits?: readonly Policy[];
+  weight?: number;
+  maxQueued?: number;
+}
+
 /** The `reserve` option after checking. */
 export interface Reserve {
   share: number;
@@ -28,6 +35,8 @@ export class Settings {
   name: string | undefined = undefined;
   limits: readonly Policy[] = [];
   perKey: PerKey | undefined = undefined;
+  perTenant: ((tenant: string) => Plan | Promise<Plan>) | undefined = undefined;
+  fairBy = 'calls';
   concurrency = Infinity;
   reserve: Reserve | undefined = undefined;
   maxTransit = 0;

@@ -53,12 +53,16 @@ export interface Terms {
   readonly deadline: number | undefined;
   readonly delay: number;
   readonly gap: number;
+  readonly tenant: string | undefined;
   readonly dedupe: string | undefined;
-  /** Tells one wrapped function with one `this` from all others, whose `dedupe` values mean other things. */
+  readonly replace: string | undefined;
+  /** Tells one wrapped function with one `this` from all others, whose `dedupe` and `replace` values mean other things. */
   readonly callee: string | undefined;
   readonly hooks: Hooks | undefined;
   /** Where a pool's call waits, in place of a key. */
   readonly line: Counts | undefined;
+  /** A pool's calls with one such value prefer one key. */
+  readonly sticky?: string | undefined;
 }
 
 /** A task's options after checking. Tasks share one, so it is copied, never changed. */
@@ -93,7 +97,9 @@ export const NO_TERMS: Terms = {
   deadline: undefined,
   delay: 0,
   gap: 0,
+  tenant: undefined,
   dedupe: undefined,
+  replace: undefined,
   callee: undefined,
   hooks: undefined,
   line: undefined,
@@ -108,6 +114,11 @@ export function copyOf({ priority, cost, key, data, terms }: Spec): Spec {
 
 export function withTerms(spec: Spec, changes: Partial<Terms>): Spec {
   return { ...spec, terms: { ...spec.terms, ...changes } };
+}
+
+/** Whether other pushes may come to share its task. */
+export function isJoinable({ terms }: Spec): boolean {
+  return terms.dedupe !== undefined || terms.replace !== undefined;
 }
 
 /** Puts a checked option on a spec that no task has yet. */

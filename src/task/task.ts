@@ -4,7 +4,7 @@ import type { AsyncContext } from '../platform.js';
 import type { Cost } from '../policies/cost.js';
 import type { Amounts } from '../policies/policy.js';
 import type { Alarm } from '../time/timer.js';
-import type { Counts } from './counts.js';
+import type { Counts, TenantCounts } from './counts.js';
 import type { TaskInfo } from './events.js';
 import type { SideLine } from './side-line.js';
 import type { Spec } from './spec.js';
@@ -80,6 +80,10 @@ export interface Group {
   errorFor?(caller: Caller, error: unknown): unknown;
   /** One has left, and others remain. */
   left?(caller: Caller): void;
+  /** Its attempt has failed. True if its callers have moved to a newer task, so that it is not to be retried. */
+  handOver?(): boolean;
+  /** One of its attempts has given up its slot. */
+  freed?(attempt: Run): void;
   /** For a task that gathers callers: no more will come. */
   release?(): void;
   /** For a task that gathers callers: sheds some until its cost `fits`. False if it cannot. */
@@ -99,6 +103,7 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   spec: Spec;
   /** A pool's call is of its line while it waits, and of a key while it runs. */
   ofKey: Key;
+  readonly ofTenant: (Key & TenantCounts) | undefined;
   /** When it was pushed, or when its last attempt failed. */
   since: number;
   asyncContext: AsyncContext | undefined = undefined;
@@ -108,10 +113,17 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
   /** Undefined while the promise is chained. It rejects by resolving to a thenable, which spares keeping `reject`. */
   resolve: ((value: unknown) => void) | undefined = undefined;
 
-  constructor(fn: (context: TaskContext) => unknown, spec: Spec, ofKey: Key, since: number) {
+  constructor(
+    fn: (context: TaskContext) => unknown,
+    spec: Spec,
+    ofKey: Key,
+    since: number,
+    ofTenant?: Key & TenantCounts,
+  ) {
     this.fn = fn;
     this.spec = spec;
     this.ofKey = ofKey;
+    this.ofTenant = ofTenant;
     this.since = since;
     this.promise = undefined as never;
   }
@@ -183,7 +195,14 @@ export class Task<Key extends Counts = Counts> implements Linked<Task<Key>>, Cal
 
   info(): TaskInfo {
     const { data, priority, cost, terms } = this.spec;
-    return { id: this.id, key: this.ofKey === terms.line ? undefined : this.key, data, priority, cost };
+    return {
+      id: this.id,
+      key: this.ofKey === terms.line ? undefined : this.key,
+      tenant: terms.tenant,
+      data,
+      priority,
+      cost,
+    };
   }
 }
 

@@ -33,7 +33,7 @@ export function cautious(
   return result;
 }
 
-const MONTHS = 'jan feb mar apr may jun jul aug sep oct nov dec'.split(' ');
+const MONTHS = /* @__PURE__ */ 'jan feb mar apr may jun jul aug sep oct nov dec'.split(' ');
 const TIME = '(?<h>\\d\\d?):(?<m>\\d\\d)(:(?<s>\\d\\d(\\.\\d+)?))?';
 const ZONE = ' ?(Z|(GMT|UTC?)|(GMT|UTC)?(?<zh>[+-]\\d\\d):?(?<zm>\\d\\d))';
 

@@ -3,15 +3,23 @@ export function ensure(holds, guarantee, detail) {
   if (!holds) throw new Error(`${guarantee}: ${detail}`);
 }
 
-/** What one queue may and must do, from a plain list of its tasks. */
+/** What one queue may and must do, from a plain list of its tasks. A `lane` is the tasks of one tenant at one key. */
 export class QueueOracle {
   tasks = [];
   attempts = [];
   holds = new Map();
-  /** For each key, the other keys that have started a task while it could have. */
+  /** For each lane, the other lanes of its tenant that have started a task while it could have. */
   #passedBy = new Map();
+  /** For each tenant that could have started all the while, how much more each other has had for its weight meanwhile. */
+  #leads = new Map();
+  /** Among tenants, a lane that has waited for its key may first have to make up for what its tenant has had. */
+  #hasWaited = new Set();
+  /** The most that one turn has counted, and all corrections together. */
+  #largest = 0;
+  #corrections = 0;
 
-  constructor(options, limits, limitsOfKey) {
+  constructor(options, limits, limitsOfKey, tenants = undefined) {
+    this.tenants = tenants;
     this.options = { concurrency: Infinity, maxQueued: Infinity, enabled: true, ...options };
     this.limits = limits;
     this.limitsOfKey = limitsOfKey;
@@ -26,7 +34,19 @@ export class QueueOracle {
   }
 
   limitsOn(task) {
-    return this.options.enabled ? [...this.limits, ...this.limitsOfKey(task.key)] : [];
+    return this.options.enabled ? [...this.limits, ...this.#ownLimits(task)] : [];
+  }
+
+  #ownLimits(task) {
+    return [...this.limitsOfKey(task.key), ...(this.tenants?.limitsOf(task.tenant) ?? [])];
+  }
+
+  #amountOf(task, cost = task.cost) {
+    return this.tenants ? (cost[this.tenants.fairBy] ?? 0) / this.tenants.weightOf(task.tenant) : 0;
+  }
+
+  corrected(task, before, after) {
+    this.#corrections += Math.abs(this.#amountOf(task, after) - this.#amountOf(task, before));
   }
 
   /** The share of each limit that the task must leave unused. */
@@ -58,7 +78,7 @@ export class QueueOracle {
   }
 
   #keyAllows(task, now, counts = (_limit) => true) {
-    const limits = this.options.enabled ? this.limitsOfKey(task.key).filter(counts) : [];
+    const limits = this.options.enabled ? this.#ownLimits(task).filter(counts) : [];
     return (
       task.readyAt <= now &&
       !(this.holds.get(task.key) > now) &&
@@ -75,31 +95,51 @@ export class QueueOracle {
       : a.joinedBy < b.joinedAfter;
   }
 
-  /** For each key, the tasks that may be first in its line. */
+  /** For each lane, the tasks that may be first in its line. */
   heads(now) {
     const ready = this.waiting().filter((task) => task.readyAt <= now || task.keepsPlace);
     const heads = new Map();
     for (const task of ready) {
-      if (ready.some((other) => other.key === task.key && this.#isSurelyAhead(other, task))) continue;
-      heads.set(task.key, [...(heads.get(task.key) ?? []), task]);
+      if (ready.some((other) => other.lane === task.lane && this.#isSurelyAhead(other, task))) continue;
+      heads.set(task.lane, [...(heads.get(task.lane) ?? []), task]);
     }
     return heads;
   }
 
-  /** The keys that only the queue's own limits can be holding back, with their priority. */
-  #contenders(now) {
-    const isFree = (task) => this.#keyAllows(task, now) && !this.limitsOfKey(task.key).some((limit) => limit.isShared);
-    const free = [...this.heads(now)].filter(([, heads]) => heads.every(isFree));
-    return new Map(free.map(([key, heads]) => [key, heads[0].priority]));
+  /**
+   * Whether the task is free of its key and tenant. It may wait behind another lane's task that one of those two has no
+   * room for, which keeps its turn there.
+   */
+  #isFree(task, heads, now, isInTheWay = (_limit, _task) => false) {
+    const limits = (of, scope) =>
+      scope === 'key' ? this.limitsOfKey(of.key) : (this.tenants?.limitsOf(of.tenant) ?? []);
+    const isKeptBy = (other, scope) =>
+      other[scope] === task[scope] &&
+      ((scope === 'key' && !this.#gapAllows(other, now)) ||
+        (this.options.enabled &&
+          limits(other, scope).some((l) => !l.fits(other.cost, now, this.shareOf(other)) || isInTheWay(l, other))));
+    const isBehind = (other) => other.lane !== task.lane && (isKeptBy(other, 'key') || isKeptBy(other, 'tenant'));
+    return this.#keyAllows(task, now) && ![...heads.values()].flat().some(isBehind);
   }
 
-  /** A key that could not have started, or changed its priority, is owed no turn. */
+  /** The lanes that only the queue's own limits can be holding back, with their first task. */
+  #contenders(now) {
+    const all = this.heads(now);
+    const isFree = (task) => this.#isFree(task, all, now) && !this.#ownLimits(task).some((limit) => limit.isShared);
+    return new Map([...all].flatMap(([lane, heads]) => (heads.every(isFree) ? [[lane, heads[0]]] : [])));
+  }
+
+  /** A lane or tenant that could not have started, or changed its priority, is owed no turn. */
   observe(now) {
     const contenders = this.#contenders(now);
-    for (const [key, { priority }] of this.#passedBy) if (contenders.get(key) !== priority) this.#passedBy.delete(key);
+    const heads = this.heads(now);
+    for (const lane of this.#hasWaited) if (!heads.has(lane)) this.#hasWaited.delete(lane);
+    for (const lane of heads.keys()) if (this.tenants && !contenders.has(lane)) this.#hasWaited.add(lane);
     // Nor is one whose delayed tasks may not have joined the line yet.
-    for (const [key, heads] of this.heads(now))
-      if (heads.every((task) => task.joinedBy === Infinity)) this.#passedBy.delete(key);
+    const isOwed = (lane, priority) =>
+      contenders.get(lane)?.priority === priority && !heads.get(lane).every((task) => task.joinedBy === Infinity);
+    for (const [lane, { priority }] of this.#passedBy) if (!isOwed(lane, priority)) this.#passedBy.delete(lane);
+    for (const [tenant, { lane, priority }] of this.#leads) if (!isOwed(lane, priority)) this.#leads.delete(tenant);
     return contenders;
   }
 
@@ -120,31 +160,48 @@ export class QueueOracle {
       'In order',
       `task ${task.id} started after its maxWait`,
     );
-    ensure(this.heads(now).get(task.key).includes(task), 'In order', `task ${task.id} overtook one of its key`);
-    for (const [key, priority] of this.observe(now)) {
-      if (key === task.key) continue;
-      ensure(priority <= task.priority, 'In order', `task ${task.id} overtook a higher priority of key ${key}`);
-      if (priority < task.priority) continue;
-      const passed = this.#passedBy.get(key) ?? { priority, keys: new Set() };
-      ensure(!passed.keys.has(task.key), 'In order', `key ${task.key} had two turns before key ${key} had one`);
-      passed.keys.add(task.key);
-      this.#passedBy.set(key, passed);
+    ensure(this.heads(now).get(task.lane).includes(task), 'In order', `task ${task.id} overtook one of its lane`);
+    const rivals = [...this.observe(now).values()].filter(({ lane }) => lane !== task.lane);
+    for (const { lane, tenant, priority } of rivals) {
+      ensure(priority <= task.priority, 'In order', `task ${task.id} overtook a higher priority in lane ${lane}`);
+      if (priority < task.priority || tenant !== task.tenant || this.#hasWaited.has(lane)) continue;
+      const passed = this.#passedBy.get(lane) ?? { priority, lanes: new Set() };
+      ensure(!passed.lanes.has(task.lane), 'In order', `lane ${task.lane} had two turns before lane ${lane} had one`);
+      passed.lanes.add(task.lane);
+      this.#passedBy.set(lane, passed);
     }
-    this.tookTurn(task.key);
+    this.#checkShare(task, rivals);
+    this.tookTurn(task);
   }
 
-  tookTurn(key) {
-    this.#passedBy.delete(key);
+  /** A tenant that waits is not passed by more than it may itself have been ahead: two of the largest turns. */
+  #checkShare(task, rivals) {
+    const others = rivals.filter(({ tenant, priority }) => tenant !== task.tenant && priority === task.priority);
+    for (const { lane, tenant, priority } of new Map(others.map((other) => [other.tenant, other])).values()) {
+      const owed = this.#leads.get(tenant) ?? { lane, priority, by: new Map() };
+      const lead = owed.by.get(task.tenant) ?? 0;
+      const most = 2 * this.#largest + this.#corrections + 1e-6;
+      ensure(lead <= most, 'In order', `tenant ${task.tenant} is ${lead} ahead of tenant ${tenant}`);
+      this.#leads.set(tenant, { ...owed, by: owed.by.set(task.tenant, lead + this.#amountOf(task)) });
+    }
+  }
+
+  tookTurn(task) {
+    this.#passedBy.delete(task.lane);
+    this.#largest = Math.max(this.#largest, this.#amountOf(task));
+    const by = this.#leads.get(task.tenant)?.by ?? [];
+    for (const [other, lead] of by) by.set(other, lead - this.#amountOf(task));
   }
 
   /** `isReserved(limit, task)` tells whether someone else may rightly have the turn on a shared limit. */
   checkNotIdle(now, isReserved) {
     if (!this.#hasSlot(now)) return;
-    const allowed = [...this.heads(now).values()].map((heads) => ({
+    const all = this.heads(now);
+    const allowed = [...all.values()].map((heads) => ({
       // A task that has the turn keeps it until it is asked again, though another queue drains a limit of its key.
       heads: heads.filter((task) => this.#keyAllows(task, now, (limit) => !limit.isShared)),
       surely: heads.every(
-        (task) => this.#keyAllows(task, now) && !this.limitsOn(task).some((l) => isReserved(l, task)),
+        (task) => this.#isFree(task, all, now, isReserved) && !this.limitsOn(task).some((l) => isReserved(l, task)),
       ),
     }));
     const top = Math.max(...allowed.filter((key) => key.surely).map((key) => key.heads[0].priority));

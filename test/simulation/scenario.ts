@@ -11,6 +11,7 @@ export const POISON = { waitFor: 0.75, charge: 0.25 };
 const limit = fc.integer({ min: 1, max: 5 });
 const span = oneOf(1, 5, 20, 60, 150);
 const key = oneOf(undefined, undefined, 'a', 'b', '', '__proto__');
+const tenant = oneOf(undefined, 'a', 'a', 't', 'u');
 const priority = fc.integer({ min: -1, max: 2 });
 const retry = record({
   retries: nat(2),
@@ -47,8 +48,18 @@ export function makePolicy({ kind, limit, interval, burst, unit }) {
 const queue = record({
   limits: array(policy, { maxLength: 2 }),
   perKey: array(policy, { maxLength: 2 }),
+  /** Without this, the tenants of its tasks are left out. */
+  tenants: maybe(
+    record({
+      limits: array(policy, { maxLength: 2 }),
+      weight: oneOf(1, 1, 2, 0.5),
+      maxQueued: maybe(nat(4), 4),
+      fairBy: oneOf('calls', 'tokens'),
+    }),
+    2,
+  ),
   /** Where each of the scenario's two shared policies is used. */
-  shares: fc.tuple(maybe(oneOf('limits', 'limits', 'perKey'), 2), maybe(oneOf('limits', 'perKey'), 4)),
+  shares: fc.tuple(maybe(oneOf('limits', 'limits', 'perKey'), 2), maybe(oneOf('limits', 'perKey', 'perTenant'), 4)),
   faultyPolicy: boolean(),
   hearsStart: boolean(),
   options: record({
@@ -71,7 +82,7 @@ const action = (name, fields = {}) => record({ do: fc.constant(name), queue: one
 const push = (inside) =>
   action('push', {
     count: oneOf(1, 1, 2, 4),
-    via: oneOf('push', 'push', 'push', 'dedupe', 'batch', 'map'),
+    via: oneOf('push', 'push', 'push', 'dedupe', 'replace', 'batch', 'map'),
     takes: maybe(span, 2),
     fails: maybe(nat(3), 4),
     failsBy: oneOf('throwing', 'rejecting', 'refusal'),
@@ -81,6 +92,7 @@ const push = (inside) =>
     inside,
     options: record({
       key,
+      tenant,
       priority: maybe(priority),
       cost: maybe(record({ calls: oneOf(0, 0.5, 1, 1, 2, 3, POISON.waitFor, POISON.charge), tokens: nat(4) }), 2),
       delay: maybe(span, 8),
@@ -96,7 +108,7 @@ const control = fc.oneof(
   action('abort', { signal: nat(2) }),
   action('cancel', { task: nat(40), byId: boolean() }),
   action('setPriority', { task: nat(40), priority }),
-  action('clear', { key }),
+  action('clear', { key, tenant: maybe(tenant) }),
   action('cancelWhere', { priority }),
   action('whenNoneRunning'),
   action('pause'),
@@ -104,7 +116,7 @@ const control = fc.oneof(
   action('holdFor', { ms: span, key }),
   action('update', { policy: nat(20), limit }),
   fc.oneof(action('reset', { key }), action('setRemaining', { key }), action('usage', { key }), action('replan')),
-  action('tryTake', { key, priority }),
+  action('tryTake', { key, tenant, priority }),
   action('configure', {
     options: record({
       concurrency: maybe(limit),

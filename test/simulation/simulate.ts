@@ -78,8 +78,25 @@ class Simulation {
       this.policies.length -= own.length;
       return [...own, ...sharedAt('perKey')].map((policy) => policy.real);
     };
+    const ofTenants = new Map();
+    const oraclesOfTenant = (tenant) => {
+      if (tenant === undefined) return [];
+      if (!ofTenants.has(tenant))
+        ofTenants.set(
+          tenant,
+          plan.tenants.limits.map((rule) => new LimitOracle(rule)),
+        );
+      return [...ofTenants.get(tenant), ...sharedAt('perTenant').map((policy) => policy.oracle)];
+    };
+    const weightOf = (tenant) => (tenant === 'a' ? plan.tenants.weight : 1);
+    const perTenant = (tenant) => ({
+      limits: [...plan.tenants.limits.map(makePolicy), ...sharedAt('perTenant').map((policy) => policy.real)],
+      weight: weightOf(tenant),
+      maxQueued: plan.tenants.maxQueued,
+    });
     const real = createQueue({
       ...plan.options,
+      ...(plan.tenants && { perTenant, fairBy: plan.tenants.fairBy }),
       limits: [...limits.map((policy) => policy.real), ...(plan.faultyPolicy ? [faultyPolicy()] : [])],
       perKey,
     });
@@ -87,6 +104,7 @@ class Simulation {
       given(plan.options),
       limits.map((policy) => policy.oracle),
       oraclesOf,
+      plan.tenants && { limitsOf: oraclesOfTenant, weightOf, fairBy: plan.tenants.fairBy },
     );
     const queue = { real, oracle, plan, perKey, announced: {} };
     this.listenTo(queue);
@@ -102,7 +120,7 @@ class Simulation {
       if (outcome.error?.name === 'DeadlineError') this.checkDeadline(task, outcome.error);
       ensure(task.state !== 'ended', SETTLES, `task ${task.id} ended twice`);
       queue.oracle.observe(this.now);
-      if (task.cost.calls === POISON.charge) queue.oracle.tookTurn(task.key);
+      if (task.cost.calls === POISON.charge) queue.oracle.tookTurn(task);
       this.abandon(task);
       Object.assign(task, { state: 'ended', outcome });
       queue.oracle.observe(this.now);
@@ -234,6 +252,7 @@ class Simulation {
       const end = () => {
         if (over) return;
         if (plan.setCost) {
+          queue.oracle.corrected(task, attempt.cost, { ...attempt.cost, ...given(plan.setCost) });
           attempt.cost = { ...attempt.cost, ...given(plan.setCost) };
           for (const [limit, charge] of attempt.charges) limit.correct(charge, attempt.cost, this.now);
           // A higher cost can block the key until the attempt ends, and a blocked key loses its place.
@@ -271,7 +290,9 @@ class Simulation {
     const patience = maxWait ?? queue.plan.options.maxWait ?? Infinity;
     const deadline = this.now + delay + patience;
     task.id ??= this.nextId++;
+    task.tenant = queue.plan.tenants && plan.options.tenant;
     Object.assign(task, { queue, plan, key, priority, cost, gap, deadline, patience, attempts: 0 });
+    task.lane = JSON.stringify([task.tenant, key]);
     task.endsBy = this.now + (plan.options.deadline ?? queue.plan.options.deadline ?? Infinity);
     this.enqueue(task, delay);
     this.tasks.push(task);
@@ -285,7 +306,7 @@ class Simulation {
     if (via === 'map') return void this.pushByMap(queue, plan);
     const task = this.addTask(queue, plan);
     const signal = this.controllers[plan.signal]?.signal;
-    const options = { ...plan.options, id: task.id, data: task };
+    const options = { ...plan.options, tenant: task.tenant, id: task.id, data: task };
     const run = (context) => this.run(task, context);
     // A batch takes no delay, and is always one call.
     task.isBatch = via === 'batch' && !options.delay && (options.cost?.calls ?? 1) === 1;
@@ -293,7 +314,12 @@ class Simulation {
       const send = async (_items, context) => [await run(context)];
       const { delay: _, ...rest } = options;
       task.promise = batch(queue.real, send, { ...rest, maxSize: 1 })(task.id, { signal });
-    } else task.promise = queue.real.push(run, { ...options, signal, dedupe: via === 'dedupe' ? task.id : undefined });
+    } else
+      task.promise = queue.real.push(run, {
+        ...options,
+        signal,
+        ...(['dedupe', 'replace'].includes(via) && { [via]: task.id }),
+      });
     this.follow(task, task.promise);
   }
 
@@ -303,6 +329,7 @@ class Simulation {
     const signal = () => this.addTask(queue, plan, task) && this.controllers[plan.signal]?.signal;
     const results = queue.real.map([task], (item, context) => this.run(item, context), {
       ...plan.options,
+      tenant: queue.plan.tenants && plan.options.tenant,
       signal,
       id: task.id,
     });
@@ -319,12 +346,12 @@ class Simulation {
     );
   }
 
-  tryTake(queue, { key, priority }) {
+  tryTake(queue, { key, tenant, priority }) {
     // Anything that is due goes first, and must not find this turn in the line.
     queue.real.configure({});
-    const task = this.addTask(queue, { options: { key, priority } });
+    const task = this.addTask(queue, { options: { key, tenant, priority } });
     task.isTurn = true;
-    const taken = queue.real.tryTake({ key, priority, data: task });
+    const taken = queue.real.tryTake({ key, tenant: task.tenant, priority, data: task });
     ensure(taken === (task.attempts === 1), 'All or none', `tryTake said ${taken}`);
     Object.assign(task, { state: 'ended', settled: task.outcome });
   }
@@ -366,7 +393,7 @@ class Simulation {
         this.observe();
         real.setPriority(task.id, step.priority);
       },
-      clear: () => real.clear({ key: step.key }),
+      clear: () => real.clear({ key: step.key, tenant: step.tenant }),
       cancelWhere: () => {
         const chosen = oracle.waiting().filter((each) => each.priority === step.priority && !each.isTurn);
         real.cancel(({ data }) => chosen.includes(data));
@@ -444,7 +471,7 @@ class Simulation {
   rivalsFor(limit, task) {
     return this.queues.flatMap(({ oracle }) => {
       const isRival = (other) =>
-        other.queue !== task.queue || (other.key !== task.key && !oracle.limits.includes(limit));
+        other.queue !== task.queue || (other.lane !== task.lane && !oracle.limits.includes(limit));
       const heads = oracle.isStopped(this.now) ? [] : [...oracle.heads(this.now).values()].flat();
       // One that must leave a reserve is never ahead of another queue's task that need not.
       const givesWay = (other) =>
@@ -500,6 +527,17 @@ class Simulation {
       oracle.checkNotIdle(now, (limit, task) => this.isReserved(limit, task));
       const [size, running] = [oracle.waiting().length, oracle.running(now)];
       ensure(real.size === size && real.running === running.length, TIDY, `the counts are off at ${now}`);
+      for (const tenant of ['a', 't', 'u']) {
+        const counts = real.stats({ tenant });
+        const expected = [oracle.waiting(), running.map(({ task }) => task)].map(
+          (tasks) => tasks.filter((task) => task.tenant === tenant).length,
+        );
+        ensure(
+          `${[counts.size, counts.running]}` === `${expected}`,
+          TIDY,
+          `the counts of tenant ${tenant} are off at ${now}`,
+        );
+      }
       ensure(!running.some((attempt) => attempt.graceEndsAt <= now), 'Never idle', 'a slot outlived its grace');
       ensure((announced.busy ?? false) === size + running.length > 0, SETTLES, 'busy or drain is missing');
       ensure(!awaitsNone || running.length > 0, SETTLES, 'whenNoneRunning did not resolve');

@@ -30,7 +30,8 @@ test(`${numRuns} generated scenarios keep all six guarantees`, { timeout }, asyn
 
 test('a caller who joins nobody sees exactly what a plain task would', { timeout }, async () => {
   const isAlike = fc.asyncProperty(scenarios, async (scenario) => {
-    expect(await simulate(scenario, 'dedupe')).toEqual(await simulate(scenario, 'push'));
+    const plain = await simulate(scenario, 'push');
+    for (const via of ['dedupe', 'replace']) expect(await simulate(scenario, via)).toEqual(plain);
   });
   await fc.assert(isAlike, {
     seed,

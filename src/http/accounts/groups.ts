@@ -1,4 +1,4 @@
-import { digestOf } from '../digest.js';
+import { digestOf } from '../../digest.js';
 
 /**
  * The requests that are taken to share one of a server's several quotas: those under one path, such as `/search`. Some

@@ -1,5 +1,5 @@
 import { remember } from '../../collections/remember.js';
-import { digestOf } from '../digest.js';
+import { digestOf } from '../../digest.js';
 
 /** A key's mark is one of so many bits. Among 100,000 keys, one in 40 that has never answered passes for one that has. */
 const MARKS = 2 ** 22;

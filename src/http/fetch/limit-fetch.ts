@@ -21,6 +21,8 @@ export interface LimitFetchOptions extends LearningOptions {
   fetch?: typeof fetch | undefined;
   /** Requests with one key share what is learned, and are held together. Default: the origin. */
   key?: OfRequest<string>;
+  /** Whose request it is. Tenants take turns, and each has its `perTenant` plan. */
+  tenant?: OfRequest<string | number>;
   /** Default: one call. */
   cost?: OfRequest<Cost>;
   /** Higher goes first. Default: by the call's standard `priority`, where `'high'` is 1 and `'low'` is -1. */
@@ -37,6 +39,7 @@ export type LimitedFetch = typeof fetch & { readonly queue: LearningQueue };
 const fetchChecks = {
   fetch: callable<typeof fetch>,
   key: orFunction(taskChecks.key),
+  tenant: orFunction(taskChecks.tenant),
   cost: orFunction(namedAmounts),
   priority: orFunction(taskChecks.priority),
   holdUntil(value: unknown, name: string): 'headers' | 'body' {
@@ -66,7 +69,7 @@ async function sendAndHold(queue: Queue, fetchCall: FetchCall, options: TaskOpti
  */
 export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
   const checked = readOptions(options, { ...learningChecks, ...fetchChecks }, 'limitFetch ');
-  const { fetch, classify, key, cost, priority, holdUntil, watchRequests = true, ...rest } = checked;
+  const { fetch, classify, key, tenant, cost, priority, holdUntil, watchRequests = true, ...rest } = checked;
   const { queue, settings } = learningQueue(rest);
 
   const ofHost = fetch ? undefined : new GlobalFetch(limitedFetch);
@@ -84,14 +87,15 @@ export function limitFetch(options?: LimitFetchOptions): LimitedFetch {
     const fetchCall = new FetchCall(outgoing, settings, ofFetches);
     // The path stays out of events, since it may hold a secret.
     const data = { method: outgoing.method, origin: outgoing.url.origin };
-    const derived = [key, cost, priority].map((option) =>
+    const derived = [key, tenant, cost, priority].map((option) =>
       typeof option === 'function' ? option(outgoing.toRequest()) : option,
     );
     // Awaited only if need be, so that requests join the queue in the order of the calls.
-    const [ownKey, ownCost, ownPriority] = derived.some(isThenable) ? await Promise.all(derived) : derived;
+    const [ownKey, ownTenant, ownCost, ownPriority] = derived.some(isThenable) ? await Promise.all(derived) : derived;
     const taskOptions: TaskOptions & { [HOOKS]: Hooks } = {
       [HOOKS]: fetchCall.call.hooks,
       key: (ownKey as string | undefined) ?? outgoing.url.origin,
+      tenant: ownTenant as string | undefined,
       cost: ownCost as Cost | undefined,
       priority: (ownPriority as number | undefined) ?? outgoing.priority,
       data,

@@ -1,7 +1,7 @@
 import { GRACE, LONGEST_SILENCE } from '../../shared/protocol.js';
 
 /**
- * The script's main part. A scope is the queue or one key; its hash has the end of its hold, and its line: the
+ * The script's main part. A scope is the queue, a key or a tenant; its hash has the end of its hold, and its line: the
  * processes that it refused, oldest first. Whoever asks leaves room for those ahead, and gives way to those whose time
  * has come, so a process with a slower link or a heavier task does not starve. One that must leave a reserve stands in
  * the way only of its like, and one whose round trips lag only of those whose do not.
@@ -110,8 +110,7 @@ for n, item in ipairs(request.reports) do dates[n] = report(limits[item[2]], ite
 for _, limit in ipairs(limits) do resetHeldIfNone(limit) end
 
 local queue, granted, refusals, delay, hasGranted = scopes[1], {}, {}, 0, false
-local function passes(scope, ask, amounts, offset, room)
-  if scope.isRefused then return false end
+local function passes(scope, ask, by, amounts, offset, room)
   local wait, why = check(scope, room or amounts, offset, room and true)
   scope.mine = nil
   if not wait then return true end
@@ -125,22 +124,27 @@ local function passes(scope, ask, amounts, offset, room)
   local mayBeRefunded = why ~= 'hold' and wait > recheck and redis.call('EXISTS', KEYS[1]) == 1
   local askIn = math.min(mayBeRefunded and recheck or wait, scope.silence)
   standInLine(scope, amounts, offset, askIn, room and true)
-  table.insert(refusals, { ask = ask, byQueue = scope == queue, wait = wait, askIn = askIn, why = why })
+  table.insert(refusals, { ask = ask, by = by, wait = wait, askIn = askIn, why = why })
   return false
 end
 
 if #request.asks > 0 then queue.mine = nil end
 for n, ask in ipairs(request.asks) do
-  local id, key, amounts, offset = ask[1], ask[2] > 1 and scopes[ask[2]], ask[3], #queue.limits
-  if wasGranted(queue, id, amounts, 0) or key and wasGranted(key, id, amounts, offset) then
-    granted[n], delay, hasGranted = 1, request.lead, true
-  elseif not queue.isRefused and (not key or passes(key, n, amounts, offset, ask[4])) and passes(queue, n, amounts, 0, ask[4]) then
-    grant(queue, id, amounts, 0)
-    if key then grant(key, id, amounts, offset) end
-    granted[n], hasGranted = 1, true
-  else
-    granted[n] = 0
+  local id, amounts, own, offsets, offset, isRepeat, fits = ask[1], ask[3], {}, {}, 0, false, true
+  for by, index in ipairs(ask[2]) do
+    own[by], offsets[by], offset = scopes[index], offset, offset + #scopes[index].limits
+    isRepeat = isRepeat or wasGranted(own[by], id, amounts, offsets[by])
+    fits = fits and not own[by].isRefused
   end
+  if isRepeat then
+    delay = request.lead
+  else
+    -- The narrowest is asked first, so that one who must wait for its own limits takes no place in the others' lines.
+    for by = #own, 1, -1 do fits = fits and passes(own[by], n, by, amounts, offsets[by], ask[4]) end
+    for by = 1, fits and #own or 0 do grant(own[by], id, amounts, offsets[by]) end
+  end
+  granted[n] = (isRepeat or fits) and 1 or 0
+  hasGranted = hasGranted or isRepeat or fits
 end
 
 local balances, holds

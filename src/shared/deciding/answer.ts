@@ -6,6 +6,14 @@ import type { Tables } from './tables.js';
 /** For how long after a correction others are told to look out for refunds. */
 const CORRECTING = 3_600_000;
 
+/** What one ask needs of one of its scopes. */
+interface Share {
+  scope: StoredScope;
+  by: number;
+  amounts: number[];
+  room: number[] | undefined;
+}
+
 /** Takes in reports and holds, answers the asks in order, and saves: what the script of paceline/redis does. */
 export function answer(tables: Tables, keys: string[], request: Request): Reply {
   const { now } = tables.clock;
@@ -21,8 +29,7 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
 
   const [queue] = scopes;
   const refusals: Refused[] = [];
-  function passes(scope: StoredScope, ask: number, amounts: number[], room: number[] | undefined): boolean {
-    if (scope.isRefused) return false;
+  function passes({ scope, by, amounts, room }: Share, ask: number): boolean {
     const refusal = scope.check(room ?? amounts, room !== undefined);
     scope.mine = undefined;
     if (!refusal) return true;
@@ -31,19 +38,23 @@ export function answer(tables: Tables, keys: string[], request: Request): Reply 
     const mayBeRefunded = refusal.why !== 'hold' && wait > recheck && tables.read(correcting);
     const askIn = Math.min(mayBeRefunded ? recheck : wait, scope.silence);
     scope.standInLine(client, amounts, askIn, room !== undefined);
-    refusals.push({ ask, byQueue: scope === queue, why: refusal.why, wait, askIn });
+    refusals.push({ ask, by, why: refusal.why, wait, askIn });
     return false;
   }
 
   if (request.asks.length > 0) queue.mine = undefined;
   const holdFor = ({ isSlot }: StoredLimit): number => (isSlot ? request.slotHold : request.rateHold);
-  const granted = request.asks.map(([id, scope, amounts, room], index) => {
-    const key = scope > 1 ? scopes[scope - 1] : undefined;
-    const ofKey = amounts.slice(queue.limits.length);
-    if (queue.isRefused || (key && !passes(key, index + 1, ofKey, room?.slice(queue.limits.length)))) return 0;
-    if (!passes(queue, index + 1, amounts, room)) return 0;
-    queue.grant(id, amounts, holdFor);
-    key?.grant(id, ofKey, holdFor);
+  const granted = request.asks.map(([id, indexes, amounts, room], ask) => {
+    let end = 0;
+    const shares = indexes.map((index, place): Share => {
+      const [scope, start] = [scopes[index - 1], end];
+      end += scope.limits.length;
+      return { scope, by: place + 1, amounts: amounts.slice(start, end), room: room?.slice(start, end) };
+    });
+    // The narrowest is asked first, so that one who must wait for its own limits takes no place in the others' lines.
+    if (shares.some(({ scope }) => scope.isRefused) || !shares.toReversed().every((share) => passes(share, ask + 1)))
+      return 0;
+    for (const { scope, amounts: own } of shares) scope.grant(id, own, holdFor);
     return 1;
   });
 
