@@ -52,6 +52,12 @@ const comparisons = [
   scaling('1,000,000 tasks against 100,000', ['plain', 1e6], ['plain']),
   scaling('1,000 priorities against 100', ['1,000 priorities'], ['100 priorities']),
   scaling('1,000 keys against 100', ['1,000 keys'], ['100 keys']),
+  scaling('100,000 tenants against 1,000', ['100,000 tenants', 200_000], ['1,000 tenants', 200_000]),
+  scaling(
+    'The same, with tenants that wait for one key',
+    ['100,000 tenants at one key', 200_000],
+    ['1,000 tenants at one key', 200_000],
+  ),
   scaling('A pool of 20 keys against 2', ['a pool of 20', 5000], ['a pool of 2', 5000]),
   scaling('A pool of 200 keys against 20', ['a pool of 200', 5000], ['a pool of 20', 5000]),
   scaling('A pool of 20 keys, 50,000 calls against 5,000', ['a pool of 20', 50_000, 1], ['a pool of 20', 5000]),

@@ -40,6 +40,18 @@ function overKeys(count) {
   };
 }
 
+/** Their limits keep them all in memory. With a key, that is what they wait for. */
+function overTenants(count, key = undefined) {
+  const tenants = Array.from({ length: count }, (_, n) => `tenant ${n}`);
+  return {
+    paceline: ({ concurrency, tokenBucket }) => ({
+      perTenant: () => ({ limits: [tokenBucket({ limit: 1e7, interval: '1000000d' })] }),
+      perKey: key && (() => [concurrency(5)]),
+    }),
+    run: pushAtOnce((n) => ({ tenant: tenants[n % count], key })),
+  };
+}
+
 const besideBlockedKeys = (blocked) => ({
   paceline: ({ tokenBucket }) => ({
     perKey: (key) => (key === 'free' ? [] : [tokenBucket({ limit: 1, interval: '1d', initial: 0 })]),
@@ -78,6 +90,10 @@ export const workloads = {
   '1,000 priorities': overPriorities(1000),
   '100 keys': overKeys(100),
   '1,000 keys': overKeys(1000),
+  '1,000 tenants': overTenants(1000),
+  '100,000 tenants': overTenants(100_000),
+  '1,000 tenants at one key': overTenants(1000, 'api'),
+  '100,000 tenants at one key': overTenants(100_000, 'api'),
   '10 blocked keys': besideBlockedKeys(10),
   '100,000 blocked keys': besideBlockedKeys(100_000),
   'a pool of 2': inPool(2),

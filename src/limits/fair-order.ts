@@ -5,7 +5,7 @@ import type { Task } from '../task/task.js';
 import { until } from '../time/clock.js';
 import type { Budget, Waiter } from './budget.js';
 import { drawTicket, isBehind, rankOf, stand, stepOut } from './line.js';
-import type { Key } from './scope.js';
+import { type Key, lineOf } from './scope.js';
 
 /** One queue's place in the line for one budget, with those of its keys that wait for that budget. */
 interface Place extends Waiter {
@@ -106,9 +106,9 @@ export class FairOrder {
   /** A key is not asked again while its task's tenant is blocked, nor a tenant while its task's key is. So it gives way. */
   dropUnaskable(): void {
     for (const key of this.#woken) {
-      const { ofKey, ofTenant, spec } = (key.inLine as NonNullable<Key['inLine']>).task;
+      const { task } = key.inLine as NonNullable<Key['inLine']>;
       if (key.wait) this.#woken.delete(key);
-      else if (ofTenant?.wait || ((spec.terms.line as Key | undefined) ?? ofKey).wait) this.leave(key);
+      else if (task.ofTenant?.wait || lineOf(task).wait) this.leave(key);
     }
   }
 

@@ -19,7 +19,7 @@ import { type Gate, type Gated, gatesOf, holdOf, JUST_LOOKING } from './gates.js
 import type { KeyGates } from './key-gates.js';
 import { Keys } from './keys.js';
 import type { Remote, ScopeId } from './remote.js';
-import { Key, Scope, scopesOf, type Tenant } from './scope.js';
+import { Key, lineOf, Scope, scopesOf, type Tenant } from './scope.js';
 import { SetUpCheck } from './set-up-check.js';
 import { dropPlan, Tenants, type TenantsHost } from './tenants.js';
 import { Waiting } from './waiting.js';
@@ -87,6 +87,7 @@ export class Limits implements Gated {
       if (!isBlocked && key.hadTurn) this.#wakeGuests(key);
       listener.blocked(key, isBlocked);
       if (!isBlocked) this.#wakeGuests(key);
+      if (!isBlocked && key.waitsAt) this.waiting.unblock(key.waitsAt);
     });
   }
 
@@ -406,6 +407,7 @@ export class Limits implements Gated {
     else if (who === 'task' && !task.isStandIn) {
       if (wait.throttles) waiting.setAside(key, at + ms, blockerOf(wait, 0, key));
     } else if (ms > 0 && !key.wait) {
+      if (who === 'tenant') key.waitsAt = lineOf(task);
       if (!budget) order.leave(key);
       // Behind another key, it is woken by that key's leaving, not by the clock.
       const isBehind = budget && !order.joinForKey(budget, key, task, leavesReserve);

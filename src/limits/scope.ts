@@ -127,6 +127,8 @@ export class Key extends Scope implements Linked<Key> {
   isForgotten = false;
   /** Whether the last task that it let start was its own, and not a pool's. */
   hadTurn = false;
+  /** Of a tenant that waits: the key or pool of its first task, which may have room for that though not for another's. */
+  waitsAt: Key | undefined = undefined;
   /** Set if it is no key, but the line of a pool. */
   readonly router: Router | undefined = undefined;
 
@@ -152,4 +154,9 @@ export class Tenant extends Key implements TenantCounts {
 /** All whose limits the task must pass. */
 export function scopesOf(queue: Scope, { ofKey, ofTenant }: Pick<Task<Key>, 'ofKey' | 'ofTenant'>): Scope[] {
   return ofTenant ? [queue, ofKey, ofTenant] : [queue, ofKey];
+}
+
+/** The key or the pool's line in which the task waits, also if it only stands in for a pool's call. */
+export function lineOf({ spec, ofKey }: Task<Key>): Key {
+  return (spec.terms.line as Key | undefined) ?? ofKey;
 }

@@ -45,7 +45,7 @@ export class Replace {
     };
     const run: TaskFn = (context) => {
       running.add(attemptOf(context));
-      return shared.author.fn(context);
+      return shared.run(context);
     };
     const shared: ReplacingTask = new ReplacingTask(this.#sharing, run, spec, {
       divide: (result) => queue.copies(result, shared.callers.size),

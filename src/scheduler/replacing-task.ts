@@ -1,7 +1,7 @@
 import type { Key } from '../limits/scope.js';
 import type { Joiner } from '../task/joiner.js';
 import { type Spec, withTerms } from '../task/spec.js';
-import { type Caller, followFirstCaller, type Run, type Task } from '../task/task.js';
+import type { Caller, Run, Task, TaskContext } from '../task/task.js';
 import { now } from '../time/clock.js';
 import { OWN_TERMS, SharedTask, type Sharing, type SharingOperations } from './shared-task.js';
 
@@ -15,13 +15,13 @@ export interface ReplacingOperations extends SharingOperations {
   limitWait(caller: Caller<Key>): void;
 }
 
-/** A caller with work of its own. */
-export type Author = Joiner<Key> & { fn: Task['fn'] };
+/** A caller with work of its own. Once a newer caller's has begun, that is its `successor`, and its own must never run. */
+export type Author = Joiner<Key> & { fn: Task['fn']; successor?: Author };
 
-/** A shared task that does the work of its newest caller. That is the first among its callers, so it runs in its context. */
+/** A shared task that does the work of its newest caller. That is the first among its callers. */
 export class ReplacingTask extends SharedTask<Author> {
   readonly #queue: ReplacingOperations;
-  #author: Author | undefined;
+  #author!: Author;
   /** Whether it waits out of line for an older attempt to end. */
   #isHeld = false;
 
@@ -30,16 +30,17 @@ export class ReplacingTask extends SharedTask<Author> {
     this.#queue = queue;
   }
 
-  get author(): Author {
-    return this.#author as Author;
-  }
-
   get attempt(): Run | undefined {
     return this.task.attempt;
   }
 
   get isWaiting(): boolean {
     return this.task.isWaiting;
+  }
+
+  run(context: TaskContext): unknown {
+    for (const caller of this.callers) caller.successor = this.#author;
+    return this.#author.fn(context);
   }
 
   /** Pushes it for its first caller. */
@@ -76,7 +77,7 @@ export class ReplacingTask extends SharedTask<Author> {
   /** No older attempt runs any more. */
   release(): void {
     if (!this.#isHeld || !this.isWaiting) return;
-    const { since, spec } = this.author;
+    const { since, spec } = this.#author;
     const readyAt = since + spec.terms.delay;
     this.#isHeld = false;
     this.#queue.move(this.task, readyAt > now() ? readyAt : undefined);
@@ -85,10 +86,11 @@ export class ReplacingTask extends SharedTask<Author> {
   /** If the newest caller has left before its work began, that of the one before takes its place again. */
   #followNewest(): void {
     const [newest] = this.callers;
-    if (newest === this.#author || !this.isWaiting) return;
-    this.#author = newest;
-    followFirstCaller(this.task);
-    const spec = withTerms(newest.spec, { ...OWN_TERMS, signal: undefined });
+    const author = this.isWaiting ? (newest.successor ?? newest) : this.#author;
+    this.task.asyncContext = author.asyncContext;
+    if (author === this.#author) return;
+    this.#author = author;
+    const spec = withTerms(author.spec, { ...OWN_TERMS, signal: undefined });
     this.#queue.renew(this.task, { ...spec, priority: this.task.priority });
   }
 }

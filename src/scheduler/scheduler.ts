@@ -6,7 +6,7 @@ import { isThenable } from '../checks.js';
 import { type Answer, GO, rejectWith, type Wait } from '../limits/answer.js';
 import { Limits, type LimitsListener } from '../limits/limits.js';
 import type { RemoteSource } from '../limits/remote.js';
-import type { Key, Scope, Tenant } from '../limits/scope.js';
+import { type Key, lineOf, type Scope, type Tenant } from '../limits/scope.js';
 import { namedAmounts } from '../policies/cost.js';
 import type { Amounts, Outcome } from '../policies/policy.js';
 import { Backlog } from '../store/backlog.js';
@@ -600,8 +600,8 @@ export class Scheduler {
   /** Puts the task back in the backlog, or else notes why not. While it `isUndecided`, it waits as a delayed one. */
   #requeue(failure: Failure, plan: AskedPlan, at: number, isUndecided: boolean): void {
     const { task } = failure.attempt;
-    const line = task.spec.terms.line as Key | undefined;
-    line?.router?.replan(task, plan);
+    const line = lineOf(task);
+    line.router?.replan(task, plan);
     if (!isUndecided) applyOwnDelay(plan, this.emitter.faultSoon);
     task.extend().failures++;
     const missed = isUndecided ? undefined : this.callers.dropLate(task, at + plan.delay);
@@ -609,7 +609,7 @@ export class Scheduler {
     if (missed || this.closed === 'cancelled') return;
     task.extend().waitsForServer = plan.sequel.fault !== undefined && !isUndecided;
     task.since = at;
-    task.ofKey = line ?? task.ofKey;
+    task.ofKey = line;
     if (plan.sequel.isWrite && this.limits.runsOneAtATime(task.ofKey)) this.runner.keepPlace(task);
     else if (!this.settings.keepsOrder(task.spec)) task.extend().place = undefined;
     this.runner.keepAsyncContext(task);

@@ -6,6 +6,7 @@ import { clock, installFakeClock } from '../support/fake-clock.js';
 import { poolContract } from '../support/pool-contract.js';
 import { EPOCH, quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
+import { tenantContract } from '../support/tenant-contract.js';
 
 /**
  * Runs the contracts on a real database whose clock is replaced by the fake one. `wrap(around)` gives the client, with
@@ -42,4 +43,5 @@ export function postgresContract(wrap) {
   sharedContract(setUp);
   quotaContract(setUp);
   poolContract(setUp);
+  tenantContract(setUp);
 }

@@ -12,6 +12,7 @@ const endings = {
   'daily-quota.js': 'Sent by the four runs: 10, 10, 5, 0',
   'embeddings.js': '4995 embedded, 5 failed alone, 0 refusals',
   'fleet.js': '120 calls from 3 processes, 0 refusals',
+  'gateway.js': /enterprise.*team.*free.*0 refusals/s,
   'llm-batch.js': '80 answers, 0 refusals',
   'llm-pool.js': /Pool: west is down.*Pool: west is up.*Pool: 150 answers, 0 over a limit.*Round-robin: 150 answers/s,
   'main.js': /Calls made: 200\nRefusals: {3}0.*down with \d+ calls held, up after.*Calls lost: 0/s,

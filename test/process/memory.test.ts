@@ -18,6 +18,17 @@ describe('the heap stays flat', () => {
     expect(printed).toBe('1000000 true');
   });
 
+  test('once 100,000 tenants have gone idle', () => {
+    const { printed } = run(`
+      const queue = createQueue({ concurrency: 10, perTenant: async () => ({ limits: [slidingWindow({ limit: 5, interval: 5 })] }) });
+      const before = await heap();
+      await Promise.all(Array.from({ length: 100_000 }, (_, tenant) => queue.push(() => {}, { tenant, replace: 'x' })));
+      await new Promise((resolve) => setTimeout(resolve, 1100));
+      await queue.take({ tenant: 'last' });
+      console.log(queue.stats().succeeded, (await heap()) - before < 6);`);
+    expect(printed).toBe('100001 true');
+  });
+
   test('over an endless map', () => {
     const { printed } = run(`
       async function* naturals() { for (let n = 0; ; n++) yield n; }

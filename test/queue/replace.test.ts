@@ -84,6 +84,18 @@ test('if the newest caller leaves or is refused, the work before it goes on', as
   expect(await results(...outcomes)).toEqual(['a', 'AbortError', 'CancelledError', 'CostError', 'AbortError']);
 });
 
+test('work that has begun is never followed by older work, though its caller leaves', async () => {
+  const { queue, log, save, results } = editor({ paused: true, retry: { ...retry, retries: 1 } });
+  const outcomes = [save('a'), save('b!', { id: 'b' })];
+  queue.resume();
+  await clock.tickAsync(200);
+  queue.cancel('b');
+  expect([await results(...outcomes), log]).toEqual([
+    ['Error', 'CancelledError'],
+    ['b!@0', 'b!@600'],
+  ]);
+});
+
 test('an older one is retried after all if the newer has left', async () => {
   const { log, save, results } = editor({ retry: { ...retry, retries: 1 } });
   const outcomes = [save('a!'), save('b', { maxWait: 50 })];

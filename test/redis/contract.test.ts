@@ -6,6 +6,7 @@ import { poolContract } from '../support/pool-contract.js';
 import { isMissing, startRedis } from '../support/programs.js';
 import { EPOCH, quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
+import { tenantContract } from '../support/tenant-contract.js';
 import { clients, intercepted, uniqueName, withTime } from './support.js';
 
 /** Puts the real script on the fake clock, where time stands still during a round trip. */
@@ -49,6 +50,7 @@ describe.skipIf(isMissing('redis-server')).each(clients)('with $name', ({ open }
   sharedContract(setUp);
   quotaContract(setUp);
   poolContract(setUp);
+  tenantContract(setUp);
 
   test('of many waiting keys, those that were refused first are asked about no more often than the rest', async () => {
     const { shared, advanceTo, asks } = await setUp();

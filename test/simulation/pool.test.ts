@@ -13,6 +13,8 @@ const [key, span] = [oneOf(...NAMES), oneOf(1, 5, 20, 60, 150)];
 const scenarios = record({
   perKey: fc.tuple(...NAMES.map(() => array(shortPolicy, { maxLength: 2 }))),
   limits: array(shortPolicy, { maxLength: 1 }),
+  /** Without these, the tenants of its calls are left out. */
+  perTenant: fc.option(array(shortPolicy, { maxLength: 1 }), { freq: 2 }),
   concurrency: oneOf(Infinity, Infinity, 2),
   maxTransit: oneOf(0, 10),
   reserve: oneOf(undefined, undefined, { share: 0.4 }),
@@ -26,6 +28,7 @@ const scenarios = record({
           count: oneOf(1, 2, 5),
           cost: record({ calls: oneOf(1, 1, 2), tokens: nat(4) }),
           priority: oneOf(0, 0, 1),
+          tenant: oneOf('a', 't'),
           takes: span,
           refusal: oneOf(0, 0, 0, 40),
         }),
@@ -38,28 +41,38 @@ const scenarios = record({
 });
 
 /** Plays one pool against an oracle for each limit. Gives the number of attempts. */
-async function play({ perKey, limits, steps, inOrder, ...options }, clock) {
+async function play({ perKey, perTenant, limits, steps, inOrder, ...options }, clock) {
   const common = limits.map((rule) => new LimitOracle(rule));
   const own = Object.fromEntries(
     NAMES.map((name, index) => [name, perKey[index].map((rule) => new LimitOracle(rule))]),
   );
   const [calls, violations, holds, names] = [[], [], {}, new Set(NAMES.slice(0, 3))];
   let [running, attempts, turns] = [0, 0, 0];
-  const limitsOn = (name) => [...common, ...own[name]];
+  const plans = Object.fromEntries(['a', 't'].map((name) => [name, perTenant?.map((rule) => new LimitOracle(rule))]));
+  const limitsOn = (name, { tenant }) => [...common, ...own[name], ...(plans[tenant] ?? [])];
   const shareOf = ({ priority }) => (priority < 1 ? (options.reserve?.share ?? 0) : 0);
   const hasSlot = (call) => running === 0 || running + 1 <= (1 - shareOf(call)) * options.concurrency;
   const keyFor = (call) =>
     [...names].find(
       (name) =>
-        !(holds[name] > clock.now) && limitsOn(name).every((limit) => limit.fits(call.cost, clock.now, shareOf(call))),
+        !(holds[name] > clock.now) &&
+        limitsOn(name, call).every((limit) => limit.fits(call.cost, clock.now, shareOf(call))),
     );
-  const next = () =>
-    calls.filter(({ state }) => state === 'waiting').sort((a, b) => b.priority - a.priority || a.turn - b.turn)[0];
+  /** The first call of each tenant whose plan has room for it, at the highest priority among those. */
+  function next() {
+    const waiting = calls
+      .filter(({ state }) => state === 'waiting')
+      .sort((a, b) => b.priority - a.priority || a.turn - b.turn);
+    const firsts = waiting
+      .filter((call) => waiting.find(({ tenant }) => tenant === call.tenant) === call)
+      .filter((call) => (plans[call.tenant] ?? []).every((limit) => limit.fits(call.cost, clock.now, shareOf(call))));
+    return firsts.filter(({ priority }) => priority === firsts[0].priority);
+  }
 
   async function run({ key: name, attempt }, call) {
-    if (call !== next()) violations.push('In order: a call overtook another');
+    if (!next().includes(call)) violations.push('In order: a call overtook another');
     if (name !== keyFor(call) || !hasSlot(call)) violations.push(`Never over: ${name} is not the first key with room`);
-    const charges = limitsOn(name).map((limit) => [limit, limit.charge(call.cost)]);
+    const charges = limitsOn(name, call).map((limit) => [limit, limit.charge(call.cost)]);
     for (const [limit, charge] of charges) limit.dateBy(charge, clock.now + options.maxTransit);
     [call.state, running, attempts] = ['running', running + 1, attempts + 1];
     await new Promise((resolve) => clock.after(call.takes, resolve));
@@ -74,18 +87,23 @@ async function play({ perKey, limits, steps, inOrder, ...options }, clock) {
     ...options,
     retry: { retries: 1, inOrder },
     limits: limits.map(makePolicy),
+    perTenant: perTenant && (() => ({ limits: perTenant.map(makePolicy) })),
     perKey: (name) => perKey[NAMES.indexOf(name)].map(makePolicy),
   });
   const enqueue = (call) => Object.assign(call, { state: 'waiting', turn: (inOrder && call.turn) || ++turns });
   queue.on('retry', ({ data }) => enqueue(data[0]));
   for (const event of ['success', 'failure', 'dropped'])
     queue.on(event, ({ data }) => Object.assign(data[0], { state: 'ended' }));
-  const ask = paceline.pool(queue, [...names], run, { cost: ({ cost }) => cost, priority: ({ priority }) => priority });
+  const ask = paceline.pool(queue, [...names], run, {
+    cost: ({ cost }) => cost,
+    priority: ({ priority }) => priority,
+    tenant: ({ tenant }) => tenant,
+  });
 
   function checkAtRest() {
     if (violations.length > 0) throw new Error(violations[0]);
-    const first = next();
-    ensure(!first || !hasSlot(first) || !keyFor(first), 'Never idle', `a key has room at ${clock.now}`);
+    const mustWait = (call) => !hasSlot(call) || !keyFor(call);
+    ensure(next().length === 0 || next().some(mustWait), 'Never idle', `a key has room at ${clock.now}`);
     ensure(queue.running === running, 'Nothing left behind', 'the counts are off');
   }
 
@@ -106,7 +124,7 @@ async function play({ perKey, limits, steps, inOrder, ...options }, clock) {
   const actions = {
     call(step) {
       for (let count = 0; count < step.count; count++) {
-        const call = enqueue({ ...step });
+        const call = enqueue({ ...step, tenant: perTenant ? step.tenant : undefined });
         calls.push(call);
         call.promise = ask(call);
         call.promise.catch(() => {});

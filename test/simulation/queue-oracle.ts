@@ -12,7 +12,7 @@ export class QueueOracle {
   #passedBy = new Map();
   /** For each tenant that could have started all the while, how much more each other has had for its weight meanwhile. */
   #leads = new Map();
-  /** Among tenants, a lane that has waited for its key may first have to make up for what its tenant has had. */
+  /** Among tenants, the lanes of a key that has had to wait may first have to make up for what their tenants have had. */
   #hasWaited = new Set();
   /** The most that one turn has counted, and all corrections together. */
   #largest = 0;
@@ -133,8 +133,9 @@ export class QueueOracle {
   observe(now) {
     const contenders = this.#contenders(now);
     const heads = this.heads(now);
-    for (const lane of this.#hasWaited) if (!heads.has(lane)) this.#hasWaited.delete(lane);
-    for (const lane of heads.keys()) if (this.tenants && !contenders.has(lane)) this.#hasWaited.add(lane);
+    for (const key of this.#hasWaited)
+      if (!this.waiting().some((task) => task.key === key)) this.#hasWaited.delete(key);
+    for (const [lane, [{ key }]] of heads) if (this.tenants && !contenders.has(lane)) this.#hasWaited.add(key);
     // Nor is one whose delayed tasks may not have joined the line yet.
     const isOwed = (lane, priority) =>
       contenders.get(lane)?.priority === priority && !heads.get(lane).every((task) => task.joinedBy === Infinity);
@@ -162,9 +163,9 @@ export class QueueOracle {
     );
     ensure(this.heads(now).get(task.lane).includes(task), 'In order', `task ${task.id} overtook one of its lane`);
     const rivals = [...this.observe(now).values()].filter(({ lane }) => lane !== task.lane);
-    for (const { lane, tenant, priority } of rivals) {
+    for (const { lane, key, tenant, priority } of rivals) {
       ensure(priority <= task.priority, 'In order', `task ${task.id} overtook a higher priority in lane ${lane}`);
-      if (priority < task.priority || tenant !== task.tenant || this.#hasWaited.has(lane)) continue;
+      if (priority < task.priority || tenant !== task.tenant || this.#hasWaited.has(key)) continue;
       const passed = this.#passedBy.get(lane) ?? { priority, lanes: new Set() };
       ensure(!passed.lanes.has(task.lane), 'In order', `lane ${task.lane} had two turns before lane ${lane} had one`);
       passed.lanes.add(task.lane);

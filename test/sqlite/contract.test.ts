@@ -4,6 +4,7 @@ import { clock, installFakeClock } from '../support/fake-clock.js';
 import { poolContract } from '../support/pool-contract.js';
 import { quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
+import { tenantContract } from '../support/tenant-contract.js';
 
 // The tests of other runtimes run this file with their own library.
 const library = await import(process.env.SQLITE_LIBRARY ?? 'libsql');
@@ -27,3 +28,4 @@ async function setUp() {
 sharedContract(setUp);
 quotaContract(setUp);
 poolContract(setUp);
+tenantContract(setUp);

@@ -4,6 +4,7 @@ import { clock, installFakeClock } from '../support/fake-clock.js';
 import { poolContract } from '../support/pool-contract.js';
 import { quotaContract } from '../support/quota-contract.js';
 import { advancing, sharedContract } from '../support/shared-contract.js';
+import { tenantContract } from '../support/tenant-contract.js';
 import { mapStorage } from './support.js';
 
 describe.each([1, 2])('a storage that applies each request %d times', (times) => {
@@ -25,4 +26,5 @@ describe.each([1, 2])('a storage that applies each request %d times', (times) =>
   sharedContract(setUp);
   quotaContract(setUp);
   poolContract(setUp);
+  tenantContract(setUp);
 });
