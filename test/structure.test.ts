@@ -85,7 +85,7 @@ test('the names that the build shortens are in use, and are neither public, stor
   const isLookUp = (node) =>
     ts.isStringLiteral(node) &&
     (ts.isElementAccessExpression(node.parent) || node.parent.operatorToken?.getText() === 'in');
-  const taken = [wordsIn(declarations, isMember), wordsIn(formats, ts.isTypeElement), wordsIn(sources, isLookUp)];
+  const taken = [wordsIn(declarations, isMember), wordsIn(formats, ts.isPropertySignature), wordsIn(sources, isLookUp)];
   const used = wordsIn(sources, ts.isIdentifier);
   expect(taken.map((words) => words.size > 10)).toEqual([true, true, true]);
   expect(names.filter((name) => !used.has(name) || taken.some((words) => words.has(name)))).toEqual([]);

@@ -5,7 +5,6 @@ import type { FairOrder } from './fair-order.js';
 import type { Turn } from './key-gates.js';
 import type { Remote } from './remote.js';
 import type { Key, Scope } from './scope.js';
-import type { Tenants } from './tenants.js';
 import { holdWait, limitWait, pauseWait, slotWait } from './waits.js';
 
 /** Says whether a task may start. It throws if a user's policy does. */
@@ -19,7 +18,6 @@ export interface Gated {
   readonly settings: Settings;
   readonly queue: Scope;
   readonly order: FairOrder;
-  readonly tenants: Tenants;
   readonly remote: Remote | undefined;
 }
 
@@ -44,8 +42,8 @@ export function gatesOf(gated: Gated): Gate[] {
   const tenant: Gate = (task, at) => {
     const { ofTenant } = task;
     if (ofTenant === undefined) return GO;
-    if (!ofTenant.hasPlan && !ofTenant.lookUp) gated.tenants.lookUp(ofTenant);
-    return ofTenant.hasPlan ? limitsOf(ofTenant, task, at) : waitFor('tenant', 'plan', Infinity, false);
+    // After a look-up has failed, the retry of a task that was running goes by the plan before.
+    return ofTenant.lookUp ? waitFor('tenant', 'plan', Infinity, false) : limitsOf(ofTenant, task, at);
   };
   const ownPause: Gate = (task, at) => pauseWait(task, at) ?? GO;
   const keyHold: Gate = ({ ofKey }, at) => holdOf(gated, ofKey, at);

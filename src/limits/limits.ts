@@ -21,7 +21,7 @@ import { Keys } from './keys.js';
 import type { Remote, ScopeId } from './remote.js';
 import { Key, lineOf, Scope, scopesOf, type Tenant } from './scope.js';
 import { SetUpCheck } from './set-up-check.js';
-import { dropPlan, Tenants, type TenantsHost } from './tenants.js';
+import { Tenants, type TenantsHost } from './tenants.js';
 import { Waiting } from './waiting.js';
 import { certainWait, holdWait } from './waits.js';
 
@@ -44,7 +44,10 @@ export interface LimitsListener extends Pick<TenantsHost, 'planned'> {
 
 type Observed = { cost: Amounts; startedAt: number };
 
-/** About what it costs to take one task out of line and back. A whole backlog steps aside only for a far longer wait. */
+/**
+ * Taking one task out of line and back costs a small part of so many ms. Every task of a backlog may have to do that, so a
+ * task steps aside only for a wait longer than this times the backlog.
+ */
 const MS_PER_ASIDE = 0.5;
 
 const waiterOf = (task: Task<Key>, { who }: Wait): Key => (who === 'tenant' ? (task.ofTenant as Tenant) : task.ofKey);
@@ -176,18 +179,24 @@ export class Limits implements Gated {
     const at = now();
     // After the attempt's end, as when a streamed reply reports its usage, the key may have been forgotten.
     const key = this.keys.open(name, at);
-    const tenant = ofTenant && this.tenants.find(ofTenant.name as string);
     this.#checkCost(key, ofTenant, named, spec.terms.hooks, before);
     const cost = { ...before, ...named };
-    const newer = new Set<Budget>(charges && [...key.local, ...(tenant?.local ?? [])]);
+    const corrected = new Set<Budget>();
     for (let charge = charges; charge; charge = charge.next) {
-      newer.delete((charge as LocalCharge).budget);
+      corrected.add((charge as LocalCharge).budget);
       this.#try(() => charge?.correct(cost, at));
     }
-    for (const budget of newer) {
-      const increase = budget.amountOf(cost) - budget.amountOf(before);
-      if (increase > 0 && !budget.policy.release) new LocalCharge(budget, spec, at, undefined, increase).land(at);
+    // A limit that was made after the attempt began is charged only an increase.
+    function chargeNewer({ local }: Scope): void {
+      for (const budget of charges ? local : []) {
+        const increase = corrected.has(budget) ? 0 : budget.amountOf(cost) - budget.amountOf(before);
+        if (increase > 0 && !budget.policy.release)
+          new LocalCharge(budget, spec, now(), undefined, increase).land(now());
+      }
     }
+    chargeNewer(key);
+    if (ofTenant?.isForgotten) this.tenants.withPlan(ofTenant.name as string).then(chargeNewer, () => {});
+    else if (ofTenant) chargeNewer(ofTenant);
     this.keys.rest(key);
     return cost;
   }
@@ -344,7 +353,7 @@ export class Limits implements Gated {
     }
     for (const key of keys) this.keys.rest(key);
     for (const tenant of isNew || perTenant ? this.tenants.all() : []) {
-      if (perTenant) dropPlan(tenant);
+      if (perTenant) this.tenants.replan(tenant);
       this.#withdraw(tenant);
     }
     if (!settings.paused && !isNew) return;

@@ -38,7 +38,7 @@ export class Tenants {
   open(name: string, at: number): Tenant {
     const tenant = this.#records.open(name, at) as Tenant;
     try {
-      if (!tenant.hasPlan && !(tenant.lookUp && at < tenant.keptUntil)) this.lookUp(tenant);
+      if (!tenant.hasPlan && !(tenant.lookUp && at < tenant.keptUntil)) this.#lookUp(tenant);
     } catch (error) {
       this.rest(tenant);
       throw error;
@@ -64,10 +64,16 @@ export class Tenants {
     return this.#records.all().filter((record) => record instanceof Tenant);
   }
 
-  /** Throws if `perTenant` does, unless tasks wait, which then hear of it. */
-  lookUp(tenant: Tenant): void {
+  /** `perTenant` has changed. An idle tenant is looked up again at its next push, and a busy one now. */
+  replan(tenant: Tenant): void {
+    dropPlan(tenant);
+    if (isBusy(tenant)) this.#lookUp(tenant);
+  }
+
+  /** Throws if `perTenant` does, unless the tenant is busy. Its waiting tasks then hear of that. */
+  #lookUp(tenant: Tenant): void {
     const ask = (): Plan | Promise<Plan> => this.#host.settings.perTenant?.(tenant.name as string) ?? {};
-    const plan = tenant.stats.size > 0 ? Promise.resolve().then(ask) : ask();
+    const plan = isBusy(tenant) ? Promise.resolve().then(ask) : ask();
     if (!isThenable(plan)) {
       this.#apply(tenant, plan as Plan);
       return;
@@ -95,7 +101,9 @@ export class Tenants {
   }
 }
 
-/** It is looked up again at its next push or turn. Its policies stay, so that the next plan's take over what was spent. */
-export function dropPlan(tenant: Tenant): void {
+const isBusy = ({ stats }: Tenant): boolean => stats.size + stats.running > 0;
+
+/** Its policies stay, so that the next plan's take over what was spent. */
+function dropPlan(tenant: Tenant): void {
   Object.assign(tenant, { hasPlan: false, lookUp: undefined, maxQueued: Infinity });
 }

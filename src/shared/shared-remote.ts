@@ -328,7 +328,7 @@ export class SharedRemote implements Remote {
   #addAsks(trip: RoundTrip, holds: NamedHolds): void {
     for (const task of this.#host.upcoming(this.#askSize).flatMap(withKey)) {
       // Its turn comes to nothing until its plan is known.
-      if (task.ofTenant?.hasPlan === false) continue;
+      if (task.ofTenant?.lookUp) continue;
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task));
       if (task.extras?.group?.trim) grant.task = task;
       const own = [task.ofKey, grant.tenant].filter((scope) => scope?.name !== undefined) as Key[];

@@ -1,5 +1,6 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { describe, expect, test, vi } from 'vitest';
-import { limitFetch } from '../../src/http/index.js';
+import * as http from '../../src/http/index.js';
 import {
   batch,
   CostError,
@@ -140,7 +141,7 @@ describe('turns', () => {
   });
 
   test('in limitFetch, a quiet tenant passes the backlog of a noisy one', async () => {
-    const send = limitFetch({
+    const send = http.limitFetch({
       fetch: async () => new Response(),
       limits: [perSecond(5)],
       tenant: ({ headers }) => headers.get('x-customer'),
@@ -153,6 +154,25 @@ describe('turns', () => {
     expect([quiet.at, send.queue.stats({ tenant: 'noisy' }).succeeded]).toEqual([3000, 100]);
   });
 });
+
+test.each(['limitFetch', 'createHttpQueue'])(
+  'after an outage, a quiet tenant does not wait behind a noisy one, through %s',
+  async (name) => {
+    const fetch = async () => new Response(null, { status: clock.now > 0 && clock.now < 20_000 ? 502 : 200 });
+    const tenant = (request) => (request.url ?? request).split('/')[4];
+    const limits = [perSecond(10)];
+    const send =
+      name === 'limitFetch'
+        ? http.limitFetch({ fetch, limits, tenant })
+        : http.createHttpQueue({ limits, idempotent: true }).wrap(fetch, { tenant });
+    const calls = times(300, (id) => track(send(`http://127.0.0.1/items/noisy/${id}`)));
+    await clock.tickAsync(10_000);
+    const quiet = times(3, (id) => track(send(`http://127.0.0.1/items/quiet/${id}`)));
+    await clock.runAllAsync();
+    expect([...calls, ...quiet].every(({ value }) => value.ok)).toBe(true);
+    expect(Math.max(...quiet.map(({ at }) => at))).toBeLessThan(26_500);
+  },
+);
 
 describe('plans', () => {
   test("a tenant's limits are charged with its key's, all or none, and hold up nobody else", async () => {
@@ -237,6 +257,27 @@ describe('plans', () => {
     await clock.tickAsync(1);
     const left = async (tenant) => (await queue.usage({ tenant }))[0].remaining;
     expect([queue.size, await left('busy'), await left('idle')]).toEqual([0, 7, 9]);
+  });
+
+  test("a plan is never looked up in another tenant's async context", async () => {
+    const [user, seen] = [new AsyncLocalStorage(), []];
+    const perTenant = (tenant) => seen.push(`${tenant} as ${user.getStore()}`) && null;
+    const queue = createQueue({ concurrency: 1, perTenant });
+    for (const tenant of ['a', 'b']) user.run(tenant, () => queue.submit(() => sleep(10), { tenant }));
+    user.run('admin', () => queue.configure({ perTenant }));
+    await clock.runAllAsync();
+    expect([seen, queue.stats().succeeded]).toEqual([['a as a', 'b as b', 'a as admin', 'b as admin'], 2]);
+  });
+
+  test('a cost that is told after its tenant was forgotten is still charged', async () => {
+    const limits = () => [slidingWindow({ limit: 100, interval: '1d', unit: 'tokens' })];
+    const queue = createQueue({ perTenant: async () => ({ limits: limits() }) });
+    const setCost = await queue.push((context) => context.setCost, { tenant: 'a' });
+    await clock.tickAsync(5000);
+    await queue.take({ tenant: 'b' });
+    setCost({ tokens: 30 });
+    await clock.tickAsync(1);
+    expect((await queue.usage({ tenant: 'a' }))[0].remaining).toBe(70);
   });
 
   test('a policy that several tenants have does not stall them behind a key that waits', async () => {

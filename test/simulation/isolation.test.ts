@@ -48,7 +48,7 @@ describe('on generated traffic, healthy calls lose none, and their slowest in 10
         const alone = await slowestBeside(client, healthy, undefined);
         expect(await slowestBeside(client, healthy, trouble)).toBeLessThanOrEqual(alone + 1000);
       }),
-      { numRuns: Number(process.env.SERVERS ?? 15), seed: Number(process.env.SEED ?? 1), endOnFailure: true },
+      { numRuns: Number(process.env.LOADS ?? 15), seed: Number(process.env.SEED ?? 1), endOnFailure: true },
     );
 
   const badItems = fc

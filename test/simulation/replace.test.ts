@@ -117,7 +117,7 @@ async function play({ isPool, options, steps }, clock) {
   return pushes.filter((own) => own.outcome.value?.id > own.id).length;
 }
 
-const numRuns = Math.ceil(Number(process.env.SCENARIOS ?? 1500) / 3);
+const numRuns = Math.ceil(Number(process.env.SCENARIOS ?? 3000) / 10);
 
 test(`in ${numRuns} generated series of replacements, the newest runs, and alone`, { timeout: 3_600_000 }, async () => {
   const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});

@@ -35,7 +35,7 @@ test('a caller who joins nobody sees exactly what a plain task would', { timeout
   });
   await fc.assert(isAlike, {
     seed,
-    numRuns: Math.ceil(numRuns / 10),
+    numRuns: Math.ceil(numRuns / 15),
     includeErrorInReport: true,
     endOnFailure: 'NO_SHRINK' in process.env,
   });

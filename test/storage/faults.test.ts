@@ -74,6 +74,29 @@ test('a storage that is down holds tasks until it is back', async () => {
   expect(await finish(on({ transact }, { limits: perHour(1) }).take())).toBeLessThan(4100);
 });
 
+test('while the storage is down, a tenant has its share of its own limits', async () => {
+  const transact = () => Promise.reject(new Error('down'));
+  const queue = on({ transact }, { perTenant: async () => ({ limits: perHour(6) }) }, { whenDown: { share: 2 } });
+  for (const tenant of ['a', 'b']) for (let count = 0; count < 5; count++) queue.take({ tenant });
+  await clock.tickAsync(5000);
+  expect(['a', 'b'].map((tenant) => queue.stats({ tenant }).succeeded)).toEqual([3, 3]);
+  queue.clear();
+});
+
+test('of many waiting tenants, one whose slot is freed elsewhere goes on soon', async () => {
+  const map = mapStorage();
+  const [holder, waiter] = [0, 1].map(() => on(map, { perTenant: () => ({ limits: [concurrency(1)] }) }));
+  const tenants = Array.from({ length: 300 }, (_, tenant) => tenant);
+  const permits = tenants.map((tenant) => track(holder.acquire({ tenant })));
+  await clock.tickAsync(10);
+  const turns = tenants.map((tenant) => track(waiter.take({ tenant })));
+  await clock.tickAsync(1000);
+  permits[200].value.release();
+  await clock.tickAsync(300);
+  expect(tenants.filter((tenant) => turns[tenant].at)).toEqual([200]);
+  waiter.clear();
+});
+
 test("a step back of the storage's clock grants nothing, and freezes nothing", async () => {
   const map = mapStorage();
   const timeOf = () => 1e12 + clock.now - (clock.now >= 500 ? 3_600_000 : 0);
