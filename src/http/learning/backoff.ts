@@ -3,19 +3,23 @@ export const BACKOFF = 0.4;
 /** The most ms between two probes, unless the server names a longer wait. */
 export const LONGEST_PAUSE = 120_000;
 
-/** After so many stated waits that ended in a refusal, it backs off. A server may count the probes themselves. */
+/** The pauses begin to grow once more than so many stated waits have ended in a refusal. */
 export const MOST_FAILED_WAITS = 4;
-/** If so many ms of backing off have not opened a quota, nothing that we do will. */
+/** A quota that has stayed closed through so many ms of growing pauses will not be opened by longer ones. */
 const LONGEST_BACKOFF = 3_600_000;
 
-/** The refusals in a row by one quota. If it counts them, it stays full for as long as its waits are only just kept. */
+/**
+ * For a server whose quota counts refused requests too. A client that comes back just when it is told to finds that
+ * quota full again, for ever. So once five stated waits in a row have ended in a refusal, the pauses grow: after 50 s
+ * of refusals, the next is 20 s.
+ */
 export class Backoff {
   #latestAt = -Infinity;
   #since = 0;
-  /** How many of them left after the one before had come back. */
+  /** How many of the refused requests left after the refusal before theirs had come back, and so had kept its wait. */
   #failedWaits = 0;
 
-  /** Whether it has backed off for long in vain. It then stops, or a backlog would take days to end. */
+  /** Whether the pauses have grown for long in vain. They then stop, or a backlog would take days to end. */
   get staysClosed(): boolean {
     return this.#failedWaits > MOST_FAILED_WAITS && this.#latestAt - this.#since > LONGEST_BACKOFF;
   }

@@ -9,7 +9,10 @@ const WAITS_APART = 10;
 /** For so many round trips, a rise is taken back at the first refusal. */
 const ON_TRIAL = 10;
 
-/** A limit on the calls in flight. Now and then one call goes over it, to test whether it still holds. */
+/**
+ * For a server that takes only so many calls at once, as nginx's `limit_conn` does. Under a cap of 5, a sixth call goes
+ * now and then as a test. If three such tests in a row pass, the cap becomes 6, then 8, then 12.
+ */
 export class Cap {
   limit: number;
   #testAt = 0;
@@ -23,7 +26,7 @@ export class Cap {
     this.#foundAt = before ? before.#foundAt : now;
   }
 
-  /** When the next test may go. Not right after another request, which it might overtake. */
+  /** When the next test may go. That is never right after another request, since the test might overtake it. */
   nextTest(lastSentAt: number, roundTrip: number): number {
     return Math.max(this.#testAt, lastSentAt + Math.min(1000, roundTrip / this.limit / 3));
   }
@@ -40,7 +43,10 @@ export class Cap {
     this.#foundAt += (now - this.#foundAt) / 2;
   }
 
-  /** A call was refused at this load. Tests may have passed only because other calls were on their way back. */
+  /**
+   * A call was refused with so many others in flight. A recent rise is taken back, since its tests may have passed only
+   * because other calls were on their way back.
+   */
   reviewRise(load: number, now: number, roundTrip: number): void {
     const { from, at } = this.#lastRise;
     if (load >= from && now < at + ON_TRIAL * roundTrip) this.limit = from;

@@ -5,30 +5,42 @@ import { Rounds } from './rounds.js';
 
 /** The first pause, while no rate is known. */
 const FIRST_PAUSE = 200;
-/** The pauses grow by this share in place of `BACKOFF`, up to that part of the time for which the last closing lasted. */
+/**
+ * A closing is expected to last about as long as the one before. Until it has lasted that `part` of that one's time,
+ * each pause is `backoff` times the time so far.
+ */
 const LIKE_LAST = { backoff: 2, part: 0.7 };
-/** The longest that it pauses only to let one request's share of time go by, or after a stated wait has failed. */
+/** The longest pause that only waits for the next request's turn, or that stretches a stated wait which has failed. */
 const LONGEST_TURN = 4000;
-/** New requests must have been refused up to this share of its time. Three retries in a row stay within that. */
+/**
+ * A closing counts as real only if it has refused new requests beyond this share of its time. Three retries of one
+ * request in a row stay within that share.
+ */
 const NEW_UNTIL = 1 / 3;
 
-/** A time in which the server takes nothing, and the growing pauses between the probes that try it. */
+/**
+ * One closing of a server that reports no quota, and the growing pauses between its probes. If a window is full and
+ * names no wait, the first probe goes after 200 ms. Once the server has been closed for 10 s, the next pause is 4 s.
+ */
 export class Closing {
   readonly at: number;
-  /** The refusals that it began with and has last had. */
+  /** The refused attempt with which the closing began, and the latest one. */
   readonly first: Trial;
   last: Trial;
-  /** Whether chance could not have produced the refusals that it began with. */
+  /** Whether the refusals at its start were too many to be chance. */
   readonly isSure: boolean;
-  /** Whether it or the one before it was sure. Once the pace is near a limit, closings are too mild for that. */
+  /**
+   * Whether this closing or the one before it `isSure`. Once the pace is near the limit, a closing refuses too few
+   * requests to be sure by itself.
+   */
   readonly showsLimit: boolean;
   probe: Trial | undefined = undefined;
   refusedProbes = 0;
-  /** Whether it has refused with a 503. */
+  /** Whether the server has refused with a 503, which may mean an outage and not a limit. */
   mayBeOutage = false;
   /** The wait that the server has last named. */
   stated = 0;
-  /** For how many ms it was closed, once it has opened. */
+  /** For how many ms the server was closed. It is set at the opening. */
   lasted = 0;
   readonly #rounds = new Rounds();
   readonly #rate: Rate;
@@ -37,11 +49,13 @@ export class Closing {
   readonly #wasPaced: boolean;
   readonly #lastLasted: number;
   #pause = 0;
-  /** All that it has refused had been refused before while others passed. */
+  /** Whether each request that this closing has refused had been refused before while others passed. */
   #hasRefusedOnlyDoubted = true;
-  /** The ms from its start until the last request left that it refused for the first time. */
+  /** The ms from the closing's start to the latest probe that was a new request, and not a retry. */
   #lastNewAfter = 0;
-  /** It had refused only retries, and then one new request, which may have been by chance. */
+  /**
+   * Whether the closing had refused only retries, and then one new request. That one may have been refused by chance.
+   */
   #hasRefusedOneNew = false;
 
   constructor(first: Trial, now: number, isSure: boolean, rate: Rate, before: Closing | undefined) {
@@ -63,7 +77,10 @@ export class Closing {
     return this.refusedProbes > 0;
   }
 
-  /** Whether for most of its time it has refused only retries. They say little, so a new request need not pause. */
+  /**
+   * Whether the closing has refused only retries for most of its time. Those may be locked items, so a new request need
+   * not keep the pause.
+   */
   get hasRefusedOnlyRetries(): boolean {
     return this.hasTried(this.last) && this.#lastNewAfter < NEW_UNTIL * (this.last.sentAt - this.at);
   }
@@ -82,7 +99,7 @@ export class Closing {
   refused(trial: Trial, wait: number | undefined, now: number, busyNow: number): number {
     const isProbe = trial.sentAt >= this.at;
     this.#hasRefusedOnlyDoubted &&= trial.isDoubted;
-    // The rest of the burst that it began with is no news.
+    // A request that left before the closing began says nothing new.
     if (!isProbe && wait === undefined && this.#pause > 0) return 0;
     const closedFor = now - this.at;
     const backoff = BACKOFF * closedFor;
@@ -100,7 +117,8 @@ export class Closing {
     const stretched = this.#rate.count > 0 && isProbe ? Math.min(backoff, LONGEST_TURN) : 0;
     const least = this.refusedProbes > MOST_FAILED_WAITS ? backoff : stretched;
     this.#pause = wait === undefined ? Math.max(backoff, this.#guess(closedFor, busyNow)) : Math.max(wait, least);
-    // For as long as the last closing lasted, a refusal is no surprise.
+    // A refused probe is no surprise until this closing has outlasted the one before, so until then a round is one
+    // probe.
     this.#rounds.pause(closedFor + this.#pause > this.#lastLasted ? this.#pause - (wait ?? 0) : 0, wait);
     return this.#pause;
   }
@@ -108,9 +126,10 @@ export class Closing {
   #guess(closedFor: number, busyNow: number): number {
     const { count, length, meanGap, sent, began, isPaced } = this.#rate;
     if (count === 0) return FIRST_PAUSE;
-    // Halfway to where the last cycle's rate would have it open, in case that rate is too low.
+    // The last cycle's rate says when the server should open. The probe goes after half that time, in case the rate is
+    // too low.
     const untilExpected = began + length * Math.min(1, sent / count) - busyNow;
-    // A little less silence than last time is tried first.
+    // The first pause is a little shorter than the silence that opened the server last time.
     const silence = isPaced ? 0 : this.#silence * (this.hasRefusedProbe ? 1 : 0.8);
     const likeLast = Math.min(LIKE_LAST.backoff * closedFor, LIKE_LAST.part * this.#lastLasted - closedFor);
     return Math.max(Math.min(meanGap, LONGEST_TURN), untilExpected / 2, FIRST_PAUSE / 4, silence, likeLast);

@@ -2,8 +2,9 @@
 const SHORT_WINDOW = 20_000;
 
 /**
- * Guesses a window's length. One that opens with a request and is whole seconds long is a second shorter than its coarse
- * reset says.
+ * For a server that rounds its reset up to a whole second, and whose window opens with a request. The first request of
+ * a 1 s window is told that the reset is 2 s away, and waiting for that would halve the pace. So the window is taken to
+ * be a second shorter, until a refusal says otherwise.
  */
 export class CoarseWindow {
   #guessed = Infinity;
@@ -14,14 +15,14 @@ export class CoarseWindow {
   /** The ms to the reset, which the server has put at `stated`. */
   shorten(stated: number, opensWindow: boolean): number {
     if (stated > SHORT_WINDOW) return stated;
-    // The window that was measured before was only a part of one.
+    // The reset is now much further off, so the earlier guess was made in the middle of a longer window.
     if (stated > this.#guessed + 2000) [this.#guessed, this.#isSettled] = [Infinity, false];
     if (opensWindow) this.#stated = stated;
     if (opensWindow && !this.#isSettled) this.#guessed = Math.min(this.#guessed, Math.max(1000, stated - 1000));
     return Math.min(stated, this.#guessed);
   }
 
-  /** A request that left after the guessed reset was refused, so the server's word is taken from now on. */
+  /** A request that left after the guessed reset was refused, so the server's own reset is used from now on. */
   wasWrong(): void {
     if (this.#guessed < Infinity) [this.#guessed, this.#isSettled] = [this.#stated, true];
   }

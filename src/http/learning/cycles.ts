@@ -1,5 +1,8 @@
 const MOST_MARKS = 64;
-/** A pace is taken for proven up to so many times the cycle's mean. Less after a brief closing: a bucket allows any pace for a while. */
+/**
+ * A pace that the server has accepted may set the rate to at most so many times the cycle's mean. It is less after a
+ * brief closing, since that suggests a bucket, which allows any pace for a while.
+ */
 const MOST_PROVEN = { afterBrief: 1.5, afterLong: 3 };
 const BRIEF_CLOSING = 900;
 
@@ -13,15 +16,22 @@ interface Mark {
 export interface Cycle {
   count: number;
   length: number;
-  /** It takes in several shorter cycles. */
+  /** Whether the cycle is of a long window, which spans several cycles of a shorter one. */
   isNested: boolean;
 }
 
-/** Counts the accepted calls between a server's openings. Times are in busy ms: idle time says nothing of the server. */
+/**
+ * For a server with a rate that it does not report. It counts the accepted calls in each cycle: 20 calls, and an
+ * opening 1,000 ms after the last one, give a cycle of 20 in 1,000 ms. Its times leave out the idle ones, which say
+ * nothing of the server.
+ */
 export class Cycles {
   total = 0;
   #opening: Mark = { count: 0, at: 0 };
-  /** The openings so far, each after a shorter closing than the one before it. */
+  /**
+   * The earlier openings from which a longer window may have counted. Each followed a shorter closing than the one
+   * before it.
+   */
   #openings: (Mark & { closedFor: number })[] = [{ count: 0, at: 0, closedFor: Infinity }];
   /** Points along this cycle, one in every `stride` calls. */
   #marks: Mark[] = [];
@@ -50,8 +60,8 @@ export class Cycles {
   }
 
   /**
-   * The latest call has found the server open again. `slack` ms of the cycle were no part of its rate, and `burst` is
-   * the most calls that it takes in one go. Gives nothing if it had accepted none.
+   * The latest call has found the server open again. Gives the cycle that this ends, or nothing if the server accepted
+   * no call in it. `slack` ms are taken off its length, and `burst` is the most calls that the server takes in one go.
    */
   end(closedAt: number, at: number, slack: number, burst: number): Cycle | undefined {
     const closedFor = at - closedAt;
@@ -74,7 +84,10 @@ export class Cycles {
     return isEmpty ? undefined : { count, length, isNested };
   }
 
-  /** A pace was within the limit if the server went on to accept a whole burst. A ban hides that from the mean. */
+  /**
+   * The ms between calls at a pace that is known to be within the limit, because the server went on to accept a whole
+   * burst after it. A ban makes the cycle's mean far slower than that.
+   */
   #provenGap(total: number, burst: number): number {
     const end = this.#marks.findLast(({ count }) => count <= total - burst);
     const start = end && this.#marks.findLast(({ count }) => count <= end.count - Math.max(10, burst / 2));

@@ -3,27 +3,33 @@ import { WindowLength } from './window-length.js';
 
 /** The ms that are added to the window, since requests arrive unevenly, and their bounds as shares of it. */
 const MARGIN = { ms: 250, least: 0.05, most: 0.25 };
-/** Without a reset, nothing tells when a reading is out of date. The pace then goes on while this share is left. */
+/**
+ * If the server names no reset, nothing tells when a reading is out of date. The pace then goes on for as long as this
+ * share of the quota is left.
+ */
 const ROOM = 0.25;
 /** Calls are slow from this share of the window on. Faster ones lose little by waiting for a reading. */
 const SLOW = 0.25;
 
-/** A quota's mean rate, for when calls last so long that their readings come too late to go by. */
+/**
+ * For a server that reports a quota, but whose calls are so slow that its readings come too late to go by. With 10
+ * calls a second and answers that take 5 s, calls go every 125 ms, without waiting for a reading.
+ */
 export class EvenPace {
   readonly length = new WindowLength();
   /** When the requests so far would all have gone at this pace. */
   dueAt = -Infinity;
   #limit = Infinity;
   #slowestAnswer = 0;
-  /** When the latest request left that has been read, and from when on its reading holds no request back. */
+  /** When the request of the newest reading left, and from when on that reading is too old to hold a request back. */
   #readSentAt = -Infinity;
   #staleAt = Infinity;
-  /** All that it has taken. More than its limit shows that it comes back. */
+  /** The sum of all accepted requests. Once that exceeds the limit, the quota is known to refill. */
   #taken = 0;
-  /** Since when requests have kept to this pace, so that a refusal shows it to be too fast. */
+  /** Requests have kept to this pace since then. The refusal of a later one shows that the pace is too fast. */
   #keptSince = Infinity;
 
-  /** When the next request may go, whatever is believed to remain. Never, while answers come in time. */
+  /** When the next request may go, whatever is believed to remain. It is `Infinity` while answers come in time. */
   get nextAt(): number {
     return this.#applies ? Math.max(this.dueAt, this.#staleAt) : Infinity;
   }

@@ -1,11 +1,13 @@
 import { type Reading, roundingOf } from '../reading/reading.js';
 
 /**
- * Tells from a quota's readings whether it is a weighted window. One that begins mostly spent still counts the last
- * window, which then fades by the reset.
+ * For a server with a weighted window, which counts the last window too and lets it fade. Such a window begins mostly
+ * spent. If 19 of 100 are left with 10 s to the reset, the other 80 are taken to come back evenly, at 8 a second.
  */
 export class Fading {
-  /** What a window carries over has been seen to go at once and not to fade: it is an exact sliding window. */
+  /**
+   * Whether the server has an exact sliding window after all: what it carried over came back at once, and did not fade.
+   */
   slides = false;
   /** The window is at least this long, by the resets that accepted requests were told. */
   #leastLength = 0;
@@ -24,7 +26,9 @@ export class Fading {
     this.#leastLength = Math.max(this.#leastLength, (reading.resetMs ?? 0) - roundingOf(reading));
   }
 
-  /** What comes back in a ms, by a window's first reading. That is of a request of this amount. */
+  /**
+   * How much of the quota comes back in a ms, judged by a window's first reading. `amount` is what that request cost.
+   */
   guessRate({ limit = Infinity, remaining = 0, resetMs }: Reading, amount: number): number {
     const carried = limit - remaining - amount;
     const fades = !this.slides && resetMs && carried >= limit / 2 && limit < Infinity && --this.#skip < 0;

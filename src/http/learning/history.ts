@@ -1,11 +1,11 @@
 /** How many attempts are kept one by one, and how many the older ones weigh at most. */
 const KEPT = 128;
 const MOST_OLDER = 1000;
-/** It begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
+/** The history begins as if a few calls had passed, or a server that refuses most from the start would look normal. */
 const AT_FIRST: Readonly<Tally> = { count: 10, refused: 0.5 };
 /** By how much a cause must explain the refusals better than one chance for all: the log of the odds. */
 const ODDS = { cap: 6, calm: 5.8, expectedCalm: 1.5, waits: 5 };
-/** What shows a surge that is not expected. */
+/** The proof that a surge of refusals needs when no closing was expected. */
 const SURGE: Proof = { odds: 7, refusals: 2 };
 /** Above this share of refusals, chance is likely to be at work. */
 export const LITTLE_CHANCE = 0.06;
@@ -16,9 +16,9 @@ const TOGETHER = 2;
 
 /** What a request's earlier attempts say of it. */
 export interface Past {
-  /** When the last of them left. */
+  /** When the request's previous attempt left. */
   readonly triedAt: number;
-  /** It has failed before while others passed, so its refusal does not show that the server is closed. */
+  /** The request has failed before while others passed, so its refusal does not show that the server is closed. */
   readonly isDoubted: boolean;
 }
 
@@ -31,7 +31,7 @@ export interface Trial extends Past {
   isAnswered: boolean;
   /** A cap explains its refusal, which is then evidence for a cap and for nothing else. */
   isOverCap: boolean;
-  /** It was the first to leave after a stated wait. */
+  /** The attempt was the first to leave after a stated wait. */
   readonly isAfterWait: boolean;
 }
 
@@ -80,14 +80,21 @@ function findSplit(
   return best;
 }
 
-/** The recent attempts of one key, in the order in which they left, and what they are evidence of. */
+/**
+ * For a server that refuses and does not say why. It keeps the recent attempts in the order in which they left, and
+ * looks for a cause. Eight refusals in a row after 50 accepted calls are a surge. Refusals only with four or more calls
+ * in flight are a cap. One in ten, scattered, is chance.
+ */
 export class History {
-  /** Without the refusals that a closing has explained. */
+  /** The attempts that count as evidence. Refusals that a closing has explained are left out. */
   #trials: Trial[] = [];
   #older: Tally = { ...AT_FIRST };
-  /** With them. */
+  /** The latest attempts, with all of their refusals. */
   readonly #latest: Trial[] = [];
-  /** How many attempts in a row have passed after a stated wait. Proof may take more than the kept trials hold. */
+  /**
+   * How many stated waits in a row were followed by an accepted attempt. It is counted apart, since proof may take more
+   * attempts than are kept.
+   */
   #passedAfterWaits = 0;
 
   /** The share of attempts that the server refuses for no known cause. */
@@ -96,7 +103,10 @@ export class History {
     return (this.#older.refused + refusedAmong(trials)) / (this.#older.count + trials.length);
   }
 
-  /** The share that it refuses for whatever cause. While few are known, it is drawn towards a tenth. */
+  /**
+   * The share of attempts that the server refuses for any cause. While few are known, the figure is drawn towards a
+   * tenth.
+   */
   get refusedShare(): number {
     return (refusedAmong(this.#latest) + 2) / (this.#latest.length + 20);
   }
@@ -110,7 +120,7 @@ export class History {
     trials.push(trial);
     if (trial.isAfterWait) this.#passedAfterWaits++;
     if (this.#latest.push(trial) > KEPT) this.#latest.shift();
-    // Those of a burst stay until their refusals have had time to come.
+    // The attempts of a burst are kept for a second, so that their refusals have time to come.
     while (trials.length > (trials[0].sentAt < trial.sentAt - 1000 ? KEPT : 10 * KEPT)) {
       const { isRefused, isOverCap } = trials.shift() as Trial;
       if (isOverCap) continue;
@@ -121,8 +131,9 @@ export class History {
   }
 
   /**
-   * Less of a calm before it will do if that `expectsCalm`, as when a sure closing has led to a slower pace. Attempts
-   * that left after `settledAt` may yet be refused, so they are no part of a calm until they are answered.
+   * Notes a refusal. If a calm came before it, the refusals before that calm are forgotten. A shorter calm is enough if
+   * the caller `expectsCalm`, as when a closing has led to a slower pace. Attempts that left after `settledAt` may yet
+   * be refused, so they count towards a calm only once they are answered.
    */
   markRefused(trial: Trial, expectsCalm: boolean, settledAt: number): void {
     const trials = this.#trials;
@@ -130,7 +141,7 @@ export class History {
     trial.isRefused = true;
     if (trial.isAfterWait) this.#passedAfterWaits = 0;
     if (index < 0) return;
-    // The server has not taken it, so it was no load on those that followed.
+    // The server has not taken this attempt, so it added nothing to the load that later ones met.
     for (const later of trials.slice(index + 1)) later.load--;
     const hasPassed = ({ isAnswered, sentAt }: Trial): boolean => isAnswered || sentAt <= settledAt;
     const start = trials.findLastIndex(({ isRefused }, before) => isRefused && before < index) + 1;
@@ -142,7 +153,7 @@ export class History {
     this.#trials = this.#trials.filter((each) => each !== trial);
   }
 
-  /** The refusal with which they became more frequent than chance can account for. */
+  /** The attempt from which on refusals became too frequent to be chance, if there is one. */
   findSurge(since: number, { odds, refusals }: Proof = SURGE): Trial | undefined {
     const all = this.#trials.filter(({ isOverCap }) => !isOverCap);
     const trials = all.slice(0, all.findLastIndex(({ isRefused }) => isRefused) + 1);
@@ -164,7 +175,10 @@ export class History {
     this.#trials = this.#trials.slice(-1);
   }
 
-  /** The load that a refused attempt met if the accepted ones that left together with it all overtook it. */
+  /**
+   * The highest load that a refused attempt can have met. The accepted ones that left together with it may all have
+   * overtaken it.
+   */
   worstLoad(trial: Trial): number {
     const index = trial.isRefused ? this.#latest.indexOf(trial) : -1;
     const later = index < 0 ? [] : this.#latest.slice(index + 1);
@@ -172,8 +186,8 @@ export class History {
   }
 
   /**
-   * The number in flight from which on most attempts were refused, if there is one. Worst loads make chance look like a
-   * cap too, so they count only once it is known that some limit `isAtWork`.
+   * The number in flight from which on most attempts were refused, if there is one. Going by worst loads makes chance
+   * look like a cap too, so they are used only once it is known that some limit `isAtWork`.
    */
   findCap(isAtWork: boolean): number | undefined {
     const trials = this.#trials
@@ -194,8 +208,8 @@ export class History {
   }
 
   /**
-   * A closing explains the refusals from this trial on. The first of each run still counts towards chance, or a wrong
-   * explanation would take away the very evidence against it.
+   * A closing explains the refusals from this attempt on, so they stop counting as chance. The first of each run still
+   * counts, or a wrong explanation would remove the very evidence against it.
    */
   explainFrom(first: Trial): void {
     const isExplained = ({ isRefused, isOverCap, sentAt }: Trial, before: Trial | undefined): boolean =>
@@ -214,7 +228,10 @@ export class History {
     this.#trials = this.#trials.slice(-1);
   }
 
-  /** If those that passed in a row between these indexes are very many, the cause of earlier refusals has ended. */
+  /**
+   * If the accepted attempts between these indexes are a calm, the cause of the earlier refusals has ended, and they
+   * are forgotten.
+   */
   #forgetIfCalmed(start: number, end: number, odds: number): void {
     const { chance } = this;
     const trials = this.#trials;

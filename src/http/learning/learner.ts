@@ -35,7 +35,7 @@ export interface Flight extends Sent {
   readonly trip: Trip;
   /** The quotas that it is counted against. */
   quotas: readonly KnownQuota[];
-  /** A reading has counted it already, though its function goes on. */
+  /** A quota's reading has counted the request already, though its function goes on. */
   isRead?: boolean;
   /** It was refused by a quota that is not expected to open. */
   staysClosed?: boolean;
@@ -62,17 +62,31 @@ export interface LearnerHost {
   shareToLeave(task: Spec): number;
   learned(limit: LimitSnapshot): void;
   readonly startsSlowly: boolean;
-  /** How many calls count as accepted when it begins, or begins anew after a rest. */
+  /** How many calls the learner counts as accepted when it begins, or begins anew after a rest. */
   accepted(): number;
-  /** `maxRetryAfter`. */
+  /** The option `maxRetryAfter`. */
   readonly longestWait: number;
-  /** Calls are then held no longer, so neither may the pace hold them. */
+  /**
+   * Whether the server is down for long. `Health` then holds calls no longer, so the pace must not hold them either.
+   */
   isDownForLong(task: Spec, now: number): boolean;
   /** With `shared`: the request has found a quota empty for so many ms, which counts all routes unless it `isOfGroup`. */
   readonly store: ((trip: Trip, isOfGroup: boolean, ms: number) => void) | undefined;
 }
 
-/** The lessons of one key, or of one party at it: it follows the quotas that the server reports, and a `Pace` for what they do not explain. */
+/**
+ * The lessons of one key, or of one party at it, for any server. It follows the quotas that the server reports, and
+ * leaves to a `Pace` the refusals that they do not explain. Told that 3 of 100 calls remain for 40 s, it sends three
+ * and waits.
+ *
+ * The learner's parts use these words:
+ * - A *closing* is a time in which the server refuses everything, as a full window does. It ends with an *opening*.
+ * - A *probe* is a request that is sent alone during a closing, to see whether the server has opened.
+ * - A *round* is the probes that follow one pause of a closing.
+ * - A *cycle* runs from one opening to the next. Its calls, divided by its length, are the server's rate.
+ * - A *calm* is a run of accepted requests that is too long to be luck, given how many were refused before.
+ * - A refusal is put down to *chance* while nothing shows that a slower pace would have avoided it.
+ */
 export class Learner {
   pace: Pace;
   #quotas = new Quotas();
@@ -80,7 +94,7 @@ export class Learner {
   readonly #host: LearnerHost;
   readonly #news: LessonNews;
   #lastUse = -Infinity;
-  /** Until then, a request has been told to wait, so the key is not idle. */
+  /** A request has been told to wait until this time, so the key is not idle before it. */
   #awaitedUntil = -Infinity;
   #sent = 0;
   /** What the pace has been told of. A bare 503, with no stated wait, may have been the fault of its item. */
@@ -140,7 +154,7 @@ export class Learner {
     if (ms === 0) return GO;
     const aside = trip && leastAside < Infinity ? until(this.#asideUntil(task, trip, now, leastAside), now) : 0;
     const wait = aside > 0 ? waitFor('task', 'limit', aside) : waitFor('key', 'limit', ms, ms < Infinity);
-    // While it starts gently or probes, it holds tasks back with no lesson to show.
+    // While the learner starts gently or probes, it holds tasks back and has no lesson to show for that.
     return { ...wait, lesson: lesson && (() => snapshotOf(lesson)), leavesReserve: this.#host.shareToLeave(task) > 0 };
   }
 
@@ -167,7 +181,7 @@ export class Learner {
     let latest = this.pace.retryAt(trip.suspicion);
     for (const quota of quotas) {
       const wait = this.#waitOn(quota, task.cost, isSure, now) ?? 0;
-      // All come back at one time, and so in their order.
+      // The requests that step aside all come back at one time, so they keep their order.
       const certainWait = Math.min(wait, quota.waitFor(task.cost, now, 0));
       if (quota.asideUntil <= now && certainWait > Math.max(LONG_WAIT, leastWait)) quota.asideUntil = now + certainWait;
       if (wait > 0) latest = Math.max(latest, quota.asideUntil);
@@ -256,8 +270,8 @@ export class Learner {
     const { trial } = flight;
     if (wait !== undefined && wait <= this.#host.longestWait)
       this.#awaitedUntil = Math.max(this.#awaitedUntil, now + wait);
-    // An error page without readings does not show that its route is free.
-    // Nor can a quota be followed that shows only on refusals, as through an SDK that returns plain data.
+    // An error page without readings does not show that its route has no quota. And a quota that shows only on
+    // refusals, as through an SDK that returns plain data, cannot be followed.
     const isBlind = refused && this.#quotas.routes.seenAt(flight.route)?.length === 0;
     const isSilent = isBlind || (readings.length === 0 && (status >= 400 || flight.isRead));
     if (isSilent && status !== 401) for (const quota of flight.quotas) quota.spend(flight.cost);
@@ -325,13 +339,19 @@ export class Learner {
     if ((isIdle && at > this.freshAt()) || wentBack(this.#lastUse, at) > 0) this.reset(at);
   }
 
-  /** Undefined where only a request can tell: after a reset, for a very long wait, or if the quota may not be its own. */
+  /**
+   * The ms to wait for the quota. It is undefined where only a probe can tell: after a reset, for a very long wait, or
+   * if the request may not draw on this quota at all.
+   */
   #waitOn(quota: KnownQuota, cost: Amounts, isSure: boolean, now: number): number | undefined {
     const wait = Math.max(quota.waitFor(cost, now), until(quota.asideUntil, now));
     return wait === Infinity || wait > (isSure ? this.#host.longestWait : LONG_WAIT) ? undefined : wait;
   }
 
-  /** However long it is: the server would not refuse a probe, so probes would use the reserve up. */
+  /**
+   * The ms until the task fits beside the reserve. A long wait is not probed, since the server would accept each probe,
+   * and the probes would use the reserve up.
+   */
   #waitForReserve(quota: KnownQuota, task: Spec, isSure: boolean, now: number): number {
     const share = this.#host.shareToLeave(task);
     if (share === 0) return 0;
@@ -339,7 +359,9 @@ export class Learner {
     return wait === Infinity || (!isSure && wait > LONG_WAIT) ? this.#untilProbe(quota, task.cost, share, now) : wait;
   }
 
-  /** One request goes to find out, and more if that one takes long. */
+  /**
+   * The ms until the next probe of the quota. One goes at a time, and another only if that stays unanswered for long.
+   */
   #untilProbe(quota: KnownQuota, cost: Amounts, share: number, now: number): number {
     if (!quota.latest) return 0;
     const { sentAt } = quota.latest;

@@ -25,7 +25,10 @@ export function snapshotOf(lesson: Lesson): LimitSnapshot {
 /** A rate is measured anew in every cycle. It is news once it has moved by this share. */
 const NEWS = 0.1;
 
-/** Tells of each lesson once, and again when its limit has changed. */
+/**
+ * Tells of each lesson once, and again when its limit has changed. A rate of 20 a second is news again at 23, and not
+ * at 21.
+ */
 export class LessonNews {
   readonly #tell: (limit: LimitSnapshot) => void;
   readonly #told = new WeakMap<Lesson, number | undefined>();

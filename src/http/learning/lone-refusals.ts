@@ -1,21 +1,30 @@
 import type { Proof } from './history.js';
 
-/** A limit alone leaves fewer lone refusals than this. With more, an expected closing needs longer odds. */
+/** A server that only has a limit leaves fewer lone refusals than this. With more, a closing needs stronger proof. */
 const FEW = 3;
 const ODDS = { amidFew: 2.5, amidMany: 5 };
 const MOST_KEPT = 64;
 /** A limit that had begun to refuse would refuse again within so many attempts. */
 const CALM = 20;
-/** A bucket that is barely overdrawn may look like chance too, so the sign holds only for so many attempts. */
+/**
+ * A bucket that is barely overdrawn can look like chance too, so a sign of chance is trusted for only so many attempts.
+ */
 const REMEMBERED = 300;
 
-/** The refusals that began no closing. They show chance at work, and so decide what it takes to believe in a closing. */
+/**
+ * For a server that has a rate and also refuses by chance. It counts the refusals that began no closing. If one is
+ * followed by 20 attempts that all pass, chance is at work, and it then takes two refusals, and not one, to believe in
+ * a closing.
+ */
 export class LoneRefusals {
-  /** When their requests left. */
+  /** When the requests of the lone refusals left. */
   #times: number[] = [];
   /** The attempts that have left while the server was open. */
   #sent = 0;
-  /** That count at the latest refusal since it opened, and when a refusal was last followed by a calm. */
+  /**
+   * The count of attempts at the latest refusal since the server opened, and at the latest calm that followed a
+   * refusal.
+   */
   #sentAtRefusal = Infinity;
   #sentAtCalm = -Infinity;
 
@@ -34,7 +43,7 @@ export class LoneRefusals {
     if (this.#sent++ === this.#sentAtRefusal + CALM) this.#sentAtCalm = this.#sent;
   }
 
-  /** It explains the refusals since it began, and half of the rest are forgotten. */
+  /** A closing has ended. It explains the refusals since it `began`, and half of the earlier ones are forgotten. */
   closingEnded(began: number): void {
     const earlier = this.#times.filter((time) => time <= began);
     this.#times = earlier.slice(Math.ceil(earlier.length / 2));
@@ -42,8 +51,8 @@ export class LoneRefusals {
   }
 
   /**
-   * What shows a closing that is expected. Where chance is rare, any one refusal is at long odds, and would keep up a
-   * false rate for ever. So a second is awaited, unless that would cost another stated wait.
+   * The proof that an expected closing needs. Where chance is rare, any single refusal looks unlikely, and would keep
+   * up a false rate for ever. So a second refusal is awaited, unless that would cost another stated wait.
    */
   proofOfClosing(isWaitStated: boolean): Proof {
     const odds = this.#times.length < FEW ? ODDS.amidFew : ODDS.amidMany;

@@ -9,7 +9,7 @@ import { Rate } from './rate.js';
 import { SlowStart } from './slow-start.js';
 import { StatedWaits } from './stated-waits.js';
 
-/** Lateness that is made up for, since timers count whole ms. */
+/** A request that left up to so many ms late does not put off the next, since timers count whole ms. */
 const CATCH_UP = 5;
 /** A server that asks for a longer wait than this has a limit in mind. */
 const LONG_WAIT = 2000;
@@ -20,21 +20,29 @@ const UNUSED_RATE = 300_000;
 
 /** After this many ms with nothing to send, the time says nothing about the server. */
 const IDLE = 1000;
-/** Above these shares of refusals, chance is an established cause, and is worth trying a slower pace for. */
+/**
+ * Above the first share of refusals, chance is an established cause. Above the second, a slower pace is worth a try.
+ */
 const SOME_CHANCE = 0.12;
 const MUCH_CHANCE = 0.33;
-/** Above this share of refusals, waits that seem worked out are taken for a rate's. Below it, a wrong guess costs more. */
+/**
+ * Above this share of refusals, waits that seem worked out are put down to a rate. Below it, a wrong guess would cost
+ * more than the refusals do.
+ */
 const FREQUENT = 0.2;
 
 /**
- * The pace for a server that does not report its limits.
+ * The pace for a server that does not report its limits. If it takes 20 calls a second, two closings give that rate,
+ * and calls then go about 53 ms apart.
  *
- * A refusal may come from a rate, a cap on calls at once, one bad request, or chance. It counts as chance until the
- * history of attempts shows otherwise: that request is retried, and nothing slows down. If refusals come with many calls
- * in flight while others pass, there is a cap. If they surge, or their stated waits show a rate at work, the server has
- * closed: one probe at a time tries it, and the calls accepted from one opening to the next give its rate. A request that
- * is refused again and again while others pass is its own trouble. A cap or rate is tested for more room, less often the
- * longer it has held and the more a refusal costs, so one that does not explain the refusals is soon outgrown.
+ * A refusal may come from a rate, a cap on calls at once, one bad request, or chance.
+ * - It counts as chance until the history of attempts shows otherwise. That request is retried, and nothing slows down.
+ * - If refusals come with many calls in flight while others pass, there is a cap.
+ * - If they surge, or their stated waits show a rate at work, a closing begins. The cycle that it ends gives the rate.
+ * - A request that is refused again and again while others pass is its own trouble.
+ *
+ * A cap or rate is tested for more room, so one that does not explain the refusals is soon outgrown. Tests are rarer
+ * the longer it has held, and the more a refusal costs.
  */
 export class Pace {
   /** When a request last got through, and when the latest such request left. */
@@ -58,7 +66,7 @@ export class Pace {
   #openedAt = -Infinity;
   #sentAt = -Infinity;
   #activeAt = -Infinity;
-  /** How far the clock is ahead of the busy time, which the rate counts in. */
+  /** The ms for which the key has been idle in all. The rate's clock leaves those out. */
   #idle: number | undefined;
   /** How many calls must have been accepted before a slower pace is tried again without a closing. */
   #nextTry = 0;
@@ -103,7 +111,7 @@ export class Pace {
     return this.#rate.length;
   }
 
-  /** When what it has learned stops mattering. */
+  /** When the lessons stop mattering, if no further request comes. */
   get staleAt(): number {
     return Math.max(this.nextAt, this.#activeAt + this.#rate.length);
   }
@@ -126,7 +134,10 @@ export class Pace {
     return inFlight >= (this.#cap?.limit ?? Infinity);
   }
 
-  /** When a turn has been left out, and if it `awaitsEnd`, a call should have ended. An unused rate costs only a moment. */
+  /**
+   * When the server should have room to spare, for a request that is about to be given up. That is after two turns of
+   * the rate with nothing sent. If it `awaitsEnd`, it also waits for two round trips, so that a running call has ended.
+   */
   roomAt(awaitsEnd: boolean): number {
     const turn = Math.max(this.#gap(), Math.min(this.#rate.meanGap, LONG_WAIT));
     return this.#sentAt + 2 * Math.max(turn, awaitsEnd ? this.start.roundTrip : 0);
@@ -160,7 +171,7 @@ export class Pace {
     if (!this.#closing && now - this.#limitedAt > UNUSED_RATE + 2 * this.#rate.length) this.#forgetRate(now);
     const idle = now - Math.max(this.#activeAt, this.nextAt, heldUntil);
     this.#idle = this.#idle === undefined ? now : this.#idle + (inFlight === 0 && idle > IDLE ? idle : 0);
-    // It goes although others are unanswered, because they have run for long enough to count as accepted.
+    // This request goes although earlier ones are unanswered. They have run for long enough to count as accepted.
     if (this.#closing?.probe) this.#open(this.#closing, this.#closing.probe, now);
     else if (!this.#closing && inFlight >= this.start.window(this.#rate)) this.start.confirm();
     if (this.isOverCap(inFlight)) this.#cap?.test(now, this.start.patience);
@@ -215,7 +226,7 @@ export class Pace {
     this.#closing ??= this.#findClosing(trial, wait, now);
     if (!this.#closing) {
       this.#noteHold(wait, now);
-      // The server has not counted it, so the next one may have its turn.
+      // The server has not counted the refused request, so the next one may have its turn.
       this.nextAt -= this.#gap();
       this.#loneRefusals.add(trial.sentAt);
       return false;
@@ -264,7 +275,7 @@ export class Pace {
       rate.paceAfterThisCycle();
       return closing(trial, true);
     }
-    // The first closing was put down to a cap, which has not ended the refusals.
+    // The first closing was put down to a cap, but the refusals go on, so a rate may be at work after all.
     if (this.#cap && !this.#lastClosing && rate.sent < rate.count) return closing(trial, false);
     const proof = this.#loneRefusals.proofOfClosing(wait !== undefined);
     const expected = rate.isAtLimit(chance) ? history.findSurge(this.#openedAt, proof) : undefined;
@@ -275,7 +286,7 @@ export class Pace {
     return closing(trial, false);
   }
 
-  /** The probe got through. What had closed the server? */
+  /** A probe has got through. This works out what had closed the server: an outage, a cap, chance or a rate. */
   #open(closing: Closing, probe: Trial, now: number): void {
     const history = this.#history;
     const rate = this.#rate;
@@ -290,7 +301,7 @@ export class Pace {
       history.forgetChance();
     } else if (cap !== undefined && history.worstLoad(closing.last) >= cap && probe.load < cap) {
       this.#blameCap(cap, closing.stated, now);
-      // A first cycle slows nothing, so it may as well count in case the cap is wrong.
+      // A first cycle slows nothing down, so it is counted for the rate too, in case the cap is a wrong guess.
       if (rate.count === 0) rate.endCycle({ ...cycle, held: 0, isSure: true });
     } else if (!closing.isEndedBy(probe, history.chance > LITTLE_CHANCE)) {
       rate.skipCycle(cycle);
@@ -311,7 +322,10 @@ export class Pace {
     this.nextAt = probe.sentAt + this.#gap();
   }
 
-  /** 503s that come over a minute apart are outages, unless a known rate explains how brief they were. */
+  /**
+   * A closing with 503s is an outage if it came over a minute after the last opening, unless a known rate explains how
+   * brief it was.
+   */
   #wasOutage({ mayBeOutage, at, last }: Closing, probe: Trial): boolean {
     const isExplained = this.#rate.binds && probe.sentAt - at < IDLE + 2 * this.#rate.meanGap;
     return mayBeOutage && !isExplained && last.sentAt - Math.max(this.#openedAt, this.#beganAt) > LONGEST_WINDOW_OF_503;

@@ -5,7 +5,10 @@ import type { Pace } from './pace.js';
 /** For how long a closed server is taken to be a limit that will open, and for how many refusals of one request. */
 const EXPECTED_CLOSING = 120_000;
 const MOST_FREE_RETRIES = 30;
-/** So many probes are refused before requests are given up at once. The more wait, the more is at stake. */
+/**
+ * A server that has never opened gets so many probes before requests are given up at once. The more calls wait, the
+ * more is at stake, and the more probes it gets.
+ */
 const VAIN_PROBES = { least: 45, perWaiting: 0.45 };
 /** The pause after the first refusal by a server that has never accepted. Each further one is six times as long. */
 const FIRST_PAUSE = 1000;
@@ -43,7 +46,10 @@ interface Refusal extends Circumstances {
 
 const willOpenIf = (isExpected: boolean): Advice['outlook'] => (isExpected ? 'will open' : undefined);
 
-/** How long one request waits after each of its refusals, and for how long it is worth trying. */
+/**
+ * How long one request waits after each of its refusals, and for how long it is worth trying, at any server. Refused by
+ * chance, it waits 50, 100 and 200 ms. At a server that has never accepted a request, it waits 1, 6 and 36 s.
+ */
 export class Patience {
   #freeRetries = 0;
   #pauses = 0;
@@ -69,7 +75,8 @@ export class Patience {
     const isFree = ++this.#freeRetries <= MOST_FREE_RETRIES && mayOpen;
     const outlook = suspicion.isToBeGivenUp(learner.pace.refusedShare) ? 'hopeless' : willOpenIf(isFree);
     const pause = Math.min(CHANCE_PAUSE * 2 ** this.#pauses++, LONGEST_CHANCE_PAUSE);
-    // Growing pauses make its retries last while nothing passes. Otherwise they would only keep the caller waiting.
+    // Growing pauses stretch the request's retries over a time in which nothing passes. If others do pass, they would
+    // only keep its caller waiting.
     if (wait !== undefined && (suspicion.wasSingledOut || !isFree)) return { wait, holds, outlook };
     return { wait: holds ? wait : Math.max(wait ?? 0, pause), holds, outlook };
   }
@@ -104,7 +111,7 @@ export class Patience {
 function afterLongClosing(pace: Pace, { wait, at, waiting, hasDefaultRetry }: Refusal): Omit<Advice, 'holds'> {
   pace.probeAt(at + (wait ?? FIRST_PAUSE));
   const enough = Math.max(VAIN_PROBES.least, VAIN_PROBES.perWaiting * waiting);
-  // With no sign at all that it ever opens, the requests before this one have had its retries.
+  // The server has given no sign that it ever opens, and earlier requests have tried it often enough for this one too.
   const isFutile = wait === undefined && pace.acceptedAt === -Infinity && pace.refusedProbes > enough;
   return { wait: wait ?? FIRST_PAUSE, outlook: isFutile && hasDefaultRetry ? 'hopeless' : undefined };
 }

@@ -1,30 +1,37 @@
 import type { Reading } from '../reading/reading.js';
 
-/** A window of a second or more cannot be found full by three requests that leave within so many ms. */
+/** If three requests within so many ms each find the quota full, it cannot be a window of a second or more. */
 const THREE_OPENINGS = 900;
 /** The first pace takes those requests to have been at least so many ms apart. */
 const LEAST_FIRST_GAP = 50;
 /** A reset or wait of up to so many ms may be a moment that has been rounded up. */
 const ROUNDED_MOMENT = 2000;
-/** By how much the pace moves in a round trip. Each refusal leaves a share of that, down to the least. */
+/**
+ * The pace moves by the `first` share in a round trip. Each refusal leaves `kept` of that step, down to the `least`.
+ */
 const STEP = { first: 0.5, kept: 1 / 4, least: 0.01 };
-/** How much slower it goes after a refusal, and after one that brings a longer wait. */
+/** How many times slower the pace gets after a refusal with a brief wait, and after one with a long wait. */
 const BACKOFF = { brief: 1.3, long: 2 };
-/** Lateness that is made up for, since timers count whole ms. */
+/** A request that left up to so many ms late does not put off the next, since timers count whole ms. */
 const CATCH_UP = 2;
 
 /**
- * An even pace for a quota that comes back sooner than resets in whole seconds can say, as a small, fast bucket does.
- * The pace grows while requests find the quota full, and eases while they find it low.
+ * For a server with a small, fast bucket, whose resets in whole seconds say far too little. A bucket of 3 that gains 20
+ * a second reports a reset of 1 s, which would allow 3 calls a second. Once three requests in quick succession have
+ * found it full, calls go at an even pace. That grows while they find the bucket full, and eases while they find it
+ * low.
  */
 export class QuickRefill {
-  /** When the next request may go, whatever is believed to remain. Never, until the quota has shown itself quick. */
+  /**
+   * When the next request may go, whatever is believed to remain. It is `Infinity` until the quota has shown itself
+   * quick.
+   */
   nextAt = Infinity;
   /** The ms for one unit. */
   #gap = Infinity;
   #step = STEP.first;
   #closedUntil = -Infinity;
-  /** The most that it has held. A bucket may be smaller than the limit that it states, which is then its rate. */
+  /** The most that the bucket has been seen to hold. That may be less than its stated limit, which is then its rate. */
   #most = 0;
   /** When the latest requests left that found it full. */
   #fullAt: number[] = [];
@@ -34,7 +41,7 @@ export class QuickRefill {
     this.nextAt = Math.min(now, Math.max(this.nextAt, now - CATCH_UP)) + amount * this.#gap;
   }
 
-  /** The reading is of a request of this amount, and others of the amount `inFlight` are unanswered. */
+  /** A request that cost `amount` was accepted with this reading. The unanswered requests cost `inFlight` together. */
   accepted(reading: Reading, amount: number, sentAt: number, inFlight: number, now: number): void {
     const { limit = Infinity, remaining = 0, resetMs = 0 } = reading;
     if (amount === 0) return;

@@ -19,7 +19,10 @@ export interface Sent extends Place {
   readonly cost: Amounts;
 }
 
-/** What is believed of one of the server's quotas, from its readings. */
+/**
+ * For a server that reports a quota in its headers. It holds what is believed of that quota. Told that 5 of 100 remain
+ * for 30 s, with two requests still in flight, it lets three more go and makes the next wait for the reset.
+ */
 export class QuotaModel {
   reading: Reading = {};
   resetAt = -Infinity;
@@ -38,14 +41,16 @@ export class QuotaModel {
   /** The sum of the given costs in flight. */
   #givenInFlight = 0;
   #level = 0;
-  /** Stands for a limit that the server does not state. */
+  /** The most that has been seen to remain. It stands for the limit if the server states none. */
   #mostSeen = 0;
-  /** What it gains in a ms. */
+  /** What the quota gains in a ms. */
   #rate = 0;
   /** When the reading arrived. A request sent after that has certainly seen a later state. */
   #readAt = -Infinity;
   #readSentAt = -Infinity;
-  /** How long to leave it empty if it names no reset: as long as it last stayed so. */
+  /**
+   * For how long an empty quota is left alone if the server names no reset. That is as long as it last stayed empty.
+   */
   #emptyFor = 1000;
   #acceptedAt = -Infinity;
 
@@ -54,7 +59,7 @@ export class QuotaModel {
     return this.#givenInFlight + this.#unknown.inFlight * this.#unknown.mean;
   }
 
-  /** Whether it has refused for so long, whatever it said, that it is not expected to open. */
+  /** Whether the quota has refused for so long, whatever waits it named, that it is not expected to open. */
   get staysClosed(): boolean {
     return this.#backoff.staysClosed;
   }
@@ -91,7 +96,7 @@ export class QuotaModel {
     return (endsElsewhere && now - sentAt < 1000) || (sentAt >= this.#readAt && remaining >= this.#level);
   }
 
-  /** `given` has a `remaining`. A refused request has spent nothing. */
+  /** Takes in a reading, which must have a `remaining`. A refused request has spent nothing. */
   read(given: Reading, sent: Sent, isRefused: boolean, now: number): void {
     const { cost, sentAt } = sent;
     const reading = this.#claim.checked(given);
@@ -175,9 +180,11 @@ export class QuotaModel {
     const closed = until(this.closedUntil, now);
     if (closed > 0) return closed;
     const { limit = Infinity, refills } = this.reading;
-    // Even for no cost, something must be left. A cost above the limit goes when full.
+    // Even a request that costs nothing needs something left. One that costs more than the limit goes when the quota is
+    // full.
     const amount = Math.min(this.roomFor(cost) || 1, Math.max(limit, 1));
-    // Others send too, on readings as old as ours, and our count of them is rough: so go well below our share.
+    // Other clients send too, on readings as old as ours, and our count of them is rough. So we stay well below our
+    // share.
     const sharers = this.#sharers;
     const size = limit < Infinity ? limit : this.#mostSeen;
     const reserve = Math.max(0, Math.min(share * size, size - amount));
@@ -201,7 +208,7 @@ export class QuotaModel {
     return Math.min(this.#even.dueAt, sentAt + LONGEST_GUESS);
   }
 
-  /** A request that must leave a `share` unused takes that much longer of a pace. */
+  /** A request leaves. If it must leave a `share` unused, it takes that much more of each even pace's time. */
   sent(cost: Amounts, share: number, now: number): void {
     const amount = this.amountOf(cost) / (1 - share);
     this.#quick.sent(amount, now);
@@ -235,7 +242,10 @@ export class QuotaModel {
     return this.#sharing.clients(this.inFlight);
   }
 
-  /** A little spending by others may be a miscount. */
+  /**
+   * Whether other clients use the quota too. A little unexplained spending may be our own miscount, so that is not
+   * enough.
+   */
   get #isShared(): boolean {
     return this.#sharers >= 1.5;
   }
@@ -245,12 +255,15 @@ export class QuotaModel {
     this.#quick.closed(time, this.#readAt);
     if (!this.reading.refills) this.resetAt = this.closedUntil;
     if (this.reading.resetMs !== undefined || this.#isShared) return;
-    // It is known to have been empty since the last accepted request only if it was tried as soon as the guess ran out.
+    // The quota is known to have been empty since the last accepted request only if it was tried as soon as the last
+    // guess ran out.
     const wasWatched = this.#readAt - this.#acceptedAt < 2 * this.#emptyFor;
     this.#emptyFor = Math.min(time - (wasWatched ? this.#acceptedAt : this.#readAt), LONGEST_GUESS);
   }
 
-  /** The ms until our least share of what comes back covers `amount`, however much we give way. */
+  /**
+   * The ms until the share of the refill that we claim in any case covers `amount`, however far we give way to others.
+   */
   #untilTurn(amount: number, reserve: number, now: number): number {
     if (!this.reading.refills || this.#rate === 0) return Infinity;
     const { halvings, leastShare } = this.#sharing;

@@ -8,14 +8,14 @@ import { MOST_REMEMBERED, type Route, Routes } from './routes.js';
 const SILENCE = 2000;
 const MOST_PER_RESPONSE = 16;
 
-/** A quota's model, with what tells it from the others. */
+/** A quota's model, with what tells it from the server's other quotas, such as the name `search`. */
 export class KnownQuota extends QuotaModel {
   readonly id: string;
   /** The route of its last reading. */
   route = '';
-  /** Its requests wait out of line until then. */
+  /** The requests that draw on it wait out of line until this time. */
   asideUntil = -Infinity;
-  /** Those that must leave a reserve, until then. */
+  /** The requests that must leave a reserve of it wait out of line until this time. */
   reservedUntil = -Infinity;
 
   constructor(id: string) {
@@ -24,7 +24,10 @@ export class KnownQuota extends QuotaModel {
   }
 }
 
-/** The quotas of one origin: works out which of them a reading is about, whether the server names them or not. */
+/**
+ * For a server with several quotas, named or not. It works out which of them a reading is about. If `/search` reports a
+ * limit of 30 and `/users` one of 5,000, those are two quotas, and an empty one holds only its own routes.
+ */
 export class Quotas {
   readonly routes = new Routes<KnownQuota>();
   /** The latest reset that has been heard of. */
@@ -62,7 +65,7 @@ export class Quotas {
       return quota;
     });
     const unread = (this.routes.seenAt(route) ?? []).filter(({ id }) => !quotas.some((quota) => quota.id === id));
-    // Not reported well after its reset, it no longer applies, and must not keep requests going one by one.
+    // A quota that goes unreported well after its reset no longer applies, and must not keep requests going one by one.
     const kept = unread.filter(
       (quota) => sent.sentAt < quota.resetAt + SILENCE && !(quota.reading.scoped && quotas[0]),
     );

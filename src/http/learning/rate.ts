@@ -5,32 +5,53 @@ import { LITTLE_CHANCE } from './history.js';
 const FIRST_CYCLES = 2;
 /** The share of the measured rate to begin a cycle with. */
 const CAUTION = 0.95;
-/** A brief closing leaves a bucket empty. At a fast pace, uneven arrivals are then refused unless it may refill. */
+/**
+ * A closing of less than `closedFor` ms leaves a bucket empty. If calls are less than `gap` ms apart, uneven arrivals
+ * are then refused. So the next cycle begins at this lower share of the rate, which lets the bucket refill.
+ */
 const DRAINED = { closedFor: 300, gap: 80, caution: 0.85 };
 /** The weight of the earlier cycles beside the latest. Where clients compete, one cycle is mostly luck. */
 const MEMORY = 1 / 3;
-/** The pace grows e-fold in no fewer calls or ms than these, and however long a rate has held, in this time. */
+/**
+ * The pace takes at least so many calls and so many ms to grow e-fold. It takes at most the third time, however long
+ * the rate has held.
+ */
 const SPEED_UP_CALLS = 60;
 const SPEED_UP_TIME = 5000;
 const SLOWEST_SPEED_UP = 3_600_000;
-/** It also takes this many times the length of the last closing, and this many times its first second. */
+/**
+ * Growing e-fold also takes at least this many times the length of the last closing, and this many times that length up
+ * to a second.
+ */
 const SPEED_UP_CLOSINGS = 4;
 const SPEED_UP_SHORT_CLOSINGS = 12;
-/** From this far into the speed-up, the rate is taken to have changed, and the pace grows much faster. */
+/**
+ * Once this share of the speed-up has passed with no closing, the limit is taken to have risen, and the pace grows much
+ * faster.
+ */
 const HURRY = 0.8;
-/** A rate that has held for long is known more exactly, so less of an excess shows a change. */
+/** The same share for a rate that has held for long. That is known more exactly, so a smaller excess shows a change. */
 const HURRY_IF_SETTLED = 0.6;
-/** At this many times the rate, it is outgrown. The pace still grows by steps, until calls are a ms apart. */
+/**
+ * Once the pace is this many times the measured rate, the rate no longer counts as a limit. The pace still grows by
+ * steps, until calls are a ms apart.
+ */
 const OUTGROWN = 8;
 /** A server is taken to accept at least so many calls in one go. */
 const LEAST_BURST = 10;
-/** A cycle that outlasts the one before by this much, within these ms, took a whole window and not a bucket's next turn. */
+/**
+ * A cycle is long if it is `ofLast` times the one before, taken as between `least` and `most` ms. The server then made
+ * us wait for a whole window, and not for a bucket's next token.
+ */
 const LONG_CYCLE = { ofLast: 1.2, least: 2000, most: 10_000 };
-/** Where cycles take longer than these ms, the rate of one with so few calls is luck, and pacing need not beat it. */
+/**
+ * An unpaced cycle with at most `count` calls was luck, if cycles take more than `cycle` ms. Pacing need not beat its
+ * rate.
+ */
 const LUCKY_FEW = { count: 3, cycle: 2000 };
 /** A closing that comes within so few calls is no matter of chance. */
 const SOON = 20;
-/** The least and most by which a closing that may have been chance moves the pace at which the next is expected. */
+/** A closing that may have been chance raises the pace at which the next is expected by a share between these two. */
 const MARK_STEP = { least: 0.01, most: 0.1 };
 
 /** How a cycle ended, in busy ms. */
@@ -46,7 +67,11 @@ export interface Reopening {
   isAmidChance: boolean;
 }
 
-/** The server's rate, however it counts: the calls of a cycle over its length. It gives a pace that slowly grows. */
+/**
+ * For a server with a rate that it does not report, however it counts. The rate is a cycle's calls over its length.
+ * After two cycles of 10 calls in 1,000 ms, calls go 105 ms apart. That pace then slowly *speeds up*, to find out
+ * whether the limit has risen.
+ */
 export class Rate {
   /** The measured cycle. Its count is 0 until there is one. */
   count = 0;
@@ -62,7 +87,7 @@ export class Rate {
   #age = 0;
   #closedFor = 0;
   #caution = CAUTION;
-  /** The speed-up from which on a closing is expected. */
+  /** A closing is expected once the pace is this many times the measured rate. */
   #expectedAt = CAUTION;
   #markStep = MARK_STEP.most;
 
@@ -97,7 +122,10 @@ export class Rate {
     return gap >= 1 || this.binds ? gap : 0;
   }
 
-  /** Whether a closing is to be expected now. The more is refused by chance, the further past the rate that is. */
+  /**
+   * Whether a closing is to be expected now. The more the server refuses by chance, the further past the rate the pace
+   * must be for that.
+   */
   isAtLimit(chance: number): boolean {
     if (!this.isPaced) return chance < 0.15 && this.sent > this.count / 5 && this.sent < 3 * this.count;
     // A cycle that begins with more caution does so because the rate may be too high.
@@ -128,7 +156,10 @@ export class Rate {
     this.#cycles.end(closedAt, openedAt, 0, Infinity);
   }
 
-  /** False if going slower has let no more calls through. Then it gives up pacing, for longer each time. */
+  /**
+   * Learns from a cycle. Gives false if going slower has let no more calls through. Pacing is then given up, for longer
+   * each time.
+   */
   endCycle({ closedAt, openedAt, stated, held, isSure, isAmidChance }: Reopening): boolean {
     const { isPaced, sent } = this;
     // The pace may have been lower than allowed for other reasons, such as a cap.
@@ -163,7 +194,11 @@ export class Rate {
     return this.#caution * Math.exp((sent / calls) ** 2 + hurry);
   }
 
-  /** Chance strikes as soon as it is expected, wherever that is, and a limit at one pace. So the mark is moved on. */
+  /**
+   * A limit closes the server at one pace, but chance can refuse at any pace at which we look for a closing. So after a
+   * closing that is not sure, the next is expected only at a higher pace. Under chance alone, the rate is then soon
+   * outgrown.
+   */
   #moveMark(isSure: boolean): void {
     if (isSure) {
       this.#expectedAt = CAUTION;
@@ -182,14 +217,15 @@ export class Rate {
     if (!wasPaced) this.#unpacedCycles--;
     const isLong = length > Math.min(LONG_CYCLE.most, Math.max(LONG_CYCLE.least, LONG_CYCLE.ofLast * this.length));
     if (!wasPaced && count < this.count / 4 && isLong) {
-      // It closed again at once and for long, so the same window was still full.
+      // The server closed again at once and for long, so the same window was still full.
       this.length = Math.max(this.length, length);
-      // That may be wrong, so pacing only has to beat this cycle and not the first one's burst.
+      // That guess may be wrong, so pacing only has to beat this cycle, and not the burst of the first.
       this.#unpaced = { count, rate };
       return true;
     }
     const isFresh = !wasPaced || (isNested && count > 2 * this.count);
-    // After each stated wait, as many would have got through again at any pace, unless they were a lucky few.
+    // Without pacing, as many calls would have got through again after each stated wait, unless they were very few.
+    // Pacing helps if it beats that.
     const tookMore = count > 1.2 * this.#unpaced.count * (this.#unpaced.count < LEAST_BURST ? 1 : 1 + waits);
     const wasLuck = this.#unpaced.count <= LUCKY_FEW.count && length > LUCKY_FEW.cycle;
     const helps = isFresh || wasLuck || rate >= 0.6 * this.#unpaced.rate || tookMore;

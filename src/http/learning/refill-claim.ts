@@ -1,13 +1,13 @@
 import { type Reading, roundingOf } from '../reading/reading.js';
 
-/** How far apart two readings must put the time that one unit takes. */
+/** The claim is disproved once two readings differ by this factor on the time that one unit takes to come back. */
 const MISMATCH = 2;
 /** A large count may be rounded to a multiple of this. */
 const ROUND_COUNT = 1000;
 
 /**
- * Tests a dialect's claim that a quota fills continuously. If it does, the time until it is full is in proportion to what
- * is used. Some servers write the same headers and count in windows.
+ * For a server that writes OpenAI's headers, which describe a bucket, but counts in windows. In a bucket, the time
+ * until it is full is in proportion to what is used. If 10 used take 6 s and 50 used take 5.9 s, it is a window.
  */
 export class RefillClaim {
   #limit: number | undefined;

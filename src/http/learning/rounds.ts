@@ -2,13 +2,16 @@ import type { Trial } from './history.js';
 
 /** A round has one more probe for each so many ms of the pause before it, up to a number. */
 const MORE = { oneFor: 15_000, most: 9 };
-/** Silence beyond so many ms seldom opens a server that names shorter waits. The round then lasts as long as the rest. */
+/**
+ * A server that names short waits is seldom opened by more than so many ms of silence. So the rest of a longer pause is
+ * made up for with probes, one for each stated wait.
+ */
 const LONG_SILENCE = 60_000;
 
 /**
- * How many probes follow each pause of a closing. A probe may be refused for a reason of its own, and a run of such
- * requests must not stretch the pauses without end. So a round goes on past doubted requests, and past a few others if
- * the pause was long. It ends when it comes back to a request that it has tried.
+ * For a server with locked items, whose refusals could make it look closed. It decides how many probes each round has:
+ * one after a pause of 1 s, and three after 30 s. A request that was refused before while others passed does not count
+ * among them. A round also ends when it comes back to a request that it has tried.
  */
 export class Rounds {
   /** Whether the last refusal is followed by another probe of the same round. */

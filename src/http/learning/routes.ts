@@ -28,7 +28,11 @@ function same<Quota>(a: readonly Quota[], b: readonly Quota[]): boolean {
   return a.length === b.length && a.every((quota, index) => quota === b[index]);
 }
 
-/** Which of an origin's quotas each route draws on. A new route is taken to be like its nearest known neighbour. */
+/**
+ * For a server whose quotas each count only some paths. It keeps which quotas each route draws on. A new route is taken
+ * to be like its nearest known neighbour: once `/search/a` and `/search/b` have drawn on one quota, so does
+ * `/search/c`.
+ */
 export class Routes<Quota> {
   /** Whether the origin has quotas that count only some routes. Then a new top-level path may well have its own. */
   isDivided = false;

@@ -2,15 +2,18 @@ import type { Rate } from './rate.js';
 
 /** Refusals come fast, so a request that has run for this many ms was probably accepted. */
 const PATIENCE = 1000;
-/** Once a refusal has been timed, a little more than its time will do, but no less than this. */
+/** Once a refusal has been timed, a little more than its time is patience enough, but never less than so many ms. */
 const LEAST_PATIENCE = 200;
 /** How many may be on their way after the first answer, and how many more for each that was accepted. */
 const FIRST_WINDOW = 3;
 const GROWTH = 1 / 3;
-/** From so many accepted requests on, it grows more slowly: a closing then refuses many at once. */
+/** From so many accepted requests on, the window grows more slowly, since a closing would refuse all of it at once. */
 const LATER = { from: 21, growth: 1 / 5 };
 
-/** Bounds the requests whose fate is unknown, as TCP does, so that few are refused when a server closes. */
+/**
+ * For a server whose limit is not known yet. Like TCP, it bounds the requests whose fate is unknown, so that few are
+ * refused when the server closes. One goes first, then three at a time, and ten once 21 have been accepted.
+ */
 export class SlowStart {
   /** The ms after which an unanswered request counts as accepted. */
   patience = PATIENCE;
@@ -25,7 +28,10 @@ export class SlowStart {
     this.#confirmed = confirmed;
   }
 
-  /** How many requests may be on their way. Few where the last cycle ended, since they may all be refused. */
+  /**
+   * How many requests may be on their way. They are few near the count at which the last cycle ended, since the server
+   * may close there again.
+   */
   window({ count, length, sent, isPaced }: Rate): number {
     if (!this.#applies) return Infinity;
     if (this.#confirmed === 0) return 1;

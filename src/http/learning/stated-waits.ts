@@ -1,14 +1,19 @@
 /** So many waits that come true make up for one that fails. One may fail because a late request took the opening. */
 const TRUE_PER_FAILED = 4;
 
-/** The waits that a server has stated with its refusals. */
+/**
+ * For a server that sends `Retry-After`. It keeps what those waits have turned out to mean. If a request is accepted
+ * 500 ms into a wait of 1 s, such waits were for the refused request alone, and stop holding the key.
+ */
 export class StatedWaits {
-  /** The ms of this cycle that went to them while the server was open, and when the last of those ends. */
+  /**
+   * The ms of this cycle that were spent in stated waits while the server was open, and when the last of those ends.
+   */
   held = 0;
   heldUntil = -Infinity;
   /**
-   * Whether the server seems to work them out from a rate: they are in ms, and differ. A cap or chance names a set time,
-   * or a random one that often proves too short.
+   * Whether the server seems to work its waits out from a rate: they are exact to the ms, and differ. For a cap or
+   * chance it names a set time, or a random one that often proves too short.
    */
   areWorkedOut = false;
   #latest: number | undefined;
@@ -31,7 +36,7 @@ export class StatedWaits {
     if (sentAt > from && sentAt < until) this.#needless = Math.max(this.#needless, wait);
   }
 
-  /** A wait holds the whole key, until the server has shown that one as long need not. */
+  /** Whether a wait holds the whole key. It does, unless a request has been accepted during one that was as long. */
   holdsKey(wait: number | undefined): wait is number {
     return wait !== undefined && wait > this.#needless;
   }

@@ -6,8 +6,9 @@ const ODDS = { toBlame: 0.03, toGiveUp: 1e-8, toGiveUpAtTheTime: 1e-5 };
 const FEWEST = { toBlame: 2, toGiveUp: 6 };
 
 /**
- * The evidence that a server refuses one request for a reason of its own, as it may a locked item. A refusal counts
- * against the request if it had no known cause, and a request that left no earlier got through.
+ * For a server that refuses one request for a reason of its own, as it may a locked item. A refusal counts against the
+ * request if it had no known cause, and a request that left no earlier got through. Where the server refuses 1 call in
+ * 100, two such refusals stop the request holding up others, and six give it up.
  */
 export class Suspicion implements Past {
   triedAt = -Infinity;
@@ -20,7 +21,7 @@ export class Suspicion implements Past {
   #timesSingledOut = 0;
   /** The odds of those refusals by chance, each by the share that the server was refusing at the time. */
   #odds = 1;
-  /** That share at its latest refusal, if that had no known cause. */
+  /** The share that the server was refusing at the request's latest refusal, if that had no known cause. */
   #latestOdds: number | undefined;
   /** How often it has failed while another got through, whatever that was put down to. */
   #timesPassedOver = 0;
@@ -29,7 +30,10 @@ export class Suspicion implements Past {
     return this.#timesPassedOver >= FEWEST.toBlame;
   }
 
-  /** A rate or cap that is only just overrun can refuse the same request each time, so it then gets a try with room to spare. */
+  /**
+   * Whether the request is close to being given up. A rate or cap that is only just overrun can refuse the same request
+   * each time, so it then gets one try with room to spare.
+   */
   get isNearlyGivenUp(): boolean {
     return this.#timesSingledOut >= FEWEST.toGiveUp - 2;
   }
@@ -39,9 +43,9 @@ export class Suspicion implements Past {
   }
 
   /**
-   * The request is sent, while the server refuses this share of all. As a probe of a server that `isClosed`, it would keep
-   * an open one looking closed, so less evidence will do then. While it `goesAlone`, because an empty quota holds the
-   * others back, none of them can pass to count against it.
+   * The request is sent again. While the server `isClosed`, less evidence puts the blame on the request, since as a
+   * probe it would keep an open server looking closed. If it `goesAlone`, an empty quota holds the others back, so none
+   * can pass to count against it.
    */
   sent(hasAnotherPassed: boolean, server: { refusedShare: number; isClosed: boolean }, goesAlone: boolean): void {
     const odds = hasAnotherPassed ? this.#latestOdds : undefined;
@@ -60,7 +64,10 @@ export class Suspicion implements Past {
     this.#latestOdds = refusedShare;
   }
 
-  /** The server may have calmed since, so the odds must also have been long at the time. */
+  /**
+   * Whether its refusals are too many to be chance, both by the share that the server refuses now and by the shares at
+   * the time.
+   */
   isToBeGivenUp(refusedShare: number): boolean {
     const times = this.#timesSingledOut;
     return times >= FEWEST.toGiveUp && refusedShare ** times < ODDS.toGiveUp && this.#odds < ODDS.toGiveUpAtTheTime;

@@ -7,8 +7,9 @@ const CHEAP = 0.05;
 const IDLE = 4000;
 
 /**
- * The allowance under `maxTransit: 'auto'`. It begins at a second, and narrows after each window in which a given
- * limit was used up by slow calls and nothing was refused. A refusal doubles it for good.
+ * For a server whose limit is given, and whose calls are slow. It is the allowance under `maxTransit: 'auto'`. That
+ * begins at 1,000 ms. After each window in which slow calls used the limit up with no refusal, it narrows: to 600 ms,
+ * 360 ms and at last 80 ms. A refusal doubles it for good.
  */
 export class Transit {
   ms = WIDEST;
@@ -23,7 +24,10 @@ export class Transit {
     this.#activeAt = now;
   }
 
-  /** `bindingInterval` gives that of the given limit which calls wait for, if any. It is costly. */
+  /**
+   * A call was accepted. `bindingInterval` gives the interval of the given limit that calls wait for, if any. It is
+   * called only if need be, since it is costly.
+   */
   accepted(sentAt: number, bindingInterval: () => number | undefined, now: number): void {
     this.#activeAt = now;
     this.#meanDuration += (now - sentAt - this.#meanDuration) / 8;

@@ -1,10 +1,16 @@
 import type { Reading } from '../reading/reading.js';
 
-/** With less than this share of the quota left, some of the requests may have been refused. No guess is larger. */
+/**
+ * A reading with less than this share of the quota left is ignored, since some requests may have been refused. No guess
+ * at a cost is larger than this share either.
+ */
 const LOW = 1 / 8;
 /** A mean is taken from no fewer readings. */
 const FEWEST = 5;
-/** What is kept of the mean at each reading of a quota over half full. Too high a mean would prevent a drain. */
+/**
+ * The mean shrinks to this share at each reading of a quota that is over half full. Too high a mean would keep the
+ * quota from draining, and so from being measured again.
+ */
 const FADING = 0.98;
 
 /** A request's place among those of its key. */
@@ -34,8 +40,9 @@ function extended({ first, last, most, least, readings }: Drain, place: Place, r
 }
 
 /**
- * What a request takes from a quota when it has no cost in that unit, as with tokens that nobody has counted. It is
- * measured only while the quota drains fast. Over a longer time, what others spend would be taken for ours.
+ * For a server that reports a quota in a unit in which requests have no cost, such as tokens that nobody has counted.
+ * If five readings in a row each fall by 200, a request is taken to cost 200. It is measured only while the quota
+ * drains fast. Over a longer time, what other clients spend would be taken for ours.
  */
 export class UnknownCost {
   /** The mean cost. 0 until it has been measured. */
@@ -44,7 +51,9 @@ export class UnknownCost {
   inFlight = 0;
   #drain: Drain | undefined;
 
-  /** The room that a request needs. It may be a large one, and so may those in flight. */
+  /**
+   * The room that a request needs. That is more than the mean, since it may be a large one, and so may those in flight.
+   */
   get room(): number {
     return this.mean * (2 + Math.sqrt(this.inFlight));
   }

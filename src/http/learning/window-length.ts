@@ -2,16 +2,24 @@ import type { Reading } from '../reading/reading.js';
 
 /** Resets in whole seconds cannot show a shorter window. */
 const SECOND = 1000;
-/** By how much it grows when it has proved too short, and the most that it grows to that way. */
+/** The length grows by this factor when it has proved too short, and to at most so many ms in that way. */
 const STRETCH = 1.5;
 const MOST_STRETCHED = 600_000;
-/** The share of a stretch that goes with each quota's worth of accepted requests, in case others caused the refusal. */
+/**
+ * A stretch shrinks by this share for each quota's worth of accepted requests, in case other clients caused the
+ * refusal.
+ */
 const EASING = 0.01;
 
-/** How long a quota takes to come back in full. No reading says so, since a reset may be for a part of it. */
+/**
+ * For a server that reports a reset, but not the length of its window. It works out how long the quota takes to come
+ * back in full. If a bucket of 100 says that 10 used are back in 6 s, that is 60 s.
+ */
 export class WindowLength {
   #longestReset = SECOND;
-  /** Kept apart, since a quota's claim to fill continuously may be disproved. */
+  /**
+   * The length if the quota is a bucket. It is kept apart from the longest reset, since that claim may be disproved.
+   */
   #longestRefill = 0;
   #refills = false;
   #stretched = 0;
@@ -23,7 +31,7 @@ export class WindowLength {
   /** A request of this amount was answered after `took` ms. `guess` stands for a reset that the quota does not name. */
   accepted(reading: Reading, amount: number, took: number, guess: number): void {
     const { limit = Infinity, remaining = 0, resetMs = guess, refills = false, isCoarse } = reading;
-    // A time of day has drawn nearer while the server was at work.
+    // A reset that is given as a time of day has drawn nearer while the server was at work.
     const passed = isCoarse && resetMs > 0 ? Math.max(0, took - SECOND) : 0;
     this.#longestReset = Math.max(this.#longestReset, resetMs + passed);
     this.#refills = refills;
@@ -32,7 +40,7 @@ export class WindowLength {
     this.#stretched *= 1 - EASING * Math.min(1, amount / limit);
   }
 
-  /** Requests that kept to one quota in this time were refused. */
+  /** Requests were refused although they spent only one quota in this length of time, so the window is longer. */
   stretch(): void {
     this.#stretched = Math.min(STRETCH * this.ms, MOST_STRETCHED);
   }
