@@ -2,11 +2,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import FakeTimers from '@sinonjs/fake-timers';
 import Bottleneck from 'bottleneck';
+import { bulkhead, ConsecutiveBreaker, circuitBreaker, handleAll, TimeoutStrategy, timeout } from 'cockatiel';
 import { RateLimiter, TokenBucket } from 'limiter';
 import pLimit from 'p-limit';
 import PQueue from 'p-queue';
 import pRetry from 'p-retry';
 import pThrottle from 'p-throttle';
+import { limitFetch } from '../dist/http.js';
 import {
   batch,
   concurrency,
@@ -47,6 +49,26 @@ async function play(scenario) {
 }
 
 const settled = (promises) => Promise.allSettled(promises);
+/** Both sides ask in turn for eight items that answer 502, and then for the good item 99. Each request that leaves is noted. */
+function breakers(itemOf) {
+  const askEach =
+    (guard) =>
+    async ({ note }) => {
+      const ask = guard(
+        async (url) => note(url.split('/').at(-1)) ?? new Response(null, { status: url.endsWith('99') ? 200 : 502 }),
+      );
+      for (const item of [...times(8, itemOf), '99']) await ask(`http://127.0.0.1/items/${item}`).catch(() => {});
+    };
+  function cockatiel(fetch) {
+    const failures = handleAll.orWhenResult(({ ok }) => !ok);
+    const breaker = circuitBreaker(failures, { halfOpenAfter: 5000, breaker: new ConsecutiveBreaker(5) });
+    return (url) => breaker.execute(() => fetch(url));
+  }
+  return [
+    askEach(cockatiel),
+    askEach((fetch) => limitFetch({ fetch, retry: 0, outage: { wait: 0, after: 'reject' } })),
+  ];
+}
 const viaPQueue =
   (options, count, ms) =>
   ({ job }) => {
@@ -254,6 +276,32 @@ const rows = [
         .push(({ attempt }) => note(attempt) ?? Promise.reject(new Error()), { retry })
         .catch(() => {});
     },
+  ],
+  ["cockatiel's breaker, in an outage", true, ...breakers((n) => n)],
+  ["cockatiel's breaker, with one bad record", false, ...breakers(() => 'bad')],
+  [
+    'cockatiel `bulkhead`',
+    true,
+    ({ job }) => {
+      const policy = bulkhead(2, 1);
+      return times(5, (n) => policy.execute(job(n, 500)));
+    },
+    ({ job }) => {
+      const queue = ours({ concurrency: 2, maxQueued: 1 });
+      return times(5, (n) => queue.push(job(n, 500)));
+    },
+  ],
+  [
+    'cockatiel `timeout`',
+    true,
+    ({ job, note }) =>
+      timeout(500, TimeoutStrategy.Aggressive)
+        .execute(job(0, 900))
+        .catch(() => note('timeout')),
+    ({ job, note }) =>
+      ours({ timeout: 500 })
+        .push(job(0, 900))
+        .catch(() => note('timeout')),
   ],
   [
     'Bottleneck `failed`',

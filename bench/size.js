@@ -9,6 +9,8 @@ const imports = {
   '`createLimiter` and `slidingWindow`': "export { createLimiter, slidingWindow } from '../dist/index.js'",
   'All of the core': "export * from '../dist/index.js'",
   '`limitFetch`': "export { limitFetch } from '../dist/http.js'",
+  '`createHttpQueue` and `weightedWindow`':
+    "export { weightedWindow } from '../dist/index.js'; export { createHttpQueue } from '../dist/http.js'",
   'p-queue': "export { default } from 'p-queue'",
   "Bottleneck's light build": "export { default } from 'bottleneck/light.js'",
 };

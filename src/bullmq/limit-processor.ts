@@ -18,7 +18,7 @@ import { Shares } from './shares.js';
 export interface LimitProcessorOptions<J> {
   /** Default: one call. */
   cost?: Cost | ((job: J) => Cost | undefined) | undefined;
-  /** The key for the queue's `perKey` limits, such as a tenant. */
+  /** The key for the queue's `perKey` limits, such as a host. */
   key?: string | ((job: J) => string | undefined) | undefined;
   /** The longest that a job waits in the worker, where it takes up a slot. Default `'1s'`. */
   maxWait?: Duration | undefined;
@@ -39,7 +39,7 @@ function delayedError(): Error {
  * gets the task's context as a fourth argument.
  *
  * @example
- * new Worker('mail', limitProcessor(queue, send, { key: (job) => job.data.tenant }), { connection });
+ * new Worker('mail', limitProcessor(queue, send, { key: (job) => job.data.domain }), { connection });
  */
 export function limitProcessor<Result, J extends Pick<Job, 'moveToDelayed'> = Job>(
   queue: Queue,

@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { text } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { Server, ServerCredentials, status } from '@grpc/grpc-js';
 import { transform } from 'esbuild';
@@ -27,7 +28,9 @@ async function startApi(refusesFirst) {
       else next();
     })
     .get('/users/:id', ({ params }, response) => response.json({ id: Number(params.id) }))
-    .get('/closed', (_request, response) => response.set('retry-after', '60').sendStatus(429))
+    .post('/orders', express.text(), ({ body }, response) =>
+      response.sendStatus({ broken: 502, invalid: 422 }[body] ?? 201),
+    )
     .post('/rpc', (request, response) => response.json(isFirst(request) ? { error: { code: -32005 } } : { result: 7 }))
     .get('/silent', rateLimit({ limit: 10, windowMs: 500, legacyHeaders: false }), (_request, response) =>
       response.end(),
@@ -98,8 +101,8 @@ function newFolder() {
 }
 
 /** Runs a snippet, and checks the output that its comments promise. */
-async function run(code, { refusesFirst = false, extension = 'mjs' } = {}) {
-  const { url, arrivals } = await startApi(refusesFirst);
+async function run(code, { refusesFirst = false, extension = 'mjs', api = undefined } = {}) {
+  const { url, arrivals } = api ?? (await startApi(refusesFirst));
   const cwd = newFolder();
   const { code: script } = await transform(await onLoopback(code, url), { loader: 'ts' });
   writeFileSync(join(cwd, `snippet.${extension}`), extension === 'cjs' ? await asCommonJs(script) : script);
@@ -128,6 +131,66 @@ describe.each(['mjs', 'cjs'])('as .%s', (extension) => {
         expect((await run(code, { extension })).stderr).toBe('');
       });
     }
+  });
+});
+
+describe('the recipes beside trouble', () => {
+  const recipeWith = (part) => snippetsOf('docs/recipes.md').find((code) => code.includes(part));
+  async function start(handler) {
+    const api = await serve(handler);
+    onTestFinished(api.stop);
+    return api;
+  }
+
+  /** Asks the web handler for each group of ids at once. Gives the statuses, and the ids that reached the server. */
+  async function handle(groups, answer) {
+    const seen = [];
+    const api = await start(({ url }, response) => {
+      seen.push(Number(url.split('/').at(-1)));
+      answer(seen.at(-1), response);
+    });
+    const driver = `for (const ids of ${JSON.stringify(groups)}) {
+      const responses = await Promise.all(ids.map((id) => handle(new Request('http://localhost/users/' + id))));
+      console.log(responses.map(({ status }) => status).join());
+    }`;
+    const { stdout } = await run(recipeWith('function handle') + driver, { api });
+    return { statuses: stdout.trim().split('\n').slice(1), seen };
+  }
+  const ids = (from) => Array.from({ length: 10 }, (_, index) => from + index);
+  const ten = (status) => Array(10).fill(status).join();
+
+  test("the web handler's other records are served beside a bad one", async () => {
+    const { statuses } = await handle([Array(10).fill(7), ids(10)], (id, response) =>
+      response.writeHead(id === 7 ? 502 : 200).end(),
+    );
+    expect(statuses[0]).toMatch(/^(50[23],?){10}$/);
+    expect(statuses[1]).toBe(ten(200));
+  });
+
+  test.each([
+    ['is down', (response) => response.destroy()],
+    ['hangs', () => {}],
+  ])('the web handler answers while the server %s, and spares it', async (_kind, fail) => {
+    const { statuses, seen } = await handle([ids(10), ids(20), ids(30)], (id, response) =>
+      id === 1 ? response.end() : fail(response),
+    );
+    expect(statuses).toEqual([ten(503), ten(503), ten(503)]);
+    expect(seen.filter((id) => id >= 30).length).toBeLessThan(3);
+  });
+
+  test('the job lists as unknown all that a failing server has read, and the rest as not applied', async () => {
+    const read = [];
+    const api = await start(async (request, response) => {
+      read.push(await text(request));
+      response.destroy();
+    });
+    const job = recipeWith('fateOf')
+      .replace(/\['tea'.*\]/, JSON.stringify(ids(10).concat(ids(20)).map(String)))
+      .replace('concurrency: 4', '$&, outage: { wait: 0 }')
+      .replace(/console.log.*/, 'console.log(JSON.stringify(orders));');
+    const { applied, notApplied, unknown } = JSON.parse((await run(job, { api })).stdout);
+    expect([applied, unknown, notApplied.length]).toEqual([[], read.sort(), 20 - read.length]);
+    expect(notApplied.length).toBeGreaterThan(5);
   });
 });
 
