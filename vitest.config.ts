@@ -16,7 +16,7 @@ if (findProgram('postgres')) LONG.push('postgres/pglite');
 /** These mostly wait for real servers. They run side by side, and after the others, which would starve them of CPU. */
 const REAL_CLOCK = [
   'bullmq/*',
-  'http/{applied-once,beside,http-queue,listening,real-servers,same-request}',
+  'http/{applied-once,http-queue,listening,other-requests,real-servers,same-request}',
   'redis/{faults,fleet,real-load,shared-limits,upstash-ratelimit}',
   'postgres/faults',
   'sqlite/sqlite',

@@ -1,4 +1,5 @@
-// Each part of the learner by itself. What they do together is tested against simulated servers.
+// What holds of each part of the learner, however its constants are tuned. What the parts achieve together is tested
+// against simulated servers.
 import { expect, test } from 'vitest';
 import { Backoff } from '../../src/http/learning/backoff.js';
 import { Cap } from '../../src/http/learning/cap.js';
@@ -24,35 +25,36 @@ import { UnknownCost } from '../../src/http/learning/unknown-cost.js';
 import { WindowLength } from '../../src/http/learning/window-length.js';
 
 const times = (count, step) => Array.from({ length: count }, (_, index) => step(index));
+const sorted = (numbers) => numbers.toSorted((a, b) => a - b);
 const trialAt = (sentAt, more = {}) => ({ sentAt, triedAt: -Infinity, load: 0, isAnswered: true, ...more });
 
-test.each([
-  [5, 0],
-  [6, 2000],
-  [1000, 120_000],
-  [4000, 0],
-])('Backoff: after %d refusals a second apart, a quota is left for %d ms', (count, ms) => {
+test('Backoff: one refusal adds no pause, and more of them growing ones, which are bounded and end', () => {
   const backoff = new Backoff();
-  expect(times(count, (n) => backoff.refused(1000 * n, -1, 1000 * n)).at(-1)).toBe(ms);
+  const pauses = times(5000, (n) => backoff.refused(1000 * n, -1, 1000 * n));
+  const early = pauses.slice(0, 100);
+  expect([pauses[0], pauses.at(-1), early]).toEqual([0, 0, sorted(early)]);
+  expect(early.at(-1)).toBeGreaterThan(1000);
+  // The manual promises a try every two minutes.
+  expect(Math.max(...pauses)).toBeLessThanOrEqual(120_000);
 });
 
-test.each([
-  [3, 4],
-  [4, 5],
-  [7, 7],
-  [10, 11],
-])('Cap: after %d tests that pass, a cap of 4 is %d', (count, limit) => {
+test('Cap: tests that pass raise it, and never lower it', () => {
   const cap = new Cap(4, 0, undefined);
-  times(count, (n) => cap.test(1000 * n, 200));
-  expect(cap.limit).toBe(limit);
+  const limits = times(30, (n) => {
+    cap.test(1000 * n, 200);
+    return cap.limit;
+  });
+  expect([limits[0], limits]).toEqual([4, sorted(limits)]);
+  expect(limits.at(-1)).toBeGreaterThan(8);
 });
 
-test.each([
-  [undefined, 0, 200],
-  [undefined, 10_000, 4000],
-  [3000, 0, 3000],
-])('Closing: with a stated wait of %s, after %d ms the next probe is %d ms off', (wait, at, ms) => {
-  expect(new Closing(trialAt(0), 0, true, new Rate(), undefined).refused(trialAt(at), wait, at, at)).toBe(ms);
+test('Closing: the next probe keeps a stated wait, and otherwise comes later the longer it has lasted', () => {
+  const pause = (wait, at) =>
+    new Closing(trialAt(0), 0, true, new Rate(), undefined).refused(trialAt(at), wait, at, at);
+  expect(pause(3000, 0)).toBe(3000);
+  expect(pause(undefined, 0)).toBeGreaterThan(0);
+  expect(pause(undefined, 10_000)).toBeGreaterThan(pause(undefined, 0));
+  expect(pause(undefined, 10_000)).toBeLessThan(10_000);
 });
 
 test.each([
@@ -66,24 +68,26 @@ test.each([
   expect(window.shorten(stated, true)).toBe(ms);
 });
 
-test.each([
-  [0, 1000],
-  [100, 900],
-  [900, 750],
-])('Cycles: with a slack of %d ms, ten calls and a closing take %d', (slack, length) => {
-  const cycles = new Cycles();
-  times(11, (n) => cycles.add(n < 10 ? 50 * n : 1000));
-  expect(cycles.end(500, 1000, slack, Infinity)).toEqual({ count: 10, length, isNested: false });
+test('Cycles: ten calls and a closing take their time, less at most the slack, and never less than the calls took', () => {
+  for (const slack of [0, 100, 900]) {
+    const cycles = new Cycles();
+    times(11, (n) => cycles.add(n < 10 ? 50 * n : 1000));
+    const { count, length } = cycles.end(500, 1000, slack, Infinity);
+    expect([count, length < 1000]).toEqual([10, slack > 0]);
+    expect(length).toBeGreaterThanOrEqual(Math.max(1000 - slack, 500));
+  }
 });
 
-test.each([
-  [100, Infinity],
-  [5000, 5125],
-])('EvenPace: with answers after %d ms, a call may go unasked at %d', (took, at) => {
-  const pace = new EvenPace();
-  pace.accepted({ limit: 10, remaining: 9, resetMs: 1000 }, 1, 0, 1000, took);
-  pace.sent(1, took);
-  expect(pace.nextAt).toBe(at);
+test("EvenPace: only slow calls go without a reading, and then no faster than the quota's mean rate", () => {
+  function gapAfter(took) {
+    const pace = new EvenPace();
+    pace.accepted({ limit: 10, remaining: 9, resetMs: 1000 }, 1, 0, 1000, took);
+    pace.sent(1, took);
+    return pace.nextAt - took;
+  }
+  expect(gapAfter(100)).toBe(Infinity);
+  expect(gapAfter(5000)).toBeGreaterThanOrEqual(100);
+  expect(gapAfter(5000)).toBeLessThan(200);
 });
 
 test.each([
@@ -113,15 +117,13 @@ test.each([
   expect([history.findSurge(0) !== undefined, history.findCap(false)]).toEqual([isSurge, cap]);
 });
 
-test.each([
-  [5, 1],
-  [30, 2],
-  [400, 1],
-])('LoneRefusals: %d attempts after one, a closing takes %d refusals', (count, refusals) => {
+test('LoneRefusals: soon after one, a closing takes more proof, and long after it no more than at first', () => {
   const lone = new LoneRefusals();
+  const atFirst = lone.proofOfClosing(false).refusals;
   lone.add(0);
-  times(count, () => lone.sent());
-  expect(lone.proofOfClosing(false).refusals).toBe(refusals);
+  const proofs = times(5000, () => lone.sent() ?? lone.proofOfClosing(false).refusals);
+  expect(Math.max(...proofs)).toBeGreaterThan(atFirst);
+  expect(proofs.at(-1)).toBe(atFirst);
 });
 
 test.each([
@@ -129,7 +131,7 @@ test.each([
   [1000, false],
 ])('QuickRefill: a quota that is found full every %d ms is quick: %s', (gap, isQuick) => {
   const quick = new QuickRefill();
-  times(3, (n) => quick.accepted({ limit: 4, remaining: 3, resetMs: 1000 }, 1, n * gap, 0, n * gap));
+  times(10, (n) => quick.accepted({ limit: 4, remaining: 3, resetMs: 1000 }, 1, n * gap, 0, n * gap));
   expect(quick.nextAt < Infinity).toBe(isQuick);
 });
 
@@ -144,17 +146,15 @@ test.each([
   expect(quota.waitFor(cost, 0, 0, share)).toBe(ms);
 });
 
-test.each([
-  [1, 0],
-  [2, 105],
-])('Rate: after %d cycles of 10 calls a second, calls are %d ms apart', (cycles, gap) => {
+test('Rate: cycles of 10 calls a second space calls about 100 ms apart, and never closer', () => {
   const rate = new Rate();
   rate.add(0);
-  for (let began = 0; began < 1000 * cycles; began += 1000) {
+  for (const began of [0, 1000, 2000]) {
     times(10, (n) => rate.add(began + (n < 9 ? n : 1000)));
     rate.endCycle({ closedAt: began + 10, openedAt: began + 1000, stated: 0, held: 0, isSure: true });
   }
-  expect(Math.round(rate.gap)).toBe(gap);
+  expect(rate.gap).toBeGreaterThanOrEqual(100);
+  expect(rate.gap).toBeLessThan(125);
 });
 
 test.each([
@@ -166,14 +166,15 @@ test.each([
   expect(claim.checked({ refills: true, limit: 100, remaining: 50, resetMs }).refills).toBe(refills);
 });
 
-test.each([
-  [1000, 1],
-  [30_000, 3],
-  [600_000, 10],
-])('Rounds: a pause of %d ms is followed by %d probes', (pause, probes) => {
-  const rounds = new Rounds();
-  rounds.pause(pause, undefined);
-  expect(times(20, (n) => rounds.refused(trialAt(n)) ?? rounds.isUnderWay).indexOf(false) + 1).toBe(probes);
+test('Rounds: every pause is followed by a probe, a longer one by more, and every round ends', () => {
+  const probes = [1000, 30_000, 600_000].map((pause) => {
+    const rounds = new Rounds();
+    rounds.pause(pause, undefined);
+    return times(100, (n) => rounds.refused(trialAt(n)) ?? rounds.isUnderWay).indexOf(false) + 1;
+  });
+  expect(probes).toEqual(sorted(probes));
+  expect(probes[0]).toBeGreaterThanOrEqual(1);
+  expect(probes[2]).toBeGreaterThan(probes[0]);
 });
 
 test.each([
@@ -191,25 +192,26 @@ test.each([
   expect(routes.find(routeOf('GET', path))).toEqual({ quotas: [quota], isSure });
 });
 
-test.each([
-  [0, 1],
-  [31, 4],
-  [1000, 16],
-])('Sharing: where others spend %d for our 10, there are %d clients', (others, clients) => {
-  const sharing = new Sharing();
-  sharing.add(10, others, 0);
-  expect(sharing.clients(0)).toBe(clients);
+test('Sharing: the clients are counted by what they spend beside us, and never leave us with nothing', () => {
+  function clientsWhere(othersSpend) {
+    const sharing = new Sharing();
+    sharing.add(10, othersSpend, 0);
+    return sharing.clients(0);
+  }
+  expect([clientsWhere(0), Math.round(clientsWhere(30))]).toEqual([1, 4]);
+  expect(clientsWhere(1e9)).toBe(clientsWhere(1e6));
 });
 
-test.each([
-  [0, 1],
-  [1, 3],
-  [21, 10],
-  [71, 20],
-])('SlowStart: after %d accepted calls, %d may be on their way', (count, window) => {
+test('SlowStart: one call goes first, and accepted calls let ever more be on their way', () => {
   const start = new SlowStart(true);
-  times(count, () => start.confirm());
-  expect(start.window(new Rate())).toBe(window);
+  const windows = times(500, () => {
+    const window = start.window(new Rate());
+    start.confirm();
+    return window;
+  });
+  expect([windows[0], windows]).toEqual([1, sorted(windows)]);
+  expect(windows[1]).toBeGreaterThan(1);
+  expect(windows.at(-1)).toBeGreaterThan(windows[100]);
 });
 
 test.each([
@@ -226,40 +228,39 @@ test.each([
   },
 );
 
-test.each([
-  [1, 0.01, false, false],
-  [2, 0.01, true, false],
-  [6, 0.01, true, true],
-  [6, 0.3, true, false],
-  [2, 0.3, false, false],
-])(
-  'Suspicion: refused %d times while others pass and %d of all are refused, a request is blamed: %s, and given up: %s',
-  (count, refusedShare, isToBlame, isGivenUp) => {
+test('Suspicion: a request that keeps being refused is blamed, then given up, and later where refusals are common', () => {
+  function refusalsUntil(refusedShare) {
     const suspicion = new Suspicion();
-    times(
-      count,
-      () => suspicion.refused(refusedShare) ?? suspicion.sent(true, { refusedShare, isClosed: false }, false),
-    );
-    expect([suspicion.isToBlame, suspicion.isToBeGivenUp(refusedShare)]).toEqual([isToBlame, isGivenUp]);
-  },
-);
-
-test.each([
-  [10, 1000],
-  [2000, 80],
-])('Transit: calls of %d ms at a binding limit leave an allowance of %d', (took, ms) => {
-  const transit = new Transit();
-  times(50, (n) => transit.accepted(3000 * n, () => 1000, 3000 * n + took));
-  expect(transit.ms).toBe(ms);
+    const states = times(100, () => {
+      suspicion.refused(refusedShare);
+      suspicion.sent(true, { refusedShare, isClosed: false }, false);
+      return [suspicion.isToBlame, suspicion.isToBeGivenUp(refusedShare)];
+    });
+    return [0, 1].map((index) => states.findIndex((state) => state[index]) + 1);
+  }
+  const [rare, common] = [0.01, 0.3].map(refusalsUntil);
+  for (const [blamed, givenUp] of [rare, common]) expect([blamed > 1, givenUp > blamed]).toEqual([true, true]);
+  expect(common[1]).toBeGreaterThan(rare[1]);
 });
 
-test.each([
-  [4, 0],
-  [5, 200],
-])('UnknownCost: after %d readings that each fall by 200, a call costs %d', (count, mean) => {
+test('Transit: at a binding limit the allowance narrows for slow calls alone, and some of it stays', () => {
+  function allowanceFor(took) {
+    const transit = new Transit();
+    times(50, (n) => transit.accepted(3000 * n, () => 1000, 3000 * n + took));
+    return transit.ms;
+  }
+  expect(allowanceFor(10)).toBe(new Transit().ms);
+  expect(allowanceFor(2000)).toBeLessThan(allowanceFor(10) / 2);
+  expect(allowanceFor(2000)).toBeGreaterThan(0);
+});
+
+test('UnknownCost: readings that each fall by 200 give a call that cost, and no other on the way', () => {
   const cost = new UnknownCost();
-  times(count, (n) => cost.accepted({ limit: 10_000, remaining: 9000 - 200 * n }, { number: n, sentAt: n }, 60_000));
-  expect(cost.mean).toBe(mean);
+  const means = times(30, (n) => {
+    cost.accepted({ limit: 10_000, remaining: 9000 - 200 * n }, { number: n, sentAt: n }, 60_000);
+    return cost.mean;
+  });
+  expect([...new Set(means)]).toEqual([0, 200]);
 });
 
 test.each([

@@ -1,7 +1,8 @@
 import { getEventListeners } from 'node:events';
+import { runInNewContext } from 'node:vm';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { batch, createQueue, slidingWindow, spacing } from '../../src/index.js';
+import { batch, createQueue, slidingWindow, spacing, tokenBucket } from '../../src/index.js';
 import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
@@ -168,4 +169,87 @@ test('every item settles with its own result, is sent again only by a retry, and
   });
   await fc.assert(holds, { seed: 13, numRuns: 500 });
   expect(delivered).toBeGreaterThan(1000);
+});
+
+const endings = (outcomes) => outcomes.map(({ error, value, at }) => `${error?.name ?? value}@${at}`);
+
+const settled = async (promises) =>
+  (await finish(Promise.allSettled(promises))).map(({ value, reason }) => value ?? reason.message);
+
+test('takes the items of one tick, across awaits and from ids.map', async () => {
+  const sizes = [];
+  const load = batch(createQueue(), (ids) => sizes.push(ids.length) && ids);
+  const results = [];
+  for await (const id of [1, 2, 3]) results.push(load(id));
+  expect([await finish(Promise.all([...results, ...[4, 5].map(load)])), sizes]).toEqual([[1, 2, 3, 4, 5], [5]]);
+});
+
+test.each([
+  [
+    'a Map',
+    () =>
+      new Map([
+        [1, 'a'],
+        [3, 'c'],
+      ]),
+    ['c', 'a', expect.stringContaining('no result for this item')],
+  ],
+  ['a sort in place', (ids) => ids.sort().map(String), ['3', '1', '2']],
+  ['a sort and then a splice', (ids) => ids.sort().splice(0).map(String), ['3', '1', '2']],
+  ['a reversal', (ids) => ids.reverse().map(String), ['3', '1', '2']],
+  ['a sorted copy, looked up', (ids) => ids.map((id) => ids.toSorted().indexOf(id)), [2, 0, 1]],
+  ["another realm's errors", (ids) => ids.map(() => runInNewContext('new Error("no")')), ['no', 'no', 'no']],
+])('gives each item its own result from %s', async (_name, fn, expected) => {
+  expect(await settled([3, 1, 2].map(batch(createQueue(), fn)))).toEqual(expected);
+});
+
+test('answers each promise as it settles, and keeps its slot until the last', async () => {
+  const queue = createQueue({ concurrency: 1 });
+  const load = batch(queue, (times) =>
+    times.map((ms) => sleep(ms).then(() => (ms === 20 ? Promise.reject(new Error()) : ms))),
+  );
+  const outcomes = [...[10, 20, 30].map(load), sleep(1).then(() => queue.push(() => 'next'))].map(track);
+  await clock.runAllAsync();
+  expect(endings(outcomes)).toEqual(['10@10', 'Error@20', '30@30', 'next@30']);
+});
+
+test('does not linger after close', async () => {
+  const queue = createQueue();
+  const outcome = track(batch(queue, (items) => items, { linger: '1m' })('last'));
+  await finish(queue.close());
+  expect(endings([outcome])).toEqual(['last@0']);
+});
+
+test('starts where nothing may wait, if it can at the end of its tick', async () => {
+  const load = batch(createQueue({ maxQueued: 0, maxWait: 0 }), (items) => items);
+  expect(await settled([1, 2].map(load))).toEqual([1, 2]);
+});
+
+test('is not put off by the items that follow its first', async () => {
+  const queue = createQueue({
+    limits: [tokenBucket({ limit: 100, interval: '1s', burst: 5000, initial: 0, unit: 'tokens' })],
+  });
+  const embed = batch(queue, (sizes) => sizes, { cost: (tokens) => ({ tokens }) });
+  const waits = [];
+  for (let index = 0; index < 200; index++) {
+    const from = performance.now();
+    embed(index === 0 ? 300 : 9).then(() => waits.push(performance.now() - from));
+    await clock.tickAsync(100);
+  }
+  await clock.runAllAsync();
+  expect([waits.length, waits[0], Math.max(...waits) < 6000]).toEqual([200, 3000, true]);
+});
+
+test('keeps its order when a lowered limit splits several batches', async () => {
+  const limit = slidingWindow({ limit: 100, interval: '1s', unit: 'tokens' });
+  const queue = createQueue({ limits: [limit] });
+  const sent = [];
+  const write = batch(queue, (items) => sent.push(items.join()) && items, {
+    maxSize: 3,
+    cost: (tokens) => ({ tokens }),
+  });
+  queue.holdFor(100);
+  setTimeout(() => limit.update({ limit: 45 }), 10);
+  const results = await settled([20, 21, 22, 50, 23, 1, 24].map(write));
+  expect([sent.join(), results[3]]).toEqual(['20,21,22,23,1,24', expect.stringContaining('never fit')]);
 });

@@ -84,3 +84,18 @@ test('a task whose turn comes exactly at its maxWait starts', async () => {
   const queue = createQueue({ limits: [spacing({ interval: 100 })], maxWait: 100 });
   expect(await finish(Promise.all([queue.take(), queue.take()]))).toEqual([0, 100]);
 });
+
+test('an async overflow refuses the newcomer, with the cause', async () => {
+  const queue = createQueue({
+    paused: true,
+    maxQueued: 1,
+    overflow: async (_newcomer, [oldest]) => ({ drop: oldest }),
+  });
+  const kept = queue.push(() => 'kept');
+  await expect(queue.push(() => {})).rejects.toMatchObject({
+    name: 'QueueFullError',
+    message: expect.stringContaining('at once'),
+  });
+  queue.resume();
+  expect(await kept).toBe('kept');
+});

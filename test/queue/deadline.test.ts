@@ -106,3 +106,40 @@ test('a function that is wrapped with `context` can be stopped and can correct i
   await expect(finish(client.ask(4))).rejects.toThrow('ran longer');
   expect([client.stopped, tokens.remaining()]).toEqual([1, 96]);
 });
+
+test('a hold ends just the tasks whose deadline it passes, however many holds came before', async () => {
+  const queue = createQueue();
+  queue.holdFor(100);
+  const outcomes = [1000, 300, 600].map((deadline) => track(queue.push(() => 'done', { deadline })));
+  for (const ms of [200, 400, 500, 700]) await clock.tickAsync(1, queue.holdFor(ms));
+  await clock.runAllAsync();
+  expect(outcomes.map(({ error, value, at }) => `${error?.name ?? value}@${at}`)).toEqual([
+    'done@703',
+    'DeadlineError@1',
+    'DeadlineError@3',
+  ]);
+});
+
+describe.each(['limits', 'perKey'])('behind spent %s', (where) => {
+  function spent() {
+    const limits = [slidingWindow({ limit: 1, interval: '1h' })];
+    return createQueue(where === 'limits' ? { limits } : { perKey: () => limits });
+  }
+
+  test.each([
+    ['rejects once nothing runs', 1, ['DeadlineError', 100]],
+    ['starts after a refund', 0, [undefined, 100]],
+  ])('a task with a deadline %s', async (_name, cost, expected) => {
+    const queue = spent();
+    queue.push(({ setCost }) => sleep(100).then(() => setCost(cost)), { key: 'a' });
+    const outcome = track(queue.push(() => {}, { key: 'a', deadline: '5s' }));
+    await clock.runAllAsync();
+    expect([outcome.error?.name, outcome.at]).toEqual(expected);
+  });
+
+  test('one that can make its deadline waits', async () => {
+    const queue = spent();
+    queue.take({ key: 'a' });
+    expect(await finish(queue.take({ key: 'a', deadline: '61m' }))).toBe(3_600_000);
+  });
+});

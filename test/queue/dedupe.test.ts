@@ -171,3 +171,48 @@ test('two maps, or two pools, do not join each other', async () => {
   const pools = ['user', 'order'].map((kind) => pool(queue, ['east'], async () => kind, { dedupe })());
   expect((await finish(Promise.all([...maps, ...pools]))).flat()).toEqual(['user', 'order', 'user', 'order']);
 });
+
+const never = () => new Promise(() => {});
+const endings = (outcomes) => outcomes.map(({ error, value, at }) => `${error?.name ?? value}@${at}`);
+
+test('starts and charges nothing for callers whose signal has aborted', async () => {
+  const limit = slidingWindow({ limit: 100, interval: '1m' });
+  const stop = new AbortController();
+  const load = createQueue({ concurrency: 1, limits: [limit] }).wrap(never, {
+    dedupe: (id) => id % 9,
+    signal: stop.signal,
+  });
+  const all = Promise.allSettled(Array.from({ length: 50 }, (_, id) => load(id)));
+  stop.abort();
+  await all;
+  expect(limit.remaining()).toBe(99);
+});
+
+test('tells of each submitted caller that ends', async () => {
+  const heard = [];
+  const queue = createQueue().on('failure', ({ data, error }) => heard.push(`${data} ${error.name}`));
+  for (const deadline of [10, 20]) queue.submit(never, { dedupe: 'a', deadline, data: deadline });
+  await clock.runAllAsync();
+  expect([heard, queue.stats().failed]).toEqual([['10 DeadlineError', '20 DeadlineError'], 1]);
+});
+
+test("joins nobody to a task that has outlived its first caller's deadline", async () => {
+  const starts = [];
+  const load = createQueue({ deadline: 100 }).wrap(() => (starts.push(performance.now()) === 1 ? never() : 'done'), {
+    dedupe: 'a',
+  });
+  const outcomes = [0, 60, 120].map((ms) => track(sleep(ms).then(() => load())));
+  await clock.runAllAsync();
+  expect([starts, endings(outcomes)]).toEqual([
+    [0, 120],
+    ['DeadlineError@100', 'DeadlineError@160', 'done@120'],
+  ]);
+});
+
+test("an id names its own caller, and no other's", async () => {
+  const queue = createQueue({ paused: true });
+  const outcomes = ['a', 'b', 'c'].map((id) => track(queue.push(() => 'done', { dedupe: 'same', id })));
+  expect(['a', 'c', 'c'].map((id) => queue.cancel(id))).toEqual([true, true, false]);
+  await finish(queue.close());
+  expect(endings(outcomes)).toEqual(['CancelledError@0', 'done@0', 'CancelledError@0']);
+});

@@ -144,3 +144,13 @@ test('whenNoneRunning resolves after a pause, while tasks still wait', async () 
   expect([performance.now(), queue.size]).toEqual([200, 1]);
   queue.clear();
 });
+
+test("an ETA counts neither a cancelled task's delay nor another key's", () => {
+  const queue = createQueue();
+  const push = (key, delay) => queue.push(() => {}, { key, delay });
+  push('a', 1000);
+  push('b', 5000);
+  queue.cancel(push('a', '1h'));
+  expect([queue.inspect().etaMs, queue.inspect({ key: 'a' }).etaMs]).toEqual([5000, 1000]);
+  queue.clear();
+});

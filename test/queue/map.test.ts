@@ -1,5 +1,6 @@
-import { expect, test } from 'vitest';
-import { createQueue, spacing } from '../../src/index.js';
+import { PassThrough } from 'node:stream';
+import { describe, expect, test } from 'vitest';
+import { createQueue, slidingWindow, spacing, weightedWindow } from '../../src/index.js';
 import { clock, finish, sleep, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
@@ -133,4 +134,74 @@ test('awaited, it does the work once and gives an array, and a slow item holds u
   expect([first, again, clock.now, queue.stats().succeeded]).toEqual([items.map((item) => 2 * item), first, 1000, 100]);
   expect(await queue.map([1], () => Promise.reject('no')).catch((error) => error)).toBe('no');
   expect(await queue.map([1], () => Promise.reject('no'), { settled: true })).toMatchObject([{ reason: 'no' }]);
+});
+
+test.each([true, false])('starts no waiting item after a failure (ordered: %s)', async (ordered) => {
+  const started = [];
+  const step = (n) => started.push(n) && sleep(10).then(() => n === 2 && Promise.reject(new Error('two')));
+  await expect(finish(collect(createQueue({ concurrency: 1 }).map([1, 2, 3, 4], step, { ordered })))).rejects.toThrow(
+    'two',
+  );
+  expect(started).toEqual([1, 2]);
+});
+
+test('closes a stream that has no further item ready', async () => {
+  const node = new PassThrough({ objectMode: true });
+  node.write(1);
+  const reasons = [];
+  const web = new ReadableStream({
+    start: (stream) => stream.enqueue(1),
+    cancel: (reason) => void reasons.push(reason),
+  });
+  for (const source of [node, web]) for await (const _ of createQueue().map(source, (item) => item)) break;
+  expect([node.destroyed, reasons.length]).toEqual([true, 1]);
+});
+
+async function etaAndTruth(options, items, mapOptions = {}) {
+  const queue = createQueue(options);
+  const all = collect(queue.map(items, () => sleep(20), mapOptions));
+  await clock.tickAsync(1500);
+  const { etaMs } = queue.inspect();
+  await finish(all);
+  return [etaMs, performance.now() - 1500, queue.inspect().etaMs];
+}
+const window = (options = {}) => slidingWindow({ limit: 100, interval: '1s', ...options });
+
+test.each([
+  ['a cap', () => ({ concurrency: 4 }), {}],
+  ['a window', () => ({ limits: [window()] }), {}],
+  ['large costs', () => ({ limits: [window({ unit: 'tokens' })] }), { cost: { tokens: 34 } }],
+  [
+    'large costs under a weighted window',
+    () => ({ limits: [weightedWindow({ limit: 100, interval: '1s', unit: 'tokens' })] }),
+    { cost: { tokens: 51 } },
+  ],
+  ['its own reach', () => ({}), { ahead: 5 }],
+  ['one key', () => ({ perKey: () => [window()] }), { key: 'a' }],
+])('has an ETA that counts the rest of an array, under %s', async (_name, options, mapOptions) => {
+  const [eta, truth, after] = await etaAndTruth(options(), Array(mapOptions.cost ? 300 : 1000).fill(0), mapOptions);
+  expect(Math.abs(eta / truth - 1)).toBeLessThan(0.25);
+  expect(after).toBe(0);
+});
+
+test('has no ETA over a source of unknown length', async () => {
+  expect((await etaAndTruth({ concurrency: 4 }, Array(1000).keys()))[0]).toBeUndefined();
+});
+
+describe.each([{ ordered: true }, { ordered: false }, { settled: true }])('a map with %o', (options) => {
+  test.each([undefined, { cancel: true }])('yields what was running at close(%o), and then throws', async (how) => {
+    const [queue, started, yielded] = [createQueue({ concurrency: 4 }), [], []];
+    async function work(item, { signal }) {
+      started.push(item);
+      await sleep(200 - 40 * (item % 4));
+      return signal.aborted ? 'aborted' : item;
+    }
+    async function loop() {
+      for await (const result of queue.map(Array(100).keys(), work, options))
+        if (result.status !== 'rejected') yielded.push(result.value ?? result);
+    }
+    setTimeout(() => queue.close(how), 250);
+    await expect(finish(loop())).rejects.toThrow(/closed|cancelled/);
+    expect(yielded.sort((a, b) => a - b)).toEqual(started);
+  });
 });

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { limitFetch } from '../../src/http/index.js';
-import { calendarWindow, createQueue, slidingWindow } from '../../src/index.js';
-import { clock, finish, installFakeClock, track, useFakeClock } from '../support/fake-clock.js';
+import { calendarWindow, concurrency, createQueue, slidingWindow } from '../../src/index.js';
+import { clock, finish, installFakeClock, sleep, track, useFakeClock } from '../support/fake-clock.js';
 import { quotaContract } from '../support/quota-contract.js';
 import { advancing } from '../support/shared-contract.js';
 
@@ -67,5 +67,15 @@ describe('in the process', () => {
     expect([await fetch.queue.usage(), await fetch.queue.usage({ key: 'api' })]).toMatchObject([[quota], [quota]]);
     await finish(fetch.queue.reset({ key: 'api' }));
     expect(waiting.at).toBe(1000);
+  });
+
+  test('new limits go on from what the old ones of their kind have spent, and from what runs', async () => {
+    const limits = (limit) => [calendarWindow({ limit, per: 'month' }), concurrency(2)];
+    const queue = createQueue({ limits: limits(100) });
+    queue.push(() => sleep(10), { cost: 80 });
+    queue.configure({ limits: limits(150) });
+    expect(queue.inspect().limits.map(({ remaining }) => remaining)).toEqual([70, 1]);
+    await clock.runAllAsync();
+    expect(queue.inspect().limits.map(({ remaining }) => remaining)).toEqual([70, 2]);
   });
 });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { createHttpQueue } from '../../src/http/index.js';
 import { batch, createQueue, NoRetryError, pool, RetryAfterError } from '../../src/index.js';
-import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
+import { clock, eventLog, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
 import { scriptedFetch } from '../support/scripted-fetch.js';
 
 useFakeClock();
@@ -175,4 +175,35 @@ test('a function that has timed out keeps its slot for up to 30 s, so no write i
   queue.push(() => new Promise(() => {}), { retry: 0 }).catch(() => {});
   await finish(queue.close());
   expect(clock.now - began).toBe(30_100);
+});
+
+describe('an async `when`', () => {
+  const failing = (when, options = {}) => {
+    const queue = createQueue({ retry: { delay: 100, jitter: false, when } });
+    const log = eventLog(queue, 'start', 'retry', 'failure', 'drain', 'error');
+    return { queue, log, outcome: track(queue.push(() => Promise.reject('no'), options)) };
+  };
+
+  test('is awaited, within the backoff', async () => {
+    const { log, outcome } = failing((_error, attempt) => sleep(30).then(() => attempt === 1));
+    await clock.runAllAsync();
+    expect([log.join(' '), outcome]).toEqual([
+      'start@0 retry@30 start@100 failure@130 drain@130',
+      { error: 'no', at: 130 },
+    ]);
+  });
+
+  test('that rejects is reported, and the task ends with its own error', async () => {
+    const { log, outcome } = failing(() => Promise.reject('fault'));
+    await clock.runAllAsync();
+    expect([log.join(' '), outcome.error]).toEqual(['start@0 error@0 failure@0 drain@0', 'no']);
+  });
+
+  test('does not keep the task from being aborted', async () => {
+    const controller = new AbortController();
+    const { outcome, queue } = failing(() => new Promise(() => {}), { signal: controller.signal });
+    setTimeout(() => controller.abort('enough'), 50);
+    await clock.runAllAsync();
+    expect([outcome, queue.size]).toEqual([{ error: 'enough', at: 50 }, 0]);
+  });
 });

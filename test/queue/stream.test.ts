@@ -1,3 +1,4 @@
+import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
 import { createQueue, slidingWindow } from '../../src/index.js';
 import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
@@ -139,4 +140,30 @@ test('names what is wrong with its function or options', async () => {
     'an async iterable, a ReadableStream or a Response, got 5',
   );
   expect(() => createQueue().stream(() => {}, { dedupe: 'a' })).toThrow('Unknown option "dedupe"');
+});
+
+test('that is left aborts its signal, and one that ends does not', async () => {
+  const signals = [];
+  async function* source({ signal }) {
+    yield signals.push(signal);
+  }
+  const queue = createQueue();
+  for await (const _ of queue.stream(source)) break;
+  for await (const _ of queue.stream(source));
+  expect([signals.map(({ aborted }) => aborted), queue.stats().succeeded]).toEqual([[true, false], 2]);
+});
+
+test('closes a Node stream that opens after its timeout, without an uncaught error', async () => {
+  const opened = [];
+  const open = ({ signal }) => sleep(50).then(() => opened[opened.push(new PassThrough({ signal })) - 1]);
+  await expect(finish(createQueue({ timeout: 10 }).stream(open).next())).rejects.toThrow('ran longer');
+  expect(opened[0].destroyed).toBe(true);
+});
+
+test('cancels the bodies of the refusals that it retries, and leaves the last to the consumer', async () => {
+  const cancelled = [];
+  const refusal = ({ attempt }) =>
+    new Response(new ReadableStream({ cancel: () => void cancelled.push(attempt) }), { status: 503 });
+  await expect(finish(createQueue({ retry: 2 }).stream(refusal).next())).rejects.toThrow('503');
+  expect(cancelled).toEqual([1, 2]);
 });

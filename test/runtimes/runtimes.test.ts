@@ -65,8 +65,11 @@ test('the tarball installs eventemitter3 alone, and passes publint and the check
   expect(await run(tool('attw'), [tarball])).toContain('No problems found');
 });
 
-test('the installed package has no dead link, and its stack traces can be read and name the source', async () => {
-  expect(deadLinksIn(join(folder, 'node_modules/paceline'))).toEqual([]);
+test('the installed package has its changelog and no dead link, and its stack traces can be read and name the source', async () => {
+  const root = join(folder, 'node_modules/paceline');
+  const { version } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
+  expect(readFileSync(join(root, 'CHANGELOG.md'), 'utf8')).toContain(`## ${version}\n`);
+  expect(deadLinksIn(root)).toEqual([]);
   for (const load of ["require('paceline')", "(await import('paceline'))"]) {
     const script = `(async () => ${load}.createQueue({ concurrency: 0 }))().catch((error) => console.log(error.stack))`;
     expect(await run(process.execPath, ['--enable-source-maps', '-e', script])).toMatch(/src.queue.queue\.ts:\d+/);

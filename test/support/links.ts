@@ -10,9 +10,9 @@ const anchorsOf = (page) =>
       .replaceAll(' ', '-'),
   );
 
-/** The links in the README and the docs under `root` that lead to no file or no heading. */
+/** The links in the pages in `root` and its docs that lead to no file or no heading. */
 export function deadLinksIn(root) {
-  const pages = ['README.md', ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`)]
+  const pages = [...readdirSync(root), ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`)]
     .filter((name) => name.endsWith('.md'))
     .map((name) => join(root, name));
   const links = pages.flatMap((page) =>

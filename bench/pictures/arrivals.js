@@ -2,9 +2,9 @@
 import { writeFileSync } from 'node:fs';
 import express from 'express';
 import { rateLimit } from 'express-rate-limit';
-import { createQueue, slidingWindow, weightedWindow } from 'paceline';
-import { createHttpQueue } from 'paceline/http';
-import { callMany, jitteryFetch, serve } from '../test/support/http-servers.js';
+import { createHttpQueue } from '../../dist/http.js';
+import { createQueue, slidingWindow, weightedWindow } from '../../dist/index.js';
+import { callMany, jitteryFetch, serve } from '../../test/support/http-servers.js';
 
 const rate = { limit: 10, interval: 250 };
 const CALLS = 60;
@@ -87,4 +87,4 @@ const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 375" font-
 ${shapes.join('\n')}
 </svg>
 `;
-writeFileSync(new URL('arrivals.svg', import.meta.url), svg);
+writeFileSync(new URL('../../docs/arrivals.svg', import.meta.url), svg);

@@ -1,7 +1,7 @@
 // Draws docs/outage.svg from runs against a simulated server: `npm run draw`.
 import { writeFileSync } from 'node:fs';
-import { limitFetch } from 'paceline/http';
-import { playServer } from '../test/support/simulated-servers.js';
+import { limitFetch } from '../../dist/http.js';
+import { playServer } from '../../test/support/simulated-servers.js';
 
 const [CALLS, AT_ONCE, SECONDS] = [1000, 10, 60];
 const trouble = { at: 5000, lasts: 30_000, answers: 502 };
@@ -79,4 +79,4 @@ const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 340" font-
 ${shapes.join('\n')}
 </svg>
 `;
-writeFileSync(new URL('outage.svg', import.meta.url), svg);
+writeFileSync(new URL('../../docs/outage.svg', import.meta.url), svg);

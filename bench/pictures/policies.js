@@ -1,7 +1,15 @@
 // Draws docs/policies.svg from real runs on a fake clock: `npm run draw`.
 import { writeFileSync } from 'node:fs';
 import FakeTimers from '@sinonjs/fake-timers';
-import { concurrency, createQueue, fixedWindow, slidingWindow, spacing, tokenBucket, weightedWindow } from 'paceline';
+import {
+  concurrency,
+  createQueue,
+  fixedWindow,
+  slidingWindow,
+  spacing,
+  tokenBucket,
+  weightedWindow,
+} from '../../dist/index.js';
 
 const PUSHES = [0, ...Array(11).fill(750)];
 const RUN_TIME = 400;
@@ -67,4 +75,4 @@ const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 ${bottom +
 ${shapes.join('\n')}
 </svg>
 `;
-writeFileSync(new URL('policies.svg', import.meta.url), svg);
+writeFileSync(new URL('../../docs/policies.svg', import.meta.url), svg);
