@@ -10,7 +10,7 @@ export class PacelineError extends Error {
   readonly code: string;
   /** On an error with which a queue rejects a task: how many of its attempts have begun. */
   declare readonly attempts?: number;
-  /** The same, on an HTTP queue: whether the server may have applied a write of the task. */
+  /** On an error with which an HTTP queue rejects a task: whether the server may have applied a write of the task. */
   declare readonly mayBeApplied?: boolean;
 
   constructor(name: string, code: string, message: string, options?: ErrorOptions) {

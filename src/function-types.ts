@@ -15,7 +15,7 @@ export type IfResultIsKnown<Fn> = unknown extends ReturnOf<Fn> ? never : unknown
 
 type Promised<This, Args extends unknown[], Result> = (this: This, ...args: Args) => Promise<Awaited<Result>>;
 
-/** Its last four overloads, each with a plain promise. */
+/** The last four overloads of `Fn`, each with a plain promise as its result. */
 type Plain<Fn, This = ThisParameterType<Fn>> = Fn extends {
   (...args: infer A): infer RA;
   (...args: infer B): infer RB;

@@ -62,7 +62,7 @@ export const IS_REQUEST_BOUND: boolean = host.navigator?.userAgent === 'Cloudfla
 /** Node, Bun or Deno. Elsewhere `process` and `setImmediate` are imitations: React Native's is a microtask. */
 const node = !IS_REQUEST_BOUND && tryUsing(() => host.process?.versions?.node) ? host.process : undefined;
 
-/** Not an import, so that bundlers for browsers see nothing to resolve. */
+/** Reaches a module of Node's without an import, so that bundlers for browsers see nothing to resolve. */
 export function nodeModule<Name extends keyof NodeModules>(name: Name): NodeModules[Name] | undefined {
   return tryUsing(() => node?.getBuiltinModule?.(name));
 }
@@ -123,7 +123,9 @@ function timing(): Timing {
   return realTiming ?? presentTiming();
 }
 
-/** It goes by what the clock says, and not by which function says it: a tracer wraps timers without faking them. */
+/**
+ * The test goes by what the clock says, and not by which function says it: a tracer wraps timers without faking them.
+ */
 export function isClockReal(): boolean {
   return !hasFakeTimers() && Math.abs(timing().now() - now()) < 2;
 }

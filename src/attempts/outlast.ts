@@ -4,7 +4,10 @@ import { type Abortable, follow } from '../signals.js';
 /** How many members of an object or array are looked at. A result that carries a stream is a small wrapper. */
 const MOST_MEMBERS = 16;
 
-/** Not a socket, nor the insides of a client's objects: they outlive the call, and would keep a listener for each. */
+/**
+ * The values in a list or a plain object. Sockets and the insides of a client's objects are left out: they outlive the
+ * call, and would keep a listener for each.
+ */
 function membersOf(value: object): unknown[] {
   const members = Array.isArray(value) ? value : value.constructor === Object ? Object.values(value) : [];
   return members.slice(0, MOST_MEMBERS).filter((member) => !member?.write);
@@ -32,7 +35,10 @@ export function outlast(result: unknown, given: (AbortSignal | undefined)[], tar
   }
 }
 
-/** The same for callers that share the stream, which is aborted once all of them have. */
+/**
+ * Keeps the signals of callers who share a result connected to its stream, which is aborted once all of them have
+ * aborted.
+ */
 export function outlastAll(result: unknown, signals: (AbortSignal | undefined)[], target: Abortable): void {
   if (signals.includes(undefined)) return;
   let aborted = 0;

@@ -12,7 +12,7 @@ import { Attempt, type AttemptListener, abortAttempt, ownErrorOf } from './attem
 import { contextOf } from './context.js';
 import { outlast, outlastAll } from './outlast.js';
 
-// These are bound to their attempt: two closures and their scope would take twice the memory.
+// The two handlers are bound to their attempt: two closures and their scope would take twice the memory.
 function onResult(this: Attempt, result: unknown): unknown {
   this.listener.returned(this, result);
   return this.task.resolve === undefined ? result : undefined;
@@ -104,7 +104,10 @@ export class Runner<Key extends Counts> {
     task.extend().place ??= ++this.#places;
   }
 
-  /** This is inside the task's own push. What ends it early, as a timeout or an abort does, will not be. */
+  /**
+   * Calls the function inside the task's own push. A timeout or an abort will come from elsewhere, so the async context
+   * is kept for them.
+   */
   #callHere(attempt: Attempt<Key>): void {
     const { task } = attempt;
     if (task.resolve !== undefined || IS_REQUEST_BOUND) this.keepAsyncContext(task);

@@ -66,7 +66,7 @@ export class Starter {
     this.#concurrency = concurrency;
     this.#maxTransit = maxTransit;
     this.#isObserved = policies.some((policy) => policy.observe);
-    // This may come in the middle of a queue's bookkeeping.
+    // A wake-up is put off, since it may come in the middle of a queue's bookkeeping.
     const wake = (): unknown => Promise.resolve().then(this.#run);
     const changed = (shrunk: boolean): void =>
       this.#drop(shrunk ? this.#jobs.toArray() : [], ({ cost }) => misfitOf(this.budgets, cost));
@@ -132,7 +132,7 @@ export class Starter {
     this.#timer.arm();
   };
 
-  /** Only while tasks wait, or a long-lived policy would keep the limiter in memory. */
+  /** Watches the budgets only while tasks wait. Otherwise a long-lived policy would keep the limiter in memory. */
   #watch(): void {
     this.#hasWaiting = this.size > 0;
     keepAlive(this.#hasWaiting);

@@ -34,7 +34,7 @@ export function setBalance(budget: Budget, amount: number | undefined, now: numb
 export function handOver({ budgets }: Scope, fresh: (BuiltInPolicy | undefined)[], now: number): void {
   const left = budgets.filter(({ builtIn }) => !fresh.includes(builtIn));
   for (const policy of fresh) {
-    // One that has been used has a history of its own.
+    // A policy that has been used keeps its own history.
     const index =
       policy && !policy.holder ? left.findIndex(({ builtIn }) => builtIn?.identity === policy.identity) : -1;
     if (index >= 0) left.splice(index, 1)[0].handTo(policy as BuiltInPolicy, now);

@@ -22,7 +22,7 @@ export interface Watcher extends Linked<Watcher> {
 export interface Held {
   readonly amount: number;
   state: string | Transit | number;
-  /** That of its budget, when it was dated. */
+  /** The budget's `era` when the charge was dated. */
   era: number;
 }
 

@@ -75,7 +75,7 @@ export class LocalCharge implements Charge {
   }
 
   private isHeld(now: number): boolean {
-    // Also when it has no deadline itself: earlier charges must be dated before it is.
+    // The budget is settled even if this charge has no deadline, since earlier charges must be dated first.
     this.budget.settle(now);
     return this.state === 'held' || typeof this.state === 'object';
   }

@@ -5,7 +5,7 @@ import type { Scope } from './scope.js';
 
 /** The ms until the last of `count` waiting tasks starts under a cap. NaN without a run time. */
 export function timeUnderCap(count: number, free: number, cap: number, runTime = Number.NaN): number {
-  // Those that run now are half done, on average.
+  // The tasks that run now are half done, on average.
   return count <= free ? 0 : (Math.ceil((count - free) / cap) - 0.5) * runTime;
 }
 
@@ -40,7 +40,7 @@ export function timeToPass(scope: Scope, work: Work, now: number): number {
   const { by, budget, lesson } = scope.wait ?? {};
   // A user's policy says nothing of later waits, and neither does a learner that starts gently or probes.
   if ((by === 'limit' && !budget?.builtIn && !lesson) || scope.health?.isDown) return Number.NaN;
-  // It is not known how much of the work must leave the reserve.
+  // Nothing tells how much of the waiting work must leave the reserve.
   if (scope.wait?.leavesReserve) return Number.NaN;
   const held = Math.max(until(scope.heldUntil, now), scope.lessons?.heldFor(now) ?? 0);
   // What is learned has the server's waits in it already.

@@ -52,7 +52,7 @@ export function gatesOf(gated: Gated): Gate[] {
   const queueLimits: Gate = (task, at) => limitsOf(queue, task, at);
   const reservedSlots: Gate = ({ spec }) =>
     (settings.enabled && slotWait(queue.stats.running, settings.concurrency, settings.shareToLeave(spec))) || GO;
-  // These two act on the question, so they are asked only when the task's turn has come.
+  // The pool and the store act on the question, so they are asked only when the task's turn has come.
   const pool: Gate = (task, at, turn) => (turn !== JUST_LOOKING && task.ofKey.router?.ask(task, at)) || GO;
   const store: Gate = (task, at, turn) =>
     (turn !== JUST_LOOKING && settings.enabled && gated.remote?.claim(task, at)) || GO;

@@ -8,7 +8,7 @@ import type { Answer } from './answer.js';
 export interface Turn {
   /** The task may step out of line only for a wait of more ms than this. */
   readonly leastAside: number;
-  /** Its pool has a key in better health. */
+  /** The task's pool has a key in better health than this one. */
   readonly isPassedOver: boolean;
 }
 
@@ -55,10 +55,10 @@ export interface KeyLessons extends KeyGate {
   timeFor(work: Work, now: number): number;
   /** With `shared`: holds in the store on only some tasks, each under a name. */
   readonly namedHolds: {
-    /** Those to look up before the task starts. */
+    /** The names of the holds to look up before the task starts. */
     unknownFor(task: Spec): string[];
     found(name: string, ms: number): void;
-    /** Those that a reset lifts. */
+    /** The names of the holds that a reset lifts. */
     names(): string[];
   };
 }

@@ -13,7 +13,7 @@ export type Equip = (name: string) => (key: Key) => void;
 /** A queue's keys, or its tenants. An idle one is forgotten in passing, by later work, so that no timer outlives the work. */
 export class Keys {
   readonly keyless = new Key();
-  /** Those of the pools that have waiting calls. */
+  /** The lines of the pools that have waiting calls. */
   readonly lines = new Set<Key>();
   readonly #Kind: typeof Key;
   readonly #equip: Equip;

@@ -300,7 +300,7 @@ export class Limits implements Gated {
     if (task.ofTenant !== undefined) this.tasksChanged(task.ofTenant, leaving);
   }
 
-  /** The same, for one key or tenant. */
+  /** The waiting tasks of one key or tenant have changed, so it is asked anew. */
   tasksChanged(key: Key, leaving?: Task<Key>): void {
     this.waiting.unblock(key);
     key.router?.tasksChanged();

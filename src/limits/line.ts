@@ -11,7 +11,7 @@ export function drawTicket(): number {
 /** Above any ticket, and small enough for sums with one to be exact. */
 const LAST = 2 ** 50;
 
-/** Those that must leave a reserve stand behind all others, or they would keep the urgent from using it. */
+/** Whoever must leave a reserve stands behind all others, or it would keep urgent tasks from using the reserve. */
 export function rankOf(ticket: number, leavesReserve: boolean): number {
   return leavesReserve ? LAST + ticket : Math.min(ticket, LAST);
 }

@@ -34,7 +34,7 @@ function asTaskOf(key: Key, call: Task<Key>): Task<Key> {
  */
 export class PoolLine extends Key implements Router {
   override readonly router = this;
-  /** It has no policies to let go of. */
+  /** A pool's line has no policies to let go of. */
   override isForgotten = true;
   readonly #limits: Limits;
   /** In order, each with the time until which it counts as spent. */
@@ -44,7 +44,7 @@ export class PoolLine extends Key implements Router {
   /** For each call, the keys that have failed or refused it, and until when it keeps away from them. */
   readonly #avoided = new WeakMap<Task, Map<string, number>>();
   readonly #spread = new Spread();
-  /** The same for the calls that the shared limits are being asked about. */
+  /** A copy of the spread, for choosing the keys of the calls that the shared limits are being asked about. */
   #planned: Spread | undefined;
   #first: Task<Key> | undefined;
   #chosen: Key | undefined;
@@ -78,7 +78,7 @@ export class PoolLine extends Key implements Router {
 
   open(spec: Spec, at: number, tenant: Tenant | undefined): Key {
     const [name] = this.#names.keys();
-    // This finds a unit that is mistyped.
+    // Opening one key finds a cost whose unit is mistyped.
     if (name !== undefined) this.#limits.keys.rest(this.#limits.open({ ...spec, key: name }, at, tenant));
     return this;
   }
@@ -205,12 +205,12 @@ export class PoolLine extends Key implements Router {
       task.spec.terms.sticky,
     );
     if (!avoided) return names;
-    // Those that have not failed it come first, and then the one that did so longest ago.
+    // The keys that have not failed the call come first, and then the one that did so longest ago.
     const freeAt = (name: string): number => avoided.get(name) ?? -1;
     return names.filter((name) => until(freeAt(name), at) === 0).sort((a, b) => freeAt(a) - freeAt(b));
   }
 
-  /** The same as keys, those that fail many calls last. A key is opened only when its turn comes. */
+  /** The keys to try for a call, with those that fail many calls last. A key is opened only when its turn comes. */
   *#keysFor(task: Task<Key>, at: number, spread = this.#spread): Generator<Key> {
     const shaky: Key[] = [];
     for (const name of this.#namesFor(task, at, spread)) {
@@ -245,7 +245,10 @@ export class PoolLine extends Key implements Router {
     return NO_ROOM;
   }
 
-  /** Its answer is a new one, which ends the question: the key has passed the later gates already. */
+  /**
+   * Gives the call to the key. The answer is not the shared `GO`, so no later gate is asked: the key has passed them
+   * already.
+   */
   #choose(key: Key, { spec }: Task<Key>, { grant }: Go): Answer {
     this.#spread.took(key.name as string, spec.terms.sticky);
     this.#chosen = key;

@@ -49,7 +49,7 @@ export class Scope extends HeapItem implements Counts {
   lessons: KeyLessons | undefined = undefined;
   /** All of its limits. */
   budgets: readonly Budget[] = NONE;
-  /** Those that this process decides on: all of them, unless the queue is `shared`. */
+  /** The budgets that this process decides on: all of them, unless the queue is `shared`. */
   local: readonly Budget[] = NONE;
   /** 0 when not held, so that no clock is needed to tell. */
   heldUntil = 0;
@@ -121,7 +121,7 @@ export class Key extends Scope implements Linked<Key> {
   inLine: { budget: Budget; task: Task<Key>; priority: number; ticket: number } | undefined = undefined;
   /** When its last attempt ended. Undefined until a task with a `gap` needs to know. */
   lastFinish: number | undefined = undefined;
-  /** It is not forgotten before this time, whatever its limits. */
+  /** The key is not forgotten before this time, whatever its limits. */
   keptUntil = 0;
   /** Whether its policies have been let go of. */
   isForgotten = false;

@@ -103,7 +103,7 @@ export class Tenants {
 
 const isBusy = ({ stats }: Tenant): boolean => stats.size + stats.running > 0;
 
-/** Its policies stay, so that the next plan's take over what was spent. */
+/** The tenant keeps its policies, so that those of its next plan take over what was spent. */
 function dropPlan(tenant: Tenant): void {
   Object.assign(tenant, { hasPlan: false, lookUp: undefined, maxQueued: Infinity });
 }

@@ -55,7 +55,7 @@ export class Waiting {
     this.#timer.set(this.#queueAlarm, this.#note(this.#queue, wait, askIn, at));
   }
 
-  /** The same for one key, which then holds up no other. */
+  /** No task of the key starts for `askIn` ms, or until a release. The key holds up no other. */
   block(key: Key, wait: Wait, askIn: number, at: number): void {
     this.#throttledKeys += Number(wait.throttles);
     this.blocked.set(key, this.#note(key, wait, askIn, at));

@@ -12,7 +12,8 @@ import type { Key, Scope } from './scope.js';
 export function holdWait(scope: Scope, now: number): Wait | undefined {
   if (scope.heldUntil === 0) return undefined;
   if (until(scope.heldUntil, now + scope.heldFor) > 0) {
-    // It is from a fake clock that has been removed. The limits hear of that now, so their waits run beside it.
+    // The hold is from a fake clock that has been removed. The limits hear of that now, so their waits run beside the
+    // hold.
     scope.heldUntil = now + scope.heldFor;
     for (const budget of scope.local) budget.settle(now);
   }

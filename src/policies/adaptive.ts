@@ -70,7 +70,7 @@ export function adaptive<P extends Policy & { readonly limit: number; update(opt
   policy.observe = (outcome: Outcome, now: number): void => {
     observeBefore?.(outcome, now);
     inUse ||= outcome.limiting;
-    // That cut was made on a fake clock, which has been removed.
+    // A cut in the future was made on a fake clock, which has been removed.
     if (cutAt > now) cutAt = -Infinity;
     // A call that left before the last cut says nothing about the limit since.
     if (outcome.startedAt <= cutAt) return;

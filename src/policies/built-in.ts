@@ -6,7 +6,7 @@ import type { CalendarRule } from './calendar.js';
 import { slack } from './cost.js';
 import type { Policy } from './policy.js';
 
-/** So much in so long. */
+/** A rate: an amount that is allowed in each interval. */
 export interface RateOptions {
   /** How much is allowed in each `interval`. */
   limit: number;
@@ -87,7 +87,7 @@ export abstract class BuiltInPolicy implements Policy {
     this.#checks = checks;
   }
 
-  /** Also keeps Vue from making it reactive. */
+  /** Names the policy when it is printed. A tag also keeps Vue from making it reactive. */
   get [Symbol.toStringTag](): string {
     return this.kind;
   }

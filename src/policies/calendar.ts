@@ -28,7 +28,10 @@ export class Calendar {
     this.#format = new Intl.DateTimeFormat('en-US', { timeZone: rule.timeZone, year: part, month: part, day: part });
   }
 
-  /** The same for all names of one zone, in any runtime: when its periods began in one winter and one summer. */
+  /**
+   * When the calendar's periods began in one winter and one summer. All names of one zone agree on that, in any
+   * runtime.
+   */
   get id(): string {
     return [0, 6].map((month) => this.startOf(this.indexAt(Date.UTC(2025, month, 15))) / 60_000).join('-');
   }

@@ -128,7 +128,8 @@ export class FixedWindow extends BuiltInPolicy {
 
   protected rewind(ms: number): void {
     this.#start -= ms;
-    // Its UTC time is lost with the old clock, so the window that is open now takes over what it has spent.
+    // An aligned window's UTC time is lost with the old clock, so the window that is open now takes over what was
+    // spent.
     if (!this.rule.align) return;
     this.utcOffset = utcOffset();
     if (this.#start > -Infinity) this.#start = this.startFor(this.#start);

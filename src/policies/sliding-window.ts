@@ -108,7 +108,7 @@ class SlidingWindow extends BuiltInPolicy {
     return firstFrom(this.#dates, now - this.rule.interval + TIME_NOISE);
   }
 
-  /** Also restarts the totals from 0, so that rounding errors cannot pile up. */
+  /** Drops the charges that no longer count, and restarts the totals from 0, so that rounding errors cannot pile up. */
   #dropExpired(now: number): void {
     const first = this.#firstLive(now);
     const expired = this.#totalBefore(first);

@@ -17,7 +17,7 @@ class Spacing extends BuiltInPolicy {
     super('spacing', rule, rateChecks);
   }
 
-  /** Without one, only one call at a time is in transit. */
+  /** Any cost fits, so there is no capacity. That also keeps all but one call at a time from being in transit. */
   get capacity(): number {
     return this.limit === Infinity ? this.rule.limit : Infinity;
   }
@@ -56,7 +56,7 @@ class Spacing extends BuiltInPolicy {
     this.history = [-Infinity, 0];
   }
 
-  /** It has one turn or none. */
+  /** Spacing has either one turn available or none. */
   override setAvailable(amount: number, now: number): void {
     super.setAvailable(amount < 1 ? 0 : 1, now);
   }

@@ -28,7 +28,7 @@ const write = (table: string): string =>
 /** More than one transaction can add, so expired rows cannot pile up. */
 const MOST_SWEPT = 4000;
 
-/** It waits for no row, so it cannot deadlock with the transactions of other names. */
+/** Deletes expired rows. It waits for no row, so it cannot deadlock with the transactions of other names. */
 const sweep = (table: string): string => `WITH gone AS (DELETE FROM ${table} WHERE key = ANY (ARRAY(
   SELECT key FROM ${table} WHERE expires < $1::text::bigint ORDER BY expires LIMIT ${MOST_SWEPT} FOR UPDATE SKIP LOCKED
 )) RETURNING 1) SELECT count(*)::text FROM gone`;

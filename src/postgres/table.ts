@@ -19,7 +19,10 @@ export function identifier(value: unknown, name: string): string {
 /** The table's full name, if the search path leads to it. */
 const FIND = `SELECT format('%s.%I', relnamespace::regnamespace, relname) FROM pg_class WHERE oid = to_regclass($1::text)`;
 
-/** The same by a fresh look, since the session's cache may not yet know a table that another process has just made. */
+/**
+ * Whether the table exists. The catalog is read afresh, since the session's cache may not yet know a table that another
+ * process has just made.
+ */
 const EXISTS = `SELECT 'yes' FROM pg_class WHERE ARRAY[(SELECT nspname FROM pg_namespace WHERE oid = relnamespace), relname]::text[] = parse_ident($1::text)`;
 
 /** The first of these schemas in which the role may make a table. */

@@ -3,7 +3,7 @@ import { invalid, isThenable } from '../checks.js';
 import { RetryAfterError, withoutNoRetry } from '../task/errors.js';
 import { rejection } from '../task/task.js';
 
-/** Not `instanceof` alone: under Jest, Node's own objects are from another realm. */
+/** `instanceof` is not enough: under Jest, Node's own objects are from another realm. */
 const isA = (value: unknown, tag: string): boolean => Object.prototype.toString.call(value) === `[object ${tag}]`;
 
 /** What an item's promise is to resolve to. An `Error` rejects it. */

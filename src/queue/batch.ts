@@ -24,7 +24,7 @@ export interface BatchOptions<Item>
       linger: Duration;
       /** Items of different keys are never mixed. With a function here, a batch runs in its first caller's async context. */
       key: TaskOptions['key'] | ((item: Item) => TaskOptions['key']);
-      /** Nor are items of different tenants, in the same way. */
+      /** Items of different tenants are never mixed. A function here sets the async context as one for `key` does. */
       tenant: TaskOptions['tenant'] | ((item: Item) => TaskOptions['tenant']);
     }> {}
 

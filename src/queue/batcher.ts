@@ -169,7 +169,7 @@ export class Batcher {
     return entry.promise;
   }
 
-  /** It is full, so it need not linger. */
+  /** The batch is full, so it need not linger. */
   #seal(batch: Batch): void {
     if (batch.state === 'open') batch.state = 'sealed';
     batch.shared.release();

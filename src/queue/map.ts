@@ -131,7 +131,7 @@ class Mapping {
     try {
       while (!this.#stopped && !this.#exhausted && (this.isCollected ? this.#unfinished : this.#count) < ahead) {
         const tenant = this.#tenant;
-        // It keeps within its tenant's `maxQueued`, and goes on when one of its items ends.
+        // The map keeps within its tenant's `maxQueued`, and goes on when one of its items ends.
         if (tenant && tenant.stats.size >= tenant.maxQueued && this.#unfinished > 0) break;
         this.#phase = 'awaiting item';
         // A source that throws is finished, and must not be closed.
@@ -273,7 +273,7 @@ export function map(queue: Core, items: unknown, fn: unknown, given: unknown): M
     const promise = pushed.promise.then(
       (value) => ({ status: 'fulfilled', value, item, index }),
       (reason) => {
-        // These are no failure of the item, and all later ones would meet them too.
+        // An abort or a closed queue is no failure of the item, and all later items would meet it too.
         if (signals.some(({ aborted }) => aborted) || (queue.isClosed() && reason instanceof QueueClosedError))
           throw reason;
         return { status: 'rejected', reason, item, index };

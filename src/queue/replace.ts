@@ -50,7 +50,7 @@ export class Replace {
     const shared: ReplacingTask = new ReplacingTask(this.#sharing, run, spec, {
       divide: (result) => queue.copies(result, shared.callers.size),
       ended() {
-        // It has left while it waited, and the one before it may yet be retried.
+        // The newest task has left while it waited, and the one before it may yet be retried.
         if (series.latest === shared && before && !before.isOver) series.latest = before;
         before = undefined;
         forgetIfOver();

@@ -49,7 +49,7 @@ export function openSource(value: unknown): Source {
     next: () => iterator.next(),
     close(isReading) {
       const closing = iterator.return?.();
-      // These end a Node stream or an SDK's even so.
+      // `return` waits for a read that is under way, so a Node stream or an SDK's is ended directly.
       if (isReading) given.destroy?.();
       if (isReading) given.controller?.abort?.();
       return closing;

@@ -41,7 +41,7 @@ export interface TenantPlan
   extends Optional<{
     /** Charged with the key's and the queue's, all or none. A tenant that waits on these holds up no other. */
     limits: PolicyList;
-    /** Its share of the turns, beside other tenants that have work. Default 1. */
+    /** The tenant's share of the turns, beside other tenants that have work. Default 1. */
     weight: number;
     /** The most of its tasks that may wait. A further one rejects with `QueueFullError`. */
     maxQueued: number;
@@ -123,7 +123,7 @@ export interface TurnOptions
     maxWait: Duration;
     /** Instead of the queue's. For a turn, it bounds the wait. */
     deadline: Duration;
-    /** Not before this long after the push. Holds up nobody. */
+    /** The task starts no sooner than this after its push, and holds up nobody meanwhile. */
     delay: Duration;
     /** A pause between the finish of the tasks before it in its key and its start. Those behind it wait too. */
     gap: Duration;
@@ -272,7 +272,7 @@ export interface Queue<More = unknown> extends AsyncDisposable {
     fn: Fn,
     options?: WrapOptions<ArgumentsOf<Fn>> & More & { context?: false },
   ): Wrapped<Fn>;
-  /** The same, for a synchronous function whose result is generic. */
+  /** Wraps a synchronous function whose result is generic. */
   wrap<This, Args extends unknown[], Result>(
     fn: (this: This, ...args: Args) => Result,
     options?: NoInfer<WrapOptions<Args>> & More & { context?: false },

@@ -14,7 +14,10 @@ export type RedisClient = { eval: Method } & ({ evalsha: Method } | { evalSha: M
 /** Replies to a user without the rights, a server without scripts, or arguments that a client has garbled. */
 const REFUSED_SET_UP =
   /NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|permission|can't run this command|unknown command|wrong number of arguments|not an integer|Number of keys|user_script|not the script's/i;
-/** These pass, though they come from inside the script: a full or busy server, a failover, or a slot on the move. */
+/**
+ * Errors that end by themselves, though they come from inside the script: a full or busy server, a failover, or a slot
+ * on the move.
+ */
 const PASSING =
   /OOM|MISCONF|LOADING|BUSY|READONLY|NOREPLICAS|MASTERDOWN|stale replica|TRYAGAIN|CLUSTERDOWN|cluster is down|non local key|slot not served|rehashing|fetch failed/;
 const CONNECT_POLL = 5;

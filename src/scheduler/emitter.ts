@@ -23,7 +23,10 @@ function guard(this: Listener, onFault: (error: unknown) => void, args: unknown[
   }
 }
 
-/** The same for a listener that only watches. It is another function, so that the two kinds can be told apart. */
+/**
+ * Guards a listener that only watches. It is a function of its own, so that the two kinds of listener can be told
+ * apart.
+ */
 function watcherGuard(this: Listener, onFault: (error: unknown) => void, args: unknown[]): void {
   guard.call(this, onFault, args);
 }
@@ -42,7 +45,7 @@ export class Emitter {
     else raise(error);
   };
 
-  /** The same, once the bookkeeping that met the fault is over. */
+  /** Reports a fault once the bookkeeping that met it is over. */
   readonly faultSoon = (error: unknown): void => void Promise.resolve().then(() => this.fault(error));
 
   listen(how: 'on' | 'once' | 'off', name: Name, listener: unknown): void {

@@ -210,7 +210,7 @@ export class Scheduler {
         this.limits.tenants.rest(tenant);
       }
     });
-    // Those that could start have done so by now.
+    // The tasks that could start have done so by now, so only those that must wait count against the bound.
     for (const task of this.backlog.tasks(tenant).reverse()) {
       const error = overflowOfTenant(task, this.settings.name);
       if (error) this.#abortOne(task, error);
@@ -445,7 +445,10 @@ export class Scheduler {
     return !aborted;
   }
 
-  /** These two give the task's attempt, nothing if it is dealt with otherwise, or false if it keeps its turn. */
+  /**
+   * This and the next function give the task's attempt, nothing if the task is dealt with otherwise, or false if it
+   * keeps its turn.
+   */
   readonly #beginIfFree = (task: QueueTask): Attempt<Key> | undefined | false => {
     if (this.limits.waitOf(task, task.since)) return false;
     if (task.state !== 'new') return undefined;

@@ -22,7 +22,7 @@ export interface Watched {
 
 /** The state of the queue as a whole: announces each transition once, and keeps the `when…` promises. */
 export class Status {
-  /** These four are as last announced. */
+  /** The next four fields hold the states as they were last announced. */
   isBusy = false;
   #hasWaiting = false;
   #wasFull = false;

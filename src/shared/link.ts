@@ -41,7 +41,7 @@ export class Link {
     this.timeout = settings.timeout;
   }
 
-  /** It must outlast the two round trips that a renewal may take. */
+  /** A lease must outlast the two round trips that its renewal may take. */
   get lease(): number {
     return Math.max(this.#settings.lease, 2 * this.timeout);
   }

@@ -13,7 +13,9 @@ export function holdNamesOf(key: Key): (string | undefined)[] {
   return [key.name, ...(key.lessons?.namedHolds.names() ?? []).map((name) => namedKey(key.name, name))];
 }
 
-/** Those that one round trip looks up. The learner hears of them before a task starts on a grant of that trip. */
+/**
+ * The named holds that one round trip looks up. The learner hears of them before a task starts on a grant of that trip.
+ */
 export class NamedHolds {
   readonly #trip: RoundTrip;
   readonly #asked = new Map<object, (ms: number) => void>();

@@ -77,7 +77,7 @@ export class SharedRemote implements Remote {
   #clientId: string | undefined;
   #lastGrant = 0;
   readonly #trips = { number: 0, answered: 0 };
-  /** Only during the round that follows a reply. */
+  /** The grants of a reply that no task has claimed yet. They are kept only for the round that follows the reply. */
   #unclaimed = new Map<string | undefined, Grant[]>();
   /** Follows how many grants get used, since limits in this process may stop tasks that the store would let through. */
   #askSize = 32;
@@ -236,7 +236,7 @@ export class SharedRemote implements Remote {
     for (const scope of scopesOf(this.#host.queue, task).reverse()) {
       const wait = share.waitFor(this.#catalog.limitsOf(scope), task.spec, asked.share, at);
       if (wait === 0) continue;
-      // Not longer than the next pause, so that the task goes on prompting tries.
+      // The task is asked about again by the next pause, so that it goes on prompting tries of the store.
       const verdict = { why: wait < Infinity ? 'limit' : 'slot', wait, askIn: Math.min(wait, LONGEST_PAUSE) } as const;
       this.#refusals.asking();
       this.#refusals.add(scope.name === undefined ? undefined : (scope as Key), asked, verdict, at);
@@ -297,7 +297,7 @@ export class SharedRemote implements Remote {
       reply = await this.#run(trip, { ...numbers, ...holds.question }, () => place < this.#tripsBegun);
     } catch (error) {
       putBack();
-      // They may have been granted all the same.
+      // The store may have granted the asks all the same.
       for (const { grant } of trip.asked) grant.cancel(now());
       this.#failed(error);
       return false;
@@ -327,7 +327,7 @@ export class SharedRemote implements Remote {
 
   #addAsks(trip: RoundTrip, holds: NamedHolds): void {
     for (const task of this.#host.upcoming(this.#askSize).flatMap(withKey)) {
-      // Its turn comes to nothing until its plan is known.
+      // A task cannot be asked about until its tenant's plan is known.
       if (task.ofTenant?.lookUp) continue;
       const grant = this.#newGrant(task, this.#catalog.limitsOn(task));
       if (task.extras?.group?.trim) grant.task = task;
@@ -383,7 +383,7 @@ export class SharedRemote implements Remote {
     for (const { grant, scopes, by, ...verdict } of refusals) {
       const key = by > 1 ? (scopes[by - 1] as Key) : undefined;
       if (grant.task && verdict.why === 'limit') verdict.askIn = this.#firstWaits.keep(grant.task, grant.cost, verdict);
-      // Its tasks may have been cancelled meanwhile.
+      // The tasks that were asked about may have been cancelled meanwhile.
       if (key ? key.ready === 0 && !key.guests : this.#host.queue.stats.size === 0)
         this.#outbox.leaving.add(key && idOf(key));
       else this.#refusals.add(key, grant, verdict, now(), this.#lookedAt !== undefined);

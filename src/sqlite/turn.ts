@@ -18,7 +18,7 @@ export class Turn {
     return this.#held > (this.#shortTurns > 0 ? SHORT_TURN : LONG_TURN);
   }
 
-  /** It had the lock from one time to the other. */
+  /** Notes that this process has had the lock from one time to the other. */
   held(from: number, to: number): void {
     this.#held = to - from + (from - this.#releasedAt < GAP ? this.#held : 0);
     this.#releasedAt = to;

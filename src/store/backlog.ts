@@ -40,7 +40,9 @@ export class Backlog<Key extends Counts> {
   readonly #delayed = new SteadyMap<Key, DelayedTasks<Task<Key>>>();
   readonly #allDelayed = new DelayedTasks<Task<Key>>();
   readonly #kept = new KeptPlaces<Task<Key>>();
-  /** These two are dropped whenever the backlog empties. The sums are of what tasks cost beyond one call. */
+  /**
+   * The indexes and the sums are dropped whenever the backlog empties. The sums are of what tasks cost beyond one call.
+   */
   #indexes: Map<string, TaskIndex<Task<Key>>> | undefined;
   #sums: Map<string, number> | undefined;
 

@@ -57,12 +57,12 @@ export class Seats {
     this.#order.remove(seat);
   }
 
-  /** Its count or its ticket has changed. */
+  /** Moves a seat whose count or ticket has changed. */
   reorder(seat: Seat): void {
     if (seat.heapIndex >= 0) this.#order.set(seat, seat.sortKey);
   }
 
-  /** It has a turn, for so much. */
+  /** The seat has had a turn, which counts for `amount`. */
   charge(seat: Seat, amount: number): void {
     seat.clock.now = seat.count;
     // A turn that costs nothing must still let the others pass.

@@ -17,7 +17,7 @@ class TenantSeat<T extends Linked<T>> extends Seat {
   /** The lanes in play, which take turns. */
   readonly lanes = new Ranked<Lane<T>>();
   isBlocked = false;
-  /** Its clock's time when it last left the order. */
+  /** The time on the seat's clock when it last left the order. */
   leftAt = 0;
 }
 
@@ -31,7 +31,7 @@ class Lane<T extends Linked<T>> extends HeapItem implements Linked<Lane<T>> {
   /** The priority of its first task. Undefined while that is a retry which keeps its place through a backoff. */
   rank: number | undefined = undefined;
   parking: Parking<T> | undefined = undefined;
-  /** Its parking's time when it came there. */
+  /** The parking's time when the lane came there. */
   parkedAt = 0;
 
   constructor(seat: TenantSeat<T>, ofKey: KeyLanes<T>) {
@@ -48,7 +48,7 @@ class Lane<T extends Linked<T>> extends HeapItem implements Linked<Lane<T>> {
 class Parking<T extends Linked<T>> extends Seat {
   /** By the time at which each is due a turn. */
   readonly lanes = new Heap<Lane<T>>();
-  /** Its time when the key was last blocked, and its clock's when the key then opened. */
+  /** The parking's time when the key was last blocked, and the time on its clock when the key then opened. */
   stoppedAt = 0;
   openedAt: number | undefined = undefined;
 

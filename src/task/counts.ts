@@ -35,8 +35,8 @@ export interface TenantCounts extends Counts {
   /** False until its plan has been looked up, which `lookUp` is then busy with. */
   hasPlan: boolean;
   lookUp: Promise<void> | undefined;
-  /** Its waiting tasks, oldest first. */
+  /** The tenant's waiting tasks, oldest first. */
   readonly tasks: Set<unknown>;
-  /** Its place among the tenants, which only the store reads. */
+  /** The tenant's place among the tenants, which only the store reads. */
   seat: unknown;
 }

@@ -89,7 +89,7 @@ export class RetryAfterError extends PacelineError {
   }
 }
 
-/** The same as `instanceof`, but it leaves the class and its reading of dates out of a program that never makes one. */
+/** Tests as `instanceof` would, but leaves the class and its reading of dates out of a program that never makes one. */
 export function isRetryAfterError(error: unknown): error is RetryAfterError {
   return hasBrand(error, RETRY_AFTER);
 }

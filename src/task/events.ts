@@ -106,7 +106,7 @@ export interface QueueEvents {
   learned: [event: { key: string | undefined; limit: LimitSnapshot }];
   /** In paceline/http, a key's server has gone down. `error` is the failure that showed it. */
   down: [event: { key: string | undefined; error: unknown }];
-  /** It is up again, after `duration` ms. */
+  /** A key's server is up again, after `duration` ms. */
   up: [event: { key: string | undefined; duration: number }];
   /** A listener, a policy or a back end failed. */
   error: [error: unknown];

@@ -26,7 +26,10 @@ export interface Sequel {
   readonly isOverload: boolean;
   /** The error as the user's `when` and `delay` are to see it. */
   readonly ownError: unknown;
-  /** It may be a write. Where tasks run one at a time, its retry keeps its place, so that it overwrites no later one. */
+  /**
+   * The task may be a write. Where tasks run one at a time, its retry keeps its place, so that it overwrites no later
+   * one.
+   */
   readonly isWrite?: boolean;
   /** Called once it is certain that the task runs again. */
   readonly confirmed?: () => void;

@@ -52,7 +52,7 @@ export class Settings {
   enabled = true;
   keepContext = true;
   signal: AbortSignal | undefined = undefined;
-  // These follow from the others, and are kept because every task asks.
+  // The fields below follow from the others, and are kept because every task asks.
   /** How many tasks may run now. */
   slots = Infinity;
   isBounded = false;

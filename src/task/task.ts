@@ -43,12 +43,12 @@ export interface Extras {
   maxWait?: Alarm;
   deadline?: Alarm;
   lastError?: unknown;
-  /** It has given out something that a retry would repeat. */
+  /** The task has given out something that a retry would repeat. */
   isFinal?: boolean;
   generatedId?: string;
-  /** It is delayed for the server's sake, so a reset ends that. */
+  /** The task is delayed for the server's sake, so a reset ends the delay. */
   waitsForServer?: boolean;
-  /** It has stepped out of its key's line into this one, and comes back at the front. */
+  /** The task has stepped out of its key's line into this side line, and comes back at the front. */
   sideLine?: SideLine<Task> | undefined;
   /** Set if several callers share the task. */
   group?: Group;
@@ -78,11 +78,11 @@ export interface Group {
   ended(): void;
   /** The error for one caller of a task that has failed with this one. */
   errorFor?(caller: Caller, error: unknown): unknown;
-  /** One has left, and others remain. */
+  /** One caller has left, and others remain. */
   left?(caller: Caller): void;
-  /** Its attempt has failed. True if its callers have moved to a newer task, so that it is not to be retried. */
+  /** The task's attempt has failed. True if its callers have moved to a newer task, so that it is not to be retried. */
   handOver?(): boolean;
-  /** One of its attempts has given up its slot. */
+  /** One of the task's attempts has given up its slot. */
   freed?(attempt: Run): void;
   /** For a task that gathers callers: no more will come. */
   release?(): void;

@@ -20,7 +20,7 @@ export function mustYield(now: number): boolean {
   return spent >= SLICE && isOverdue(now);
 }
 
-/** Only for when `mustYield` has just given true. At any other time, no turn may have been asked for. */
+/** Call this only when `mustYield` has just given true. At any other time, no turn may have been asked for. */
 export function afterTurn(resume: () => void): void {
   waiting?.add(resume);
 }

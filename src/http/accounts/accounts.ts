@@ -15,7 +15,7 @@ export interface Account {
   calls: number;
   /** The end of a wait that the server has named to this very account. */
   heldUntil: number;
-  /** Its own lessons, once the key's limits have shown to be for each account. */
+  /** The account's own lessons, once the key's limits have shown to be for each account. */
   party: Party | undefined;
 }
 

@@ -30,7 +30,10 @@ export interface Ticket {
   readonly sentAt: number;
   /** Set if it has gone during its party's wait, to see whether that is only for another account, endpoint or item. */
   readonly tests: Scope | undefined;
-  /** It has gone although another account has emptied a quota, and so shows as much as a test of that. */
+  /**
+   * The request has left although another account has emptied a quota. Its answer shows whether the two share that
+   * quota.
+   */
   readonly passesQuotaOfOther: boolean;
 }
 

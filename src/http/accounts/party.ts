@@ -42,7 +42,7 @@ interface Culprit {
 export class Party {
   learner: Learner | undefined;
   heldUntil = 0;
-  /** Its endpoints and items that have shown limits of their own. */
+  /** The party's endpoints and items that have shown limits of their own. */
   readonly parts = new Map<string, Party>();
   #culprit: Culprit | undefined;
   readonly #banned = new Set<Member>();
@@ -129,7 +129,10 @@ export class Party {
       this.#ban = { since: this.#ban?.since ?? now, until: now + (wait as number), probedAt: now, status };
   }
 
-  /** Its lessons, its hold and its ban have turned out to be another party's. It begins anew with `learner`. */
+  /**
+   * Moves this party's lessons, hold and ban to a new party, whose they have turned out to be. This one begins anew
+   * with `learner`.
+   */
   handOver(learner: Learner | undefined, to: 'account' | 'endpoint' | 'item'): Party {
     const other = newParty(this.learner);
     [other.heldUntil, other.#ban] = [this.heldUntil, this.#ban];

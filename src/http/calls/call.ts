@@ -168,7 +168,7 @@ export class Call implements Trip, Visitor, Applicant {
 
   readonly group = (): string => this.#client.group();
 
-  /** Its real route has become known. */
+  /** Tells the learner the attempt's real route, which has only now become known. */
   reroute({ flight }: Exchange, route: Route): void {
     this.#route = route;
     if (flight) flight.route = route;

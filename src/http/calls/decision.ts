@@ -7,14 +7,14 @@ import type { Verdict } from '../reading/verdict.js';
 export interface Conduct {
   /** The whole call does no harm if it is repeated. */
   isRepeatable: boolean;
-  /** The same, of the request that failed. */
+  /** The request that failed does no harm if it is repeated. */
   isIdempotent: boolean;
-  /** That request is a write, or may be. */
+  /** The request that failed is a write, or may be. */
   isWrite: boolean;
   hasIdempotencyKey: boolean;
   /** All of the attempt's requests are known. */
   wasHeard: boolean;
-  /** That request never left, since no connection was made. */
+  /** The request that failed never left, since no connection was made. */
   wasNeverSent: boolean;
   /** Another request of the attempt may have been applied, or a write was redirected. */
   hasOtherWrite: boolean;
@@ -33,15 +33,15 @@ export interface Facts extends Conduct {
   isClassified: boolean;
   /** A 409 has answered our own retry of an `Idempotency-Key`, whose earlier try may still run. */
   isOwnConflict: boolean;
-  /** It has given out something that a retry would repeat, or has thrown `NoRetryError`. */
+  /** The call has given out something that a retry would repeat, or has thrown `NoRetryError`. */
   isFinal: boolean;
   health: 'up' | 'down' | 'down for long';
   /** No later request has been answered, and other calls wait that could tell an outage from a bad item. */
   couldOthersTell: boolean;
   advice: Advice;
-  /** Its pool has a key that it has not left for good. */
+  /** The call's pool has a key that the call has not left for good. */
   hasOtherKey: boolean;
-  /** This key has failed it for the first time, and its pool has one that it has not tried. */
+  /** This key has failed the call for the first time, and the pool has a key that the call has not tried. */
   hasUntriedKey: boolean;
   /** False if the user has given a `retry`, which is counted exactly. */
   hasDefaultRetry: boolean;

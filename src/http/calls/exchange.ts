@@ -94,7 +94,7 @@ export class Exchange {
     }
   }
 
-  /** It hears of each attempt once. Without a failure, the server has shown that it is up. */
+  /** Tells the key's health of this attempt, once. Without a failure, the server has shown that it is up. */
   tellHealth(failure: Failure | undefined, wasRefused = false): void {
     if (this.#hasToldHealth) return;
     this.#hasToldHealth = true;

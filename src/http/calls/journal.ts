@@ -26,7 +26,7 @@ export class Journal {
     this.#queue = queue;
   }
 
-  /** Those of one key, or of all. */
+  /** The happenings of one key, or of all. */
   recent(key: Key): Happening[] {
     const chosen = this.#kept.filter((each) => key === undefined || each.key === key);
     return chosen.map((each) => jsonSafe({ ...each, limit: each.limit && { ...each.limit } }));

@@ -10,7 +10,7 @@ const MEMBERS =
     ' ',
   );
 
-/** Those of the members that runtimes take as an object of settings. */
+/** The members of a request's options that runtimes take as an object of settings. */
 const SETTINGS = ['cf', 'next', 'proxy', 'tls'];
 
 /** By its tag, since the value may be from another realm, or of another library's class. */

@@ -22,7 +22,7 @@ export class Endpoints {
   /** The number of each one's latest request that was answered. */
   readonly #answered = new Map<string, number>();
 
-  /** Those that have an outage of their own. */
+  /** The endpoints that have an outage of their own. */
   get down(): Troubled[] {
     return [...this.#troubled.values()].filter(({ outage }) => outage);
   }

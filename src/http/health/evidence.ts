@@ -11,7 +11,7 @@ const UNASKED = 60_000;
 
 /** What a failure may bring about. */
 export interface Terms {
-  /** It shows an outage by itself. */
+  /** The failure shows an outage by itself. */
   isConclusive: boolean;
   /** For how many ms calls are to be held by an outage that holds all, and by one that holds only failed items. */
   wait: { wide: number; narrow: number };

@@ -148,7 +148,7 @@ export class Health implements KeyHealth, Visited {
     // Any response shows that the address is right.
     if (failure.status !== undefined) this.#host.setKnown(visit.pool);
     call.lastError = failure.error;
-    // It left during an outage that has ended since, so it says nothing of the server or of its item.
+    // The request left during an outage that has ended since, so it says nothing of the server or of its item.
     if (visit.number < this.#firstSinceOutage) return { level: DOWN, isBadItem: false, couldOthersTell: false };
     call.firstFailed ??= visit;
     this.#usedAt = this.#failedAt = now;

@@ -50,7 +50,7 @@ export class Outage {
     return until(this.heldUntil, now) > 0 ? DOWN : DOWN_FOR_LONG;
   }
 
-  /** It now holds all calls, which have their whole wait before them. */
+  /** Makes the outage hold all calls. Their wait begins now. */
   widen(now: number): void {
     if (!this.isWide) [this.isWide, this.#heldSince] = [true, now];
   }

@@ -7,7 +7,7 @@ const GROWTH = 0.5;
 const DOUBLING = 700;
 /** A ceiling rises by a tenth in so many ms, in case it was not the load that took the server down. */
 const CEILING_RISE = 10_000;
-/** It is over once it has held nothing back for so many ms. */
+/** The ramp is over once it has held nothing back for so many ms. */
 const UNUSED = 10_000;
 
 /** Lets the backlog come back gradually after an outage. */

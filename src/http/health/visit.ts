@@ -13,14 +13,14 @@ export interface Failure {
 
 /** What `Health` knows a call by. */
 export interface Visitor extends Subject {
-  /** It can be sent again if it fails, so nothing is lost with it as a probe. */
+  /** The call can be sent again if it fails, so nothing is lost if it is the probe. */
   readonly isRepeatable: boolean;
   readonly isKnownWrite: boolean;
   /** No other call can show an outage before this one has used up its retries, since all wait behind it. */
   readonly isOnlyWitness: boolean;
-  /** It has used up its retries, and waits to see whether other calls fail too. */
+  /** The call has used up its retries, and waits to see whether other calls fail too. */
   readonly awaitsWitness: boolean;
-  /** Its latest request, its first that failed, and the error of its latest failure. `Health` sets these. */
+  /** The call's latest request, its first that failed, and the error of its latest failure. `Health` sets these. */
   visit: Visit | undefined;
   firstFailed: Visit | undefined;
   lastError: unknown;

@@ -21,14 +21,14 @@ export interface Heard {
   readonly isWrite: boolean;
   /** Whether it looks like telemetry or a request for a token: `anywhere`, or only `elsewhere` than at the API. */
   readonly side: 'anywhere' | 'elsewhere' | undefined;
-  /** Its body had no length, so it came from a stream. */
+  /** The request's body had no length, so it came from a stream. */
   readonly isStreamed: boolean;
   /** Whether it has an `Idempotency-Key`, whose value is not kept. */
   readonly hasIdempotencyKey: boolean;
   status?: number;
   headers?: Fields;
   answeredAt?: number;
-  /** It failed, and then a request to its route left whose sender is in doubt. */
+  /** The request failed, and then another to its route left whose sender is in doubt. */
   mayBeResent?: boolean;
   /** The code of the error that broke it. */
   errorCode?: string;

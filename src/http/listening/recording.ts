@@ -139,9 +139,9 @@ export interface Hearer {
 
 /** The requests of one attempt. It stays empty where Node's channels are missing, or if it is never `run`. */
 export class Recording {
-  /** Its own, in the order of their starts. */
+  /** The function's own requests, in the order of their starts. */
   requests: Heard[] = [];
-  /** Those that belong to a queue or `limitFetch` inside it. */
+  /** The requests that belong to a queue or `limitFetch` inside the function. */
   innerRequests: Heard[] = [];
   /** The origins that meanwhile redirected a write with no known sender, as from a pool with few connections. */
   readonly strayRedirects = new Set<string>();

@@ -49,7 +49,7 @@ const FETCH_FAILURES =
 /** What no retry mends, by code: a certificate or protocol that is not accepted, or a request that the client turns down. */
 const PAST_MENDING_CODES =
   /CERT|UNABLE_TO_VERIFY|^ERR_TLS_|WRONG_VERSION_NUMBER|^ERR_INVALID_|TOO_MANY_REDIRECTS|^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)/;
-/** The same, where Node's or Deno's `fetch` gives no code. */
+/** What no retry mends, by message, where Node's or Deno's `fetch` gives no code. */
 const PAST_MENDING_SAID =
   /^(bad port|unknown scheme|redirect count exceeded|unexpected redirect|integrity mismatch)$|invalid peer certificate/;
 

@@ -11,9 +11,9 @@ export interface Quota {
 export interface Reading extends Quota {
   /** What it counts, if not requests. */
   unit?: string;
-  /** It fills continuously, and `resetMs` is when it will be full. */
+  /** The quota fills continuously, and `resetMs` is when it will be full. */
   refills?: boolean;
-  /** Its name tells it from the host's other quotas, each of which is for some of the routes. */
+  /** The quota's name tells it from the host's other quotas, each of which is for some of the routes. */
   scoped?: boolean;
   /** Finds the part of a path that has a quota of this name to itself. */
   partition?: RegExp;

@@ -32,7 +32,7 @@ function prefixed(prefix: string): Dialect {
   };
 }
 
-/** Those with relative resets come first, since one quota may be sent in two dialects. */
+/** Dialects with relative resets come first, since one quota may be sent in two dialects. */
 export const DIALECTS: Dialect[] = [
   ...['ratelimit', 'x-ratelimit', 'x-rate-limit', 'x-readratelimit'].map(prefixed),
   // X's quotas for the day
@@ -60,7 +60,7 @@ export const FRACTIONS = ['x-shopify-shop-api-call-limit'];
 /** A wait in ms, which wins over `Retry-After`: OpenAI, Azure and AWS. */
 export const WAITS_IN_MS = ['retry-after-ms', 'x-ms-retry-after-ms', 'x-amz-retry-after'];
 
-/** The same, as a duration like `47.9ms`: Traefik. */
+/** A wait as a duration like `47.9ms`, which wins over `Retry-After`: Traefik. */
 export const WAITS_WITH_UNIT = ['x-retry-in'];
 
 /** Headers that give a refusal's wait if no quota goes with them, such as Azure's and @nestjs/throttler's. */
@@ -162,7 +162,7 @@ export const SPENT_ACCOUNT = [
   /credit balance is too low|reached your specified (?:workspace )?API usage limits/i,
   // The day's quota: Gemini, and Google's other APIs
   /"(?:quotaId|quota_limit)\\*"\s*:\s*\\*"[\w-]{0,100}PerDay|"dailyLimitExceeded"|limit '[\w ]{0,100}per day/,
-  // The same from YouTube, Bedrock, OpenRouter and Salesforce
+  // The day's quota: YouTube, Bedrock, OpenRouter and Salesforce
   /"reason"\s*:\s*"quotaExceeded"/,
   /Too many (?:tokens|requests) per day/i,
   /Rate limit exceeded: [\w-]{0,50}per-day/i,
@@ -175,7 +175,7 @@ export const TOO_LARGE = /Request too large for /i;
 /** The `type` or `extensions.code` of a GraphQL refusal: GitHub, Shopify and Linear. */
 export const GRAPHQL_REFUSALS = ['RATE_LIMITED', 'RATE_LIMIT', 'THROTTLED', 'RATELIMITED'];
 
-/** The same by its message, with the vendor's advice on the wait: GitHub. */
+/** The message of a GraphQL refusal, with the vendor's advice on the wait: GitHub. */
 export const GRAPHQL_MESSAGES = [{ finds: /secondary rate limit/i, wait: 60_000 }];
 
 /** The statuses that it comes with. Linear uses 400. */

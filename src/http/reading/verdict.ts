@@ -24,15 +24,15 @@ export interface Verdict {
   refused: boolean;
   /** How long for, if the server says. */
   wait?: number | undefined;
-  /** It is a refusal that no wait will clear, so nothing is held or retried for it. Another account may fare better. */
+  /** No wait will clear the refusal, so nothing is held or retried for it. Another account may fare better. */
   lasting?: 'of account' | 'of request';
   /** The server is broken or cannot be reached. `wait` is what it has said of that. */
   failure?: { wait: number | undefined };
   /** True only with a sign that the request was turned away, and `if idempotent` where it may have been applied. */
   retry: boolean | 'if idempotent';
-  /** It is the word of the user's function, which has thrown a `RetryAfterError`. */
+  /** The verdict comes from the user's function, which has thrown a `RetryAfterError`. */
   isOwn?: boolean;
-  /** It is the word of the user's `classify`. */
+  /** The verdict comes from the user's `classify`. */
   isClassified?: boolean;
   /** A 409, which may only say that an earlier try of the same `Idempotency-Key` still runs. */
   mayBeRunning?: boolean;

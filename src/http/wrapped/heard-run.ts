@@ -26,7 +26,7 @@ export class HeardRun {
     this.#context = context;
     this.#usual = listening.usual;
     this.#extra = new ExtraRequests(context);
-    // Not from inside the client, since a change of cost may start other tasks.
+    // The count waits until the client has returned, since a change of cost may start other tasks.
     const counted = (count: number): void =>
       void (count > 1 && Promise.resolve().then(() => this.#isOver || this.#extra.count(count)));
     this.overheard = new Overheard({ ...listening, counted });

@@ -74,7 +74,7 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
       return [attempt, withTerms(spec, { hooks: { ...terms.hooks, ...call.hooks } })];
     },
   });
-  /** It is called from inside the client, which must not meet its error. */
+  /** The user's filter is called from inside the client, so an error that it throws must not pass on. */
   function guarded(watches: RequestFilter): (heard: Heard) => boolean {
     return ({ method, origin, path }) => {
       try {

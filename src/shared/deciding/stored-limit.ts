@@ -114,7 +114,7 @@ export class StoredLimit {
     const row = this.#tables.held(this.#key, id);
     if (amount < confirmed || (row && holdFor === 0)) this.#saved.freedAt = now;
     if (!this.#policy) {
-      // Its slot is free, or is now a part of its client's lease.
+      // The grant's slot is free, or is now a part of its client's lease.
       if (row) this.#date(row, 0, now);
       return '';
     }

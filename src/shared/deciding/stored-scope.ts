@@ -7,9 +7,12 @@ interface Waiter {
   client: string;
   due: number;
   amounts: Record<string, number>;
-  /** It stands in the way only of others that leave a reserve too. */
+  /** The waiter must leave a reserve, so it stands in the way only of others that must too. */
   leavesReserve?: true | undefined;
-  /** Its round trips are slow, so it stands in the way only of quick ones. A slow crowd would all wait for each other. */
+  /**
+   * The waiter's round trips are slow, so it stands in the way only of quick ones. A slow crowd would all wait for each
+   * other.
+   */
   lags?: true | undefined;
 }
 
@@ -116,7 +119,7 @@ export class StoredScope {
       const [behind, isBehindEstimate] = limit.waitFor(amount, reserved);
       const hasTurn = limit.granted > 0 && limit.granted < limit.capacity / (this.#others.length + 1);
       if (behind > 0 || isBehindEstimate || (firstDue <= now + 1 && !hasTurn)) {
-        // Those ahead may leave, so it does not sleep past their time.
+        // The waiters ahead may leave, so this one does not sleep past their time.
         const latest = Math.min(behind, firstDue - now);
         isEstimate ||= wait === 0 && (latest <= 1 || isBehindEstimate);
         wait = Math.max(wait, latest);

@@ -34,7 +34,7 @@ function parse(text: string): Stored {
   try {
     value = JSON.parse(text);
   } catch {
-    // It is reported below.
+    // A value that is no JSON is reported below, as one of an unknown format.
   }
   if (isObject(value) && value.format === FORMAT) return value as unknown as Stored;
   const found = isObject(value) && 'format' in value ? `format ${value.format}` : 'no known format';
