@@ -42,7 +42,7 @@ export function timeToPass(scope: Scope, work: Work, now: number): number {
   if ((by === 'limit' && !budget?.builtIn && !lesson) || scope.health?.isDown) return Number.NaN;
   // Nothing tells how much of the waiting work must leave the reserve.
   if (scope.wait?.leavesReserve) return Number.NaN;
-  const held = Math.max(until(scope.heldUntil, now), scope.lessons?.heldFor(now) ?? 0);
+  const held = Math.max(until(scope.holdEndsAt, now), scope.lessons?.heldFor(now) ?? 0);
   // What is learned has the server's waits in it already.
   const learned = scope.lessons?.timeFor(work, now) ?? 0;
   return Math.max(held, learned, ...scope.budgets.map((each) => timeUnder(each, work, now) + held));

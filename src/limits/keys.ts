@@ -75,7 +75,7 @@ export class Keys {
   }
 
   #review(key: Key, at: number): void {
-    let freshAt = Math.max(key.keptUntil, key.heldUntil, key.health?.freshAt() ?? 0, key.lessons?.freshAt() ?? 0);
+    let freshAt = Math.max(key.keptUntil, key.holdEndsAt, key.health?.freshAt() ?? 0, key.lessons?.freshAt() ?? 0);
     try {
       // A policy that was handed out twice is kept by the user, and its history with it.
       for (const budget of key.budgets) if (budget.users === 1) freshAt = Math.max(freshAt, budget.freshAt(at));

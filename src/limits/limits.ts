@@ -213,14 +213,14 @@ export class Limits implements Gated {
     const key = name === undefined ? undefined : this.keys.open(name, at);
     const scope = key ?? this.queue;
     scope.heldFor = Math.max(ms, holdWait(scope, at)?.ms ?? 0);
-    scope.heldUntil = at + scope.heldFor;
+    scope.holdEndsAt = at + scope.heldFor;
     this.remote?.hold(name, ms);
     this.listener.holdAsked?.(name, ms);
     if (key) {
       this.#withdraw(key);
       this.keys.rest(key);
     } else this.order.standAside();
-    this.listener.held(scope, scope.heldUntil);
+    this.listener.held(scope, scope.holdEndsAt);
   }
 
   /** The keys whose holds, lessons and outages a reset of the scope ends. On an HTTP queue, the queue's ends all. */
@@ -231,12 +231,12 @@ export class Limits implements Gated {
 
   /** Ends the scope's hold in this process. */
   lift(scope: Scope): void {
-    scope.heldUntil = 0;
+    scope.holdEndsAt = 0;
     this.#onUpdate(scope, false);
   }
 
   /** The end of the holds that are known to apply to the task. */
-  heldUntil(task: Task<Key>, at: number): number {
+  holdEndsAt(task: Task<Key>, at: number): number {
     if (task.ofKey.router) return task.ofKey.router.holdsEnd(task, at);
     const known = this.remote?.knownWait(task, at);
     const answers = [holdOf(this, this.queue, at), holdOf(this, task.ofKey, at), known ?? GO];

@@ -104,7 +104,7 @@ export class PoolLine extends Key implements Router {
   }
 
   holdsEnd(task: Task<Key>, at: number): number {
-    return Math.min(...this.#eachKey(task, (standIn) => this.#limits.heldUntil(standIn, at)));
+    return Math.min(...this.#eachKey(task, (standIn) => this.#limits.holdEndsAt(standIn, at)));
   }
 
   ask(task: Task<Key>, at: number): Answer {

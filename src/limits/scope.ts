@@ -52,7 +52,7 @@ export class Scope extends HeapItem implements Counts {
   /** The budgets that this process decides on: all of them, unless the queue is `shared`. */
   local: readonly Budget[] = NONE;
   /** 0 when not held, so that no clock is needed to tell. */
-  heldUntil = 0;
+  holdEndsAt = 0;
   heldFor = 0;
   /** What its first task waits for, as last asked. `sortKey` is then when to ask again. */
   wait: (Wait & { endsAt: number }) | undefined = undefined;
@@ -74,7 +74,7 @@ export class Scope extends HeapItem implements Counts {
 
   /** Whether it can hold back no task. */
   get isOpen(): boolean {
-    return this.#hasNoLimit && this.heldUntil === 0;
+    return this.#hasNoLimit && this.holdEndsAt === 0;
   }
 
   /** Skips the budgets in `except`: a policy that is given twice is still charged once. Ends any watching. */

@@ -10,16 +10,16 @@ import type { Key, Scope } from './scope.js';
 // What a task would wait for. Nothing here charges, or arranges to be woken.
 
 export function holdWait(scope: Scope, now: number): Wait | undefined {
-  if (scope.heldUntil === 0) return undefined;
-  if (until(scope.heldUntil, now + scope.heldFor) > 0) {
+  if (scope.holdEndsAt === 0) return undefined;
+  if (until(scope.holdEndsAt, now + scope.heldFor) > 0) {
     // The hold is from a fake clock that has been removed. The limits hear of that now, so their waits run beside the
     // hold.
-    scope.heldUntil = now + scope.heldFor;
+    scope.holdEndsAt = now + scope.heldFor;
     for (const budget of scope.local) budget.settle(now);
   }
-  const ms = until(scope.heldUntil, now);
+  const ms = until(scope.holdEndsAt, now);
   if (ms > 0) return waitFor(scope.who, 'hold', ms);
-  scope.heldUntil = 0;
+  scope.holdEndsAt = 0;
   return undefined;
 }
 

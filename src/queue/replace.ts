@@ -30,9 +30,10 @@ export class Replace {
     const { spec } = caller;
     if (spec.terms.dedupe !== undefined) throw new TypeError('A task takes dedupe or replace, and not both');
     const name = nameOfWork(spec, spec.terms.replace);
+    const known = this.#series.get(name);
     // A caller that the queue will refuse replaces nobody.
-    const isRefused = queue.misfit(spec) || spec.terms.signal?.aborted || queue.isClosed();
-    const series: Series = (!isRefused && this.#series.get(name)) || { running: new Set() };
+    const mayReplace = known && !(queue.misfit(spec) || spec.terms.signal?.aborted || queue.isClosed());
+    const series: Series = mayReplace ? known : { running: new Set() };
     const { latest, running } = series;
     if (latest?.attempt) running.add(latest.attempt);
     if (latest?.isWaiting) {
@@ -67,7 +68,7 @@ export class Replace {
       },
     });
     series.latest = shared;
-    if (!isRefused && !this.#series.get(name)) this.#series.add(name, series);
+    if (!known) this.#series.add(name, series);
     shared.start(caller, running.size > 0);
   }
 }

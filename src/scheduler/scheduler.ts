@@ -261,7 +261,7 @@ export class Scheduler {
     let error = this.closed && isNewWork ? new QueueClosedError() : this.limits.misfit(ofKey, spec.cost, task.ofTenant);
     if (extras?.deadline || extras?.group) {
       const readyAt = task.since + (task.failures === 0 ? spec.terms.delay : 0);
-      error ??= this.callers.dropLate(task, Math.max(readyAt, this.limits.heldUntil(task, task.since)));
+      error ??= this.callers.dropLate(task, Math.max(readyAt, this.limits.holdEndsAt(task, task.since)));
     }
     return error && { caller: task, error };
   }
@@ -373,7 +373,7 @@ export class Scheduler {
     this.callers.accept(caller);
     if (!task.isWaiting) return;
     const dueAt = task.dueAt ?? since;
-    const readyAt = Math.max(dueAt < Infinity ? dueAt : since, this.limits.heldUntil(task, since));
+    const readyAt = Math.max(dueAt < Infinity ? dueAt : since, this.limits.holdEndsAt(task, since));
     const missed = this.callers.deadlines.missed(caller, readyAt);
     if (missed) this.callers.leave(caller, missed);
     // The wait for a parked task begins at its release.

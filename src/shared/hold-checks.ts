@@ -5,7 +5,7 @@ import { pauseAfter } from './pauses.js';
 export class HoldChecks {
   readonly #isLifted: (scope: Scope) => Promise<boolean>;
   readonly #lift: (scope: Scope) => void;
-  readonly #dueAt = new WeakMap<Scope, { heldUntil: number; at: number }>();
+  readonly #dueAt = new WeakMap<Scope, { holdEndsAt: number; at: number }>();
 
   constructor(isLifted: (scope: Scope) => Promise<boolean>, lift: (scope: Scope) => void) {
     this.#isLifted = isLifted;
@@ -14,15 +14,15 @@ export class HoldChecks {
 
   /** The scope's hold is in a task's way. Asks the store if that is due, and gives the ms until the next time. */
   check(scope: Scope, now: number): number {
-    const { heldUntil, heldFor } = scope;
-    const setAt = heldUntil - heldFor;
+    const { holdEndsAt, heldFor } = scope;
+    const setAt = holdEndsAt - heldFor;
     const known = this.#dueAt.get(scope);
-    const dueAt = known?.heldUntil === heldUntil ? known.at : setAt + pauseAfter(0).longest;
+    const dueAt = known?.holdEndsAt === holdEndsAt ? known.at : setAt + pauseAfter(0).longest;
     if (now < dueAt - 1) return dueAt - now;
     const { longest } = pauseAfter(now - setAt);
-    this.#dueAt.set(scope, { heldUntil, at: now + longest });
+    this.#dueAt.set(scope, { holdEndsAt, at: now + longest });
     this.#isLifted(scope).then(
-      (isLifted) => isLifted && scope.heldUntil === heldUntil && this.#lift(scope),
+      (isLifted) => isLifted && scope.holdEndsAt === holdEndsAt && this.#lift(scope),
       // In an outage the hold stands.
       () => {},
     );

@@ -64,6 +64,11 @@ export class Backlog<Key extends Counts> {
     if (!(old instanceof MemoryStore)) throw new TypeError('A queue with a store of your own takes no tenant');
     const turns = new TenantStore<Task<Key>>(settings);
     this.#store = this.turns = turns;
+    // The keys that are not blocked move in the order of their turns, which they keep.
+    for (let task = old.peek(); task; task = old.peek()) {
+      old.remove(task, true);
+      turns.add(task);
+    }
     for (const key of this.#listener.keys()) {
       for (const task of old.list(key.name)) turns.add(task);
       if (isBlocked(key)) turns.block(key.name);

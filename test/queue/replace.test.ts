@@ -149,3 +149,10 @@ test('it does not go with dedupe, a batch or a stream', async () => {
   expect(() => batch(queue, () => [], { replace: 1 })).toThrow('Unknown batch option "replace"');
   expect(() => queue.stream(() => [], { replace: 1 })).toThrow('Unknown option "replace"');
 });
+
+test('a push that replaces nobody has its key made once', async () => {
+  const keys = [];
+  const queue = createQueue({ perKey: (key) => keys.push(key) && [slidingWindow({ limit: 1, interval: 100 })] });
+  await queue.push(() => {}, { key: 'a', replace: 'draft' });
+  expect(keys).toEqual(['a']);
+});

@@ -11,7 +11,7 @@ import {
   slidingWindow,
   tokenBucket,
 } from '../../src/index.js';
-import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
+import { clock, finish, recorder, sleep, track, useFakeClock } from '../support/fake-clock.js';
 
 useFakeClock();
 
@@ -373,4 +373,14 @@ describe('a pool', () => {
   ])('names the fault in %o', (options, message) => {
     expect(() => pool(createQueue(), ['east'], () => {}, options)).toThrow(message);
   });
+});
+
+test('keys keep the order of their turns when the first tenant comes', async () => {
+  const queue = createQueue({ paused: true });
+  const { order, task } = recorder();
+  for (const key of ['a', 'b', 'c', 'a', 'b', 'c']) queue.submit(task(key), { key });
+  queue.once('start', () => queue.submit(() => {}, { tenant: 'late', priority: -1 }));
+  queue.resume();
+  await queue.whenDrained();
+  expect(order.join('')).toBe('abcabc');
 });
