@@ -295,7 +295,8 @@ export class Limits implements Gated {
 
   /** The task began to wait, became ready, or `isLeaving` its place. */
   taskMoved(task: Task<Key>, isLeaving: boolean): void {
-    const leaving = isLeaving ? task : undefined;
+    // A retry that keeps its place stops the tasks behind it, so they must not keep a place in line for a budget.
+    const leaving = isLeaving || task.keepsPlace ? task : undefined;
     this.tasksChanged(task.ofKey, leaving);
     if (task.ofTenant !== undefined) this.tasksChanged(task.ofTenant, leaving);
   }
@@ -304,7 +305,7 @@ export class Limits implements Gated {
   tasksChanged(key: Key, leaving?: Task<Key>): void {
     this.waiting.unblock(key);
     key.router?.tasksChanged();
-    if (leaving && (key.ready === 0 || key.inLine?.task === leaving)) this.order.leave(key);
+    if (leaving && (key.ready === 0 || leaving.keepsPlace || key.inLine?.task === leaving)) this.order.leave(key);
     if (leaving && key.ready === 0) this.remote?.withdraw(key);
     key.watchIfWaiting(this.#onUpdate);
     this.queue.watchIfWaiting(this.#onUpdate);
@@ -416,7 +417,7 @@ export class Limits implements Gated {
     else if (who === 'task' && !task.isStandIn) {
       if (wait.throttles) waiting.setAside(key, at + ms, blockerOf(wait, 0, key));
     } else if (ms > 0 && !key.wait) {
-      if (who === 'tenant') key.waitsAt = lineOf(task);
+      key.waitsAt = who === 'tenant' ? lineOf(task) : task.ofTenant;
       if (!budget) order.leave(key);
       // Behind another key, it is woken by that key's leaving, not by the clock.
       const isBehind = budget && !order.joinForKey(budget, key, task, leavesReserve);

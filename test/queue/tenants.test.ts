@@ -140,6 +140,32 @@ describe('turns', () => {
     expect([order, ofA.at, ofB.at]).toEqual([['B', 'retry', 'A'], 1000, 0]);
   });
 
+  test("a key's retry in order keeps no other key from a policy that they share", async () => {
+    const account = perSecond(1);
+    const queue = createQueue({ perKey: () => [account], retry: { inOrder: true, delay: '1m', jitter: false } });
+    const { add } = logged(queue);
+    queue.submit(({ attempt }) => attempt > 1 || sleep(10).then(() => Promise.reject()), { key: 'a', tenant: 'A' });
+    const [[behind], [other]] = ['a', 'b'].map((key) => add(1, { key, tenant: 'A' }));
+    await clock.runAllAsync();
+    expect([other.at, behind.at]).toEqual([1000, 61_010]);
+  });
+
+  test('an urgent task goes when its key opens, though its tenant stands in line for another task', async () => {
+    const plan = slidingWindow({ limit: 1, interval: 100 });
+    const queue = createQueue({
+      limits: [slidingWindow({ limit: 1, interval: '1h', unit: 'tokens' })],
+      perKey: () => [perSecond(1)],
+      perTenant: () => ({ limits: [plan] }),
+    });
+    const { add } = logged(queue);
+    add(1, { key: 'slow' });
+    add(2, { tenant: 'A', cost: { tokens: 1 } });
+    add(1, { tenant: 'B' });
+    const [urgent] = add(1, { tenant: 'B', key: 'slow', priority: 1 });
+    await clock.runAllAsync();
+    expect(urgent.at).toBe(1000);
+  });
+
   test('in limitFetch, a quiet tenant passes the backlog of a noisy one', async () => {
     const send = http.limitFetch({
       fetch: async () => new Response(),
