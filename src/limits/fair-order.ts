@@ -63,8 +63,11 @@ export class FairOrder {
       key.inLine = { budget, task, priority, ticket: inLine?.ticket ?? ++this.#lastKeyTicket };
       place.keys.add(key, priority);
     }
-    if (place.keys.first === key) this.#getInLine(place, leavesReserve);
-    return place.keys.first === key;
+    const first = place.keys.first as Key;
+    if (first === key) this.#getInLine(place, leavesReserve);
+    // The first may have been woken while it was alone on the budget, and so not been noted.
+    else this.#woken.add(first);
+    return first === key;
   }
 
   /** Puts the queue in line, and gives the ms after which to ask again. */

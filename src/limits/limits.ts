@@ -85,12 +85,8 @@ export class Limits implements Gated {
     this.order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
     this.#gates = gatesOf(this);
     this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
-      if (!isBlocked) this.order.reconsider(key);
-      // A key's own tasks and its pools take turns at being first.
-      if (!isBlocked && key.hadTurn) this.#wakeGuests(key);
-      listener.blocked(key, isBlocked);
-      if (!isBlocked) this.#wakeGuests(key);
-      if (!isBlocked && key.waitsAt) this.waiting.unblock(key.waitsAt);
+      if (isBlocked) listener.blocked(key, true);
+      else this.#onUnblock(key);
     });
   }
 
@@ -402,6 +398,18 @@ export class Limits implements Gated {
       this.keys.rest(key);
       throw error;
     }
+  }
+
+  /** Asks the key or tenant again, and those whose waits depended on it. */
+  #onUnblock(key: Key): void {
+    const { waitsAt } = key;
+    this.order.reconsider(key);
+    // A key's own tasks and its pools take turns at being first.
+    if (key.hadTurn) this.#wakeGuests(key);
+    this.listener.blocked(key, false);
+    this.#wakeGuests(key);
+    // A tenant is woken only where it stands in line with others, since this key's task may outrank them.
+    if (waitsAt && (waitsAt.who === 'key' || (waitsAt.inLine?.budget.users ?? 0) > 1)) this.waiting.unblock(waitsAt);
   }
 
   #wakeGuests({ guests }: Key): void {

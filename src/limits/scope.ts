@@ -128,8 +128,8 @@ export class Key extends Scope implements Linked<Key> {
   /** Whether the last task that it let start was its own, and not a pool's. */
   hadTurn = false;
   /**
-   * Of a tenant that waits, the key or pool of its first task, and of a key that waits, that task's tenant. It is asked
-   * again when the wait ends, since it may have room for this task though not for another.
+   * Of a tenant that waits: the key or pool of its first task, which may have room for that though not for another's.
+   * Of a key that waits: its first task's tenant.
    */
   waitsAt: Key | undefined = undefined;
   /** Set if it is no key, but the line of a pool. */

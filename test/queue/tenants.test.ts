@@ -150,6 +150,17 @@ describe('turns', () => {
     expect([other.at, behind.at]).toEqual([1000, 61_010]);
   });
 
+  test('a tenant that waits for its key keeps no newcomer from a policy that they share', async () => {
+    const plan = slidingWindow({ limit: 1, interval: 100 });
+    const queue = createQueue({ perKey: () => [perSecond(1)], perTenant: () => ({ limits: [plan] }) });
+    const { add } = logged(queue);
+    const [, second] = add(2, { tenant: 'A', key: 'slow' });
+    await clock.tickAsync(200);
+    const [newcomer] = add(1, { tenant: 'B' });
+    await clock.runAllAsync();
+    expect([newcomer.at, second.at]).toEqual([200, 1000]);
+  });
+
   test('an urgent task goes when its key opens, though its tenant stands in line for another task', async () => {
     const plan = slidingWindow({ limit: 1, interval: 100 });
     const queue = createQueue({
