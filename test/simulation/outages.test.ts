@@ -19,9 +19,9 @@ test(`on ${COUNT} servers drawn at random, an outage loses no call of a backlog,
     const [calm, troubled] = [await play(server, job), await play({ ...server, trouble }, job)];
     const about = `seed ${seed}: ${JSON.stringify({ server, job, trouble })}`;
     expect(troubled.lost, about).toBe(0);
-    // A call may still hang, or a window of a minute be full.
+    // A call may still hang, or a window of a minute be full. Chance may refuse several probes in a row.
     if (trouble.answers !== 'hangs' && !(server.interval > 10_000 || server.also || server.ban))
-      expect(troubled.recovery ?? 0, about).toBeLessThan(20_000);
+      expect(troubled.recovery ?? 0, about).toBeLessThan(server.chance ? 60_000 : 20_000);
     if (troubled.ms > 2 * calm.ms) slowLater.push(about);
   }
   // Two runs on one server differ by luck too.
