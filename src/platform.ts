@@ -69,8 +69,7 @@ export function nodeModule<Name extends keyof NodeModules>(name: Name): NodeModu
 
 /** Throws in a Node that has async contexts and no way to reach them, where a task would run as another caller. */
 export function checkHost(): void {
-  if (node?.release?.name && !node.getBuiltinModule)
-    throw new Error("paceline needs Node 20.16, or 22.3 or later, to run each task in its caller's async context");
+  if (node?.release?.name && !node.getBuiltinModule) throw new Error('paceline needs Node 20.16, or 22.3 or later');
 }
 
 /** Prints a line if `NODE_DEBUG` names paceline. Otherwise there is nothing to print with. */

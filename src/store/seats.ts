@@ -7,6 +7,8 @@ const MOST_CLOCKS = 1000;
 /** The count of whoever last had a turn at one priority, and so the least among those who wait there. */
 export interface Clock {
   now: number;
+  /** The count with which each seat has left for another priority. */
+  readonly counts?: WeakMap<Seat, number>;
 }
 
 /** A place in the order of turns. Its `sortKey` is its priority, negated. */
@@ -39,10 +41,13 @@ export class Seats {
   moveTo(seat: Seat, priority: number): void {
     let clock = this.#clocks.get(priority);
     if (!clock) {
-      clock = { now: 0 };
+      clock = { now: 0, counts: new WeakMap() };
       remember(this.#clocks, priority, clock, MOST_CLOCKS);
     }
-    seat.count += clock.now - seat.clock.now;
+    if (clock === seat.clock) return;
+    seat.clock.counts?.set(seat, seat.count);
+    // Turns at another priority do not pay off what it has had at this one.
+    seat.count = Math.max(seat.count + clock.now - seat.clock.now, clock.counts?.get(seat) ?? -Infinity);
     seat.clock = clock;
   }
 
@@ -60,6 +65,14 @@ export class Seats {
   /** Moves a seat whose count or ticket has changed. */
   reorder(seat: Seat): void {
     if (seat.heapIndex >= 0) this.#order.set(seat, seat.sortKey);
+  }
+
+  /** A turn at this priority has turned out to count for `change` more. */
+  correct(seat: Seat, priority: number, change: number): void {
+    const counts = this.#clocks.get(priority)?.counts;
+    counts?.set(seat, (counts.get(seat) ?? -Infinity) + change);
+    seat.count += change;
+    this.reorder(seat);
   }
 
   /** The seat has had a turn, which counts for `amount`. */

@@ -148,8 +148,7 @@ export class TenantStore<T extends Task & Linked<T>> implements TaskStore<T> {
     const change = this.#shareOf(task, after) - this.#shareOf(task, before);
     const seat = this.#seatOf(task.ofTenant);
     const lane = this.laneOf(task, task.spec.terms.line?.name);
-    seat.count += change;
-    this.#seats.reorder(seat);
+    this.#seats.correct(seat, task.priority, change);
     if (!lane?.parking) return;
     lane.parking.lanes.set(lane, lane.sortKey + change);
     this.#offer(lane.parking, lane.rank as number);

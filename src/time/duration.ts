@@ -26,7 +26,7 @@ function parse(input: string): number | string {
     if (!unit) return 'each part needs a number and a unit';
     if (unit === 'M') return '"M" may mean minutes or months';
     if (/^(mos?|months?|y|yrs?|years?)$/i.test(unit))
-      return 'months and years vary in length, so use days, or calendarWindow for a quota by the month';
+      return 'months and years vary in length, so use days, or calendarWindow';
     const size = UNITS.find(([names]) => names.test(unit))?.[1];
     if (!size) return `${show(unit)} is not a unit`;
     if (size >= previous) return 'units must go from large to small';

@@ -51,6 +51,16 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
     },
   );
 
+  test('at a cap of one, a write that has timed out keeps its place, and a read does not', async () => {
+    const orders = [];
+    for (const method of ['PUT', 'GET']) {
+      const { all, log } = against(inTurn({ takes: 9000 }, {}), { concurrency: 1, timeout: 500 });
+      await all(['/doc/1', '/doc/2'], { method });
+      orders.push(log.map(({ path }) => path.at(-1)).join(''));
+    }
+    expect(orders).toEqual(['112', '121']);
+  });
+
   test('a write that always fails holds its line for its three retries alone', async () => {
     const { all, timesOf } = against((path) => (path === '/doc/1' ? { status: 502 } : {}), { concurrency: 1 });
     expect(await all(['/doc/0', '/doc/1', '/doc/2'], { method: 'PUT' })).toEqual([200, 502, 200]);

@@ -150,6 +150,20 @@ describe('turns', () => {
     expect([other.at, behind.at]).toEqual([1000, 61_010]);
   });
 
+  test('small urgent tasks do not pay off what a tenant has had at a lower priority', async () => {
+    const queue = createQueue({ concurrency: 1, fairBy: 'tokens', paused: true });
+    const had = { A: 0, B: 0 };
+    function work(tenant, tokens) {
+      if (had.A + had.B < 20_000) had[tenant] += tokens;
+      if (tenant === 'A') queue.submit(() => {}, { tenant, priority: 1, cost: { tokens: 1 } });
+    }
+    for (const [tenant, tokens] of Object.entries({ A: 1000, B: 10 }))
+      times(1500, () => queue.submit(() => work(tenant, tokens), { tenant, cost: { tokens } }));
+    queue.resume();
+    await finish(queue.whenDrained());
+    expect(Math.abs(had.A - had.B)).toBeLessThanOrEqual(1000);
+  });
+
   test('a tenant that waits for its key keeps no newcomer from a policy that they share', async () => {
     const plan = slidingWindow({ limit: 1, interval: 100 });
     const queue = createQueue({ perKey: () => [perSecond(1)], perTenant: () => ({ limits: [plan] }) });

@@ -347,6 +347,7 @@ export class Call implements Trip, Visitor, Applicant {
     });
     this.#client.decided?.(why);
     this.awaitsWitness = why === 'others could tell';
+    const mayWrite = (conduct.isWrite || conduct.hasOtherWrite) && !conduct.hasOnlyRead;
     const isRefusal = isLasting ? decision.retry === 'other key' : verdict.refused;
     return {
       ...decision,
@@ -355,7 +356,7 @@ export class Call implements Trip, Visitor, Applicant {
       isOverload: isRefusal || standing?.isBadItem === false,
       ownError: 'error' in outcome ? outcome.error : error,
       // A call that is not heard may as well be a read, so it keeps its place only for its counted retries.
-      isWrite: (conduct.isWrite || conduct.hasOtherWrite) && (conduct.wasHeard || decision.retry === 'counted'),
+      isWrite: mayWrite && (conduct.wasHeard || decision.retry === 'counted'),
       confirmed: () => this.#discard(),
     };
   }

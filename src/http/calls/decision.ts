@@ -19,6 +19,8 @@ export interface Conduct {
   /** Another request of the attempt may have been applied, or a write was redirected. */
   hasOtherWrite: boolean;
   hasSpentStream: boolean;
+  /** The attempt was cut off when it had sent nothing but reads, and its function has never been heard to write. */
+  hasOnlyRead?: boolean;
 }
 
 /** All that the decision depends on. */

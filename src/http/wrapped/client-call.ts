@@ -131,6 +131,7 @@ export class ClientCall implements Client {
       wasNeverSent: evidence?.wasNeverSent ?? false,
       hasOtherWrite: evidence?.hasWritten(isRefused) ?? false,
       hasSpentStream: streams.some(isSpent) || (evidence?.hasSpentStream ?? heard.hasStreamed),
+      hasOnlyRead: !evidence && !this.isKnownWrite && heard.hasOnlyRead,
     };
   }
 

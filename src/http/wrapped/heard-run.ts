@@ -37,6 +37,12 @@ export class HeardRun {
     return this.#mayBeOfApi().some(({ isStreamed }) => isStreamed);
   }
 
+  get hasOnlyRead(): boolean {
+    const { innerRequests, strayWrites } = this.traffic;
+    const requests = [...this.#mayBeOfApi(), ...innerRequests];
+    return requests.length > 0 && strayWrites.size === 0 && !requests.some(({ isWrite }) => isWrite);
+  }
+
   async play(fn: TaskFn, isWatched: ((heard: Heard) => boolean) | false): Promise<Outcome> {
     const { overheard } = this;
     const { signal } = this.#context;
