@@ -176,7 +176,7 @@ export class Starter {
     if (ms > at - this.#refusedAt) this.#stepOut(budget);
     budget.limiting = true;
     stand(budget, this.#places[binding], this.#ticket);
-    this.#timer.set(this.#alarm, at + Math.min(ms, budget.builtIn?.recheck ?? ms));
+    this.#timer.set(this.#alarm, at + Math.min(ms, budget.builtIn?.askAgainIn ?? ms));
   }
 
   #stopWaiting(): void {

@@ -91,7 +91,7 @@ export function limitWait(
       who: scope.who,
       by: 'limit',
       ms: ms || Infinity,
-      askIn: budget.builtIn?.recheck,
+      askIn: budget.builtIn?.askAgainIn,
       budget,
       throttles,
       leavesReserve: share > 0,

@@ -93,7 +93,7 @@ export abstract class BuiltInPolicy implements Policy {
   }
 
   /** The longest to wait without asking again. */
-  get recheck(): number | undefined {
+  get askAgainIn(): number | undefined {
     return undefined;
   }
 

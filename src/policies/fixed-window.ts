@@ -42,7 +42,7 @@ export class FixedWindow extends BuiltInPolicy {
   }
 
   /** The wall clock goes on while a machine sleeps, and a timer does not. */
-  override get recheck(): number | undefined {
+  override get askAgainIn(): number | undefined {
     const { align, interval } = this.rule;
     return align && interval >= HOUR ? (this.rule.calendar ? HOUR : interval / 24) : undefined;
   }

@@ -112,7 +112,7 @@ export function matching(tasks: QueueTask[], predicate: (task: TaskStatus) => un
   const at = now();
   return tasks.filter((task) => {
     const answer = predicate(statusOf(task, at));
-    if (isThenable(answer)) throw new TypeError("cancel's predicate must answer at once, and not with a promise");
+    if (isThenable(answer)) throw new TypeError("cancel's predicate must answer at once, not with a promise");
     return answer;
   });
 }

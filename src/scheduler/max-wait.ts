@@ -43,7 +43,7 @@ export class MaxWait {
     }
   }
 
-  answered(): void {
+  storeAnswered(): void {
     this.#overdue = [...this.#asked.splice(0), ...this.#overdue];
   }
 

@@ -144,7 +144,7 @@ export class Scheduler {
       keysResetWith: (scope) => limits.keysResetWith(scope),
       lift: (scope) => limits.lift(scope),
       maps: this.upcoming,
-      wake: () => loop.change(() => this.callers.maxWait.answered()),
+      wake: () => loop.change(() => this.callers.maxWait.storeAnswered()),
       reject: (error) =>
         this.abort(
           this.backlog.tasks().filter(({ state }) => state === 'ready'),
@@ -235,7 +235,7 @@ export class Scheduler {
     try {
       if (this.hasFreeSlot && this.startAtOnce(task)) return task.promise;
       task.detach();
-      this.enqueue(task, spec.terms.delay > 0 ? since + spec.terms.delay : undefined);
+      this.addToBacklog(task, spec.terms.delay > 0 ? since + spec.terms.delay : undefined);
     } catch (error) {
       this.#abortOne(task, error);
       return task.promise;
@@ -330,7 +330,7 @@ export class Scheduler {
   }
 
   /** Adds a task to the backlog. Throws if a user's store does. */
-  enqueue(task: QueueTask, readyAt: number | undefined): void {
+  addToBacklog(task: QueueTask, readyAt: number | undefined): void {
     this.backlog.add(task, readyAt);
     if (this.limits.ignores(task)) return;
     if (task.ofKey.wait?.throttles && !this.hasFreeSlot) this.limits.waiting.isUnasked = true;
@@ -618,7 +618,7 @@ export class Scheduler {
     this.runner.keepAsyncContext(task);
     for (const caller of callersOf(task)) this.callers.deadlines.note(caller);
     try {
-      this.enqueue(task, isUndecided ? Infinity : readyAtOf(plan, at));
+      this.addToBacklog(task, isUndecided ? Infinity : readyAtOf(plan, at));
     } catch (fault) {
       failure.error = fault;
     }

@@ -31,7 +31,7 @@ export function sharingOperations(scheduler: Scheduler): SharingOperations {
       if (!scheduler.accept(task, isNewWork)) return;
       const drop = (victim: QueueTask, error: unknown): void => scheduler.abort([victim], error);
       loop.change(() => {
-        scheduler.enqueue(task, Infinity);
+        scheduler.addToBacklog(task, Infinity);
         runner.keepAsyncContext(task);
         if (wasFull) enforceBounds(backlog, limits.queue, settings, task, drop);
       });
