@@ -65,10 +65,7 @@ export function enforceBounds<Key extends Counts>(
     try {
       const answer = overflow(incoming, waiting);
       if (isThenable(answer))
-        return [
-          newcomer,
-          new QueueFullError('The queue is full, and overflow must answer at once, not with a promise'),
-        ];
+        return [newcomer, new QueueFullError('The queue is full: overflow must answer at once, not with a promise')];
       const { drop: chosen, error } = answer ?? {};
       const victim = tasks.get(chosen ?? incoming);
       return [victim, victim ? error : new TypeError('overflow must drop one of the tasks that it is given')];

@@ -37,7 +37,9 @@ export class Seats {
     return this.#order.first;
   }
 
-  /** Puts the seat on the clock of a priority. It stays as far ahead of that as it was of its last. */
+  /**
+   * Puts the seat on the clock of a priority. What it has had there counts again, and it keeps only what it is owed.
+   */
   moveTo(seat: Seat, priority: number): void {
     let clock = this.#clocks.get(priority);
     if (!clock) {
@@ -46,8 +48,8 @@ export class Seats {
     }
     if (clock === seat.clock) return;
     seat.clock.counts?.set(seat, seat.count);
-    // Turns at another priority do not pay off what it has had at this one.
-    seat.count = Math.max(seat.count + clock.now - seat.clock.now, clock.counts?.get(seat) ?? -Infinity);
+    const owed = Math.max(0, seat.clock.now - seat.count);
+    seat.count = Math.max(clock.now - owed, clock.counts?.get(seat) ?? -Infinity);
     seat.clock = clock;
   }
 
@@ -69,9 +71,9 @@ export class Seats {
 
   /** A turn at this priority has turned out to count for `change` more. */
   correct(seat: Seat, priority: number, change: number): void {
-    const counts = this.#clocks.get(priority)?.counts;
-    counts?.set(seat, (counts.get(seat) ?? -Infinity) + change);
-    seat.count += change;
+    const clock = this.#clocks.get(priority);
+    if (clock === seat.clock) seat.count += change;
+    else clock?.counts?.set(seat, (clock.counts.get(seat) ?? -Infinity) + change);
     this.reorder(seat);
   }
 

@@ -164,6 +164,15 @@ describe('turns', () => {
     expect(Math.abs(had.A - had.B)).toBeLessThanOrEqual(1000);
   });
 
+  test('urgent tasks that never start cost a tenant no turn', async () => {
+    const queue = createQueue({ limits: [perSecond(1)] });
+    const { order, add } = logged(queue);
+    queue.on('start', ({ tenant }) => tenant === 'B' && add(1, { tenant: 'A', priority: 1, maxWait: 0 }));
+    for (const tenant of ['A', 'B']) add(4, { tenant });
+    await clock.runAllAsync();
+    expect(order.slice(0, 6).sort().join('')).toBe('AAABBB');
+  });
+
   test('a tenant that waits for its key keeps no newcomer from a policy that they share', async () => {
     const plan = slidingWindow({ limit: 1, interval: 100 });
     const queue = createQueue({ perKey: () => [perSecond(1)], perTenant: () => ({ limits: [plan] }) });
