@@ -125,13 +125,13 @@ const ratios = [];
 while (ratios.length < 3) ratios.push((await startAfter(100_000)) / (await startAfter(100)));
 loadRow('A start on SQLite after 100,000 charges, against one after 100', `${median(ratios).toFixed(1)} times as long`);
 
-/** Gives a function that times starts, one at a time, in a database of its own with so many tenants. */
-async function withTenants(count) {
+/** Gives a function that times starts, one at a time, in a database of its own with so many keys. */
+async function withKeys(count) {
   const admin = newPool(database.port);
-  await admin.query(`CREATE DATABASE tenants${count}`);
+  await admin.query(`CREATE DATABASE keys${count}`);
   await admin.end();
-  const pool = newPool(database.port, { database: `tenants${count}` });
-  const shared = postgres.sharedLimits({ client: pool, name: 'tenants', timeout: '10s' });
+  const pool = newPool(database.port, { database: `keys${count}` });
+  const shared = postgres.sharedLimits({ client: pool, name: 'keys', timeout: '10s' });
   const queue = createQueue({ perKey: () => [slidingWindow({ limit: 1e9, interval: '1h' })], shared });
   for (let done = 0; done < count; done += 100) await Promise.all(times(100, (n) => queue.take({ key: done + n })));
   return async () => {
@@ -141,12 +141,12 @@ async function withTenants(count) {
     return performance.now() - began;
   };
 }
-const [ofMany, ofFew] = [await withTenants(100_000), await withTenants(100)];
-const tenantRatios = [];
-while (tenantRatios.length < 5) tenantRatios.push((await ofMany()) / (await ofFew()));
+const [ofMany, ofFew] = [await withKeys(100_000), await withKeys(100)];
+const keyRatios = [];
+while (keyRatios.length < 5) keyRatios.push((await ofMany()) / (await ofFew()));
 loadRow(
-  'A start on PostgreSQL with 100,000 tenants, against one with 100',
-  `${median(tenantRatios).toFixed(1)} times as long`,
+  'A start on PostgreSQL with 100,000 keys, against one with 100',
+  `${median(keyRatios).toFixed(1)} times as long`,
 );
 
 await database.stop();
