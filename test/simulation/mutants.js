@@ -53,7 +53,8 @@ for (const [guarantee, fault, file, right, wrong] of faults) {
   if (!source.includes(right)) throw new Error(`src/${file} no longer has "${right}"`);
   writeFileSync(join(copy, 'src', file), source.replace(right, wrong));
   const env = { ...process.env, NO_SHRINK: '1', NO_COLOR: '1' };
-  const { stdout, stderr } = spawnSync('node_modules/.bin/vitest', ['run'], { cwd: copy, env, encoding: 'utf8' });
+  const args = ['run', 'simulation.test', '--testNamePattern', 'six guarantees'];
+  const { stdout, stderr } = spawnSync('node_modules/.bin/vitest', args, { cwd: copy, env, encoding: 'utf8' });
   rmSync(copy, { recursive: true });
   const [, runs, broken] = /failed after (\d+) tests.*?Got error: ([^:]+):/s.exec(stdout + stderr) ?? [];
   console.log(`${fault}: ${broken ? `caught as "${broken}" in scenario ${runs}` : 'NOT CAUGHT'}`);
