@@ -9,8 +9,9 @@ const ALL_OK = Array(200).fill(200);
 async function callThrough(server, options = {}) {
   const fetch = jitteryFetch();
   try {
-    const statuses = await callMany(limitFetch({ ...options, fetch }), server.url ?? `http://127.0.0.1:${server.port}`);
-    return { statuses, answers: fetch.answers };
+    const limited = limitFetch({ ...options, fetch });
+    const statuses = await callMany(limited, server.url ?? `http://127.0.0.1:${server.port}`);
+    return { statuses, answers: fetch.answers, limits: limited.queue.inspect().limits };
   } finally {
     await server.stop();
   }
@@ -19,10 +20,12 @@ async function callThrough(server, options = {}) {
 describe.concurrent('200 calls with 0-40 ms of jitter', () => {
   const withNginx = test.skipIf(isMissing('nginx'));
 
+  // A machine that stalls for half a window can draw a refusal, so servers.test.ts counts those on a fake clock.
   for (const [name, start] of Object.entries(reportingServers)) {
-    test(`draw no refusal from ${name}, with no limit given`, async ({ expect }) => {
-      const { statuses, answers } = await callThrough(await start());
-      expect([statuses, answers.length]).toEqual([ALL_OK, 200]);
+    test(`all pass ${name}, whose quota is learned`, async ({ expect }) => {
+      const { statuses, limits } = await callThrough(await start());
+      expect(statuses).toEqual(ALL_OK);
+      expect(limits).toContainEqual(expect.objectContaining({ learned: 'quota', limit: 20 }));
     });
   }
 

@@ -35,6 +35,10 @@ describe.each(bothClients(http, false))('through %s', (_name, client) => {
     });
   });
 
+  test.each(['ietf', 'epoch', 'delta'])("a window like express-rate-limit's that says %s refuses nothing", (says) =>
+    expectMet(playServer(learning, { counts: 'fixed', says, limit: 20, interval: 1000 }), 0, 0.8),
+  );
+
   test.each([
     ['fixed', 'ietf'],
     ['aligned', 'epoch'],
