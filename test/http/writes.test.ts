@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import * as http from '../../src/http/index.js';
 import { concurrency, createQueue, slidingWindow } from '../../src/index.js';
-import { bothClients } from '../support/both-clients.js';
+import { audible, bothClients } from '../support/both-clients.js';
 import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
 import { scriptedFetch } from '../support/scripted-fetch.js';
 
@@ -119,6 +119,24 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
       true,
     ]);
   });
+});
+
+test('at a cap of one, a function that wrote to another origin and timed out in a read keeps its place', async () => {
+  const written = [];
+  const send = audible(async (url, { method, signal }) => {
+    if (method === 'PUT') written.push(url.split('/').at(-1));
+    else if (written.length === 1) await new Promise((_, reject) => (signal.onabort = () => reject(signal.reason)));
+    return new Response();
+  });
+  const queue = http.createHttpQueue({ concurrency: 1, timeout: 500, idempotent: true });
+  await finish(queue.push(() => send('https://api.test/status')));
+  const save = (version) =>
+    queue.push(async ({ signal }) => {
+      await send(`https://files.test/${version}`, { method: 'PUT' });
+      return send('https://api.test/status', { signal });
+    });
+  await finish(Promise.all([save('old'), save('new')]));
+  expect(written).toEqual(['old', 'old', 'new']);
 });
 
 test('a DeadlineError has the wait that caused it, and on a plain queue no word on writes', async () => {

@@ -37,9 +37,10 @@ export class HeardRun {
     return this.#mayBeOfApi().some(({ isStreamed }) => isStreamed);
   }
 
+  /** Whether it has sent reads and nothing else, to any origin. */
   get hasOnlyRead(): boolean {
     const { innerRequests, strayWrites } = this.traffic;
-    const requests = [...this.#mayBeOfApi(), ...innerRequests];
+    const requests = [...this.#ownRequests(), ...innerRequests];
     return requests.length > 0 && strayWrites.size === 0 && !requests.some(({ isWrite }) => isWrite);
   }
 
@@ -86,9 +87,14 @@ export class HeardRun {
     return refused || failure ? new Error(`The stream ended with no item: the server answered ${status}`) : undefined;
   }
 
+  /** What the function has sent itself, but for telemetry and requests for tokens. */
+  #ownRequests(): Heard[] {
+    return this.traffic.requests.filter((request) => !isSideRequest(request, this.#usual.origin));
+  }
+
   /** Before the outcome is known. A key whose calls have all been to one origin has the benefit of that. */
   #mayBeOfApi(): Heard[] {
-    const own = this.traffic.requests.filter((request) => !isSideRequest(request, this.#usual.origin));
+    const own = this.#ownRequests();
     const usual = own.filter(({ origin }) => origin === this.#usual.origin);
     return usual.length > 0 ? usual : own;
   }
