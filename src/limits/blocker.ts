@@ -25,8 +25,8 @@ function limitSnapshot({ builtIn, policy, unit }: Budget, isLocal: boolean): Lim
   });
 }
 
-export function limitsOf({ budgets, local }: Pick<Scope, 'budgets' | 'local'>): LimitSnapshot[] {
-  return budgets.map((budget) => limitSnapshot(budget, local.includes(budget)));
+export function limitsOf({ budgets, localBudgets }: Pick<Scope, 'budgets' | 'localBudgets'>): LimitSnapshot[] {
+  return budgets.map((budget) => limitSnapshot(budget, localBudgets.includes(budget)));
 }
 
 /** `{ key }` or `{ tenant }`. The queue and a pool's line have neither. */

@@ -82,7 +82,7 @@ export class Limits implements Gated {
       },
     });
     this.keys = new Keys(Key, (name) => this.#equip(name, settings.perKey?.(name)), listener.fault);
-    this.order = new FairOrder((key) => this.waiting.unblock(key), listener.wakeSoon);
+    this.order = new FairOrder((key) => this.waiting.askAgain(key), listener.wakeSoon);
     this.#gates = gatesOf(this);
     this.waiting = new Waiting(this.queue, timer, (key, isBlocked) => {
       if (isBlocked) listener.blocked(key, true);
@@ -157,9 +157,10 @@ export class Limits implements Gated {
   charge({ ofKey, ofTenant, spec }: Task<Key>, at: number, grant: Charge | undefined): Charge | undefined {
     if (!this.settings.enabled) return grant;
     let chain = grant;
-    if (this.queue.local.length > 0) chain = chargeAll(this.queue.local, spec, at, chain, this.listener.fault);
-    if (ofKey.local.length > 0) chain = chargeAll(ofKey.local, spec, at, chain, this.listener.fault);
-    if (ofTenant !== undefined) chain = chargeAll(ofTenant.local, spec, at, chain, this.listener.fault);
+    if (this.queue.localBudgets.length > 0)
+      chain = chargeAll(this.queue.localBudgets, spec, at, chain, this.listener.fault);
+    if (ofKey.localBudgets.length > 0) chain = chargeAll(ofKey.localBudgets, spec, at, chain, this.listener.fault);
+    if (ofTenant !== undefined) chain = chargeAll(ofTenant.localBudgets, spec, at, chain, this.listener.fault);
     if (ofKey.health) chain = ofKey.health.start(spec, at, chain);
     return ofKey.lessons ? ofKey.lessons.start(spec, at, chain) : chain;
   }
@@ -183,8 +184,8 @@ export class Limits implements Gated {
       this.#try(() => charge?.correct(cost, at));
     }
     // A limit that was made after the attempt began is charged only an increase.
-    function chargeNewer({ local }: Scope): void {
-      for (const budget of charges ? local : []) {
+    function chargeNewer({ localBudgets }: Scope): void {
+      for (const budget of charges ? localBudgets : []) {
         const increase = corrected.has(budget) ? 0 : budget.amountOf(cost) - budget.amountOf(before);
         if (increase > 0 && !budget.policy.release)
           new LocalCharge(budget, spec, now(), undefined, increase).land(now());
@@ -299,7 +300,7 @@ export class Limits implements Gated {
 
   /** The waiting tasks of one key or tenant have changed, so it is asked anew. */
   tasksChanged(key: Key, leaving?: Task<Key>): void {
-    this.waiting.unblock(key);
+    this.waiting.askAgain(key);
     key.router?.tasksChanged();
     if (leaving && (key.ready === 0 || leaving.keepsPlace || key.inLine?.task === leaving)) this.order.leave(key);
     if (leaving && key.ready === 0) this.remote?.withdraw(key);
@@ -311,10 +312,10 @@ export class Limits implements Gated {
   freed(key: Key): void {
     if (key.lastFinish !== undefined) {
       key.lastFinish = now();
-      this.waiting.unblock(key);
+      this.waiting.askAgain(key);
     }
     // What the attempt has taught may have ended a learned wait.
-    if (key.wait?.by === 'limit' && !key.wait.budget) this.waiting.unblock(key);
+    if (key.wait?.by === 'limit' && !key.wait.budget) this.waiting.askAgain(key);
     this.keys.rest(key);
   }
 
@@ -360,7 +361,7 @@ export class Limits implements Gated {
   }
 
   readonly #onUpdate = (scope: Scope, shrunk: boolean): void => {
-    if (scope !== this.queue) this.waiting.unblock(scope as Key);
+    if (scope !== this.queue) this.waiting.askAgain(scope as Key);
     this.waiting.forgetBinding();
     this.remote?.limitsChanged();
     this.listener.updated(shrunk ? scope : undefined);
@@ -409,11 +410,11 @@ export class Limits implements Gated {
     this.listener.blocked(key, false);
     this.#wakeGuests(key);
     // A tenant is woken only where it stands in line with others, since this key's task may outrank them.
-    if (waitsAt && (waitsAt.who === 'key' || (waitsAt.inLine?.budget.users ?? 0) > 1)) this.waiting.unblock(waitsAt);
+    if (waitsAt && (waitsAt.who === 'key' || (waitsAt.inLine?.budget.users ?? 0) > 1)) this.waiting.askAgain(waitsAt);
   }
 
   #wakeGuests({ guests }: Key): void {
-    for (const line of guests ?? []) this.waiting.unblock(line);
+    for (const line of guests ?? []) this.waiting.askAgain(line);
   }
 
   /** Sees to it that whoever waits is asked again in time. The scheduler takes a task that steps aside out of line. */
@@ -435,7 +436,7 @@ export class Limits implements Gated {
   }
 
   #withdraw(key: Key): void {
-    this.waiting.unblock(key);
+    this.waiting.askAgain(key);
     this.order.leave(key);
   }
 

@@ -64,7 +64,7 @@ export class PoolLine extends Key implements Router {
     if (this.stats.size > 0) this.#withKey(name, () => {});
     if (!this.#names.has(name)) this.#names.set(name, 0);
     if (weight !== undefined) this.#spread.weights.set(name, weight);
-    this.#limits.waiting.unblock(this);
+    this.#limits.waiting.askAgain(this);
     this.#limits.listener.updated(undefined);
   }
 
@@ -72,7 +72,7 @@ export class PoolLine extends Key implements Router {
     if (!this.#names.delete(name)) return;
     this.#spread.forget(name);
     this.#letGo(name);
-    this.#limits.waiting.unblock(this);
+    this.#limits.waiting.askAgain(this);
     this.#limits.listener.updated(this);
   }
 
@@ -112,7 +112,7 @@ export class PoolLine extends Key implements Router {
     const isNewFirst = task !== this.#first;
     if (isNewFirst) {
       for (const { key, standIn } of this.#asked.values())
-        if (!holdsFor(key.wait, standIn.spec, task.spec)) limits.waiting.unblock(key);
+        if (!holdsFor(key.wait, standIn.spec, task.spec)) limits.waiting.askAgain(key);
     }
     this.#first = task;
     this.#planned = undefined;
@@ -122,7 +122,7 @@ export class PoolLine extends Key implements Router {
     let best: number | undefined;
     for (const key of this.#keysFor(task, at)) {
       // What keeps the key's own task may be a reserve that this call can use.
-      if (isNewFirst && key.wait?.leavesReserve) limits.waiting.unblock(key);
+      if (isNewFirst && key.wait?.leavesReserve) limits.waiting.askAgain(key);
       const level = key.wait ? UP : levelOf(key, task, at);
       if (level > SHAKY)
         best ??= this.#eachKey(task, ({ ofKey }) => levelOf(ofKey, task, at)).reduce((a, b) => Math.min(a, b));

@@ -50,7 +50,7 @@ export class Scope extends HeapItem implements Counts {
   /** All of its limits. */
   budgets: readonly Budget[] = NONE;
   /** The budgets that this process decides on: all of them, unless the queue is `shared`. */
-  local: readonly Budget[] = NONE;
+  localBudgets: readonly Budget[] = NONE;
   /** 0 when not held, so that no clock is needed to tell. */
   holdEndsAt = 0;
   heldFor = 0;
@@ -88,7 +88,7 @@ export class Scope extends HeapItem implements Counts {
     this.policies = policies;
     this.budgets = budgets.length > 0 ? budgets : NONE;
     this.#hasNoLimit = budgets.length === 0 && !this.lessons;
-    this.local = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
+    this.localBudgets = isShared ? budgets.filter((budget) => budget.policy.local) : this.budgets;
   }
 
   /** Listens for updates only while tasks wait, or a long-lived policy would keep the queue in memory. */

@@ -23,7 +23,7 @@ export class Waiting {
   readonly #onBlock: (key: Key, isBlocked: boolean) => void;
   readonly #queueAlarm = new Alarm();
   readonly #keyAlarm = new Alarm((at) => {
-    while (this.blocked.first && until(this.blocked.first.sortKey, at) === 0) this.unblock(this.blocked.first);
+    while (this.blocked.first && until(this.blocked.first.sortKey, at) === 0) this.askAgain(this.blocked.first);
     this.#setKeyAlarm();
   });
   #throttledKeys = 0;
@@ -41,7 +41,7 @@ export class Waiting {
     timer.afterSwap = new Alarm(() => {
       this.asideUntil = 0;
       this.forgetBinding();
-      while (this.blocked.first) this.unblock(this.blocked.first);
+      while (this.blocked.first) this.askAgain(this.blocked.first);
     });
   }
 
@@ -71,7 +71,7 @@ export class Waiting {
   }
 
   /** Something changed for the key: its first task is asked again in its turn. */
-  unblock(key: Key): void {
+  askAgain(key: Key): void {
     if (!key.wait) return;
     this.#throttledKeys -= Number(key.wait.throttles);
     key.wait = undefined;

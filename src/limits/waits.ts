@@ -15,7 +15,7 @@ export function holdWait(scope: Scope, now: number): Wait | undefined {
     // The hold is from a fake clock that has been removed. The limits hear of that now, so their waits run beside the
     // hold.
     scope.holdEndsAt = now + scope.heldFor;
-    for (const budget of scope.local) budget.settle(now);
+    for (const budget of scope.localBudgets) budget.settle(now);
   }
   const ms = until(scope.holdEndsAt, now);
   if (ms > 0) return waitFor(scope.who, 'hold', ms);
@@ -39,7 +39,7 @@ export function slotWait(running: number, slots: number, share: number): Wait | 
 /** The ms for which the scope's rate limits keep the task, and which no refund or other outcome of a call can shorten. */
 export function certainWait(scope: Scope, spec: Spec, share: number, now: number): number {
   // Of a policy that others use too, it is not known what runs.
-  const own = scope.local.filter(({ builtIn, policy, users }) => builtIn && !policy.release && users === 1);
+  const own = scope.localBudgets.filter(({ builtIn, policy, users }) => builtIn && !policy.release && users === 1);
   const waits = (scope.stats.running > 0 ? [] : own).map((budget) => {
     const room = budget.roomFor(budget.amountOf(spec.cost), share);
     return room > 0 ? budget.waitFor(room, now, spec) : 0;
@@ -69,8 +69,8 @@ export function limitWait(
   let longest: Budget | undefined;
   let contested: Budget | undefined;
   let throttles = false;
-  for (let index = 0; index < scope.local.length; index++) {
-    const budget = scope.local[index];
+  for (let index = 0; index < scope.localBudgets.length; index++) {
+    const budget = scope.localBudgets[index];
     const amount = budget.amountOf(spec.cost);
     if (amount === 0) continue;
     const wait = budget.waitFor(budget.roomFor(amount, share), now, spec);

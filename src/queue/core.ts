@@ -101,7 +101,7 @@ export function operationsOf(scheduler: Scheduler, extension: Extension | undefi
     hold: (key, ms) => loop.change(() => limits.hold(key, now(), ms)),
     wake(name) {
       const key = limits.keys.find(name);
-      if (key?.wait) loop.change(() => limits.waiting.unblock(key));
+      if (key?.wait) loop.change(() => limits.waiting.askAgain(key));
     },
     recall: (task) => loop.change(() => task.state === 'delayed' && scheduler.move(task as QueueTask)),
     runsOneAtATime: (key) => limits.runsOneAtATime(key),

@@ -51,7 +51,7 @@ export async function usage(scheduler: Scheduler, filter: unknown, extension?: E
 export async function reset(scheduler: Scheduler, filter: unknown): Promise<void> {
   const { limits, backlog } = scheduler;
   await atScope(scheduler, readFilter(filter), (scope, at) => {
-    for (const budget of scope.local) if (isOwn(scope, budget)) setBalance(budget, undefined, at);
+    for (const budget of scope.localBudgets) if (isOwn(scope, budget)) setBalance(budget, undefined, at);
     limits.lift(scope);
     for (const key of limits.keysResetWith(scope)) {
       key.lessons?.reset(at);
@@ -73,7 +73,7 @@ export async function setRemaining(scheduler: Scheduler, given: unknown, options
   await atScope(scheduler, filter, (scope, at) => {
     const budget = longestIn(scope, unit);
     if (!budget) throw new RangeError(`setRemaining found no rate limit in ${show(unit)} on the ${scope.who}`);
-    return scope.local.includes(budget)
+    return scope.localBudgets.includes(budget)
       ? setBalance(budget, amount, at)
       : scheduler.limits.remote?.balances(scope, { budget, amount });
   });

@@ -112,7 +112,7 @@ export class Scheduler {
         const { ofKey: key, task } = attempt;
         // No refund can come any more, so the key's wait may now be known to pass a deadline.
         if (key.wait?.by === 'limit' && key.stats.running === 0 && this.callers.deadlines.mayApply(key))
-          waiting.unblock(key);
+          waiting.askAgain(key);
         limits.freed(key);
         if (task.ofTenant !== undefined) limits.tenants.rest(task.ofTenant);
         task.extras?.group?.freed?.(attempt);
@@ -140,7 +140,7 @@ export class Scheduler {
       upcoming: (most) =>
         this.backlog.upcoming(this.hasFreeSlot ? Math.min(most, settings.concurrency - stats.running) : 0),
       findTenant: (name) => limits.tenants.find(name),
-      askAgain: (key) => waiting.unblock(key),
+      askAgain: (key) => waiting.askAgain(key),
       keysResetWith: (scope) => limits.keysResetWith(scope),
       lift: (scope) => limits.lift(scope),
       maps: this.upcoming,
