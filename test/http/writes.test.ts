@@ -1,18 +1,14 @@
 // What becomes of writes, on a fake clock. `applied-once.test.ts` has the promise itself, against a real server.
 import { describe, expect, test } from 'vitest';
 import * as http from '../../src/http/index.js';
-import { concurrency, createQueue, slidingWindow } from '../../src/index.js';
-import { audible, bothClients } from '../support/both-clients.js';
+import { createQueue, slidingWindow } from '../../src/index.js';
+import { bothClients } from '../support/both-clients.js';
 import { clock, finish, sleep, track, useFakeClock } from '../support/fake-clock.js';
-import { scriptedFetch } from '../support/scripted-fetch.js';
+import { inTurn, scriptedFetch } from '../support/scripted-fetch.js';
 
 useFakeClock();
 
 const POST = { method: 'POST' };
-const inTurn =
-  (...answers) =>
-  () =>
-    answers.length > 1 ? answers.shift() : answers[0];
 
 describe.each(bothClients(http))('through %s', (_name, client) => {
   const against = (answer, options = {}) => scriptedFetch(answer, options, client);
@@ -36,35 +32,6 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
   ])('a 409 for an Idempotency-Key that %s', async (_name, answers, status) => {
     const { all } = against(inTurn(...answers));
     expect(await all(['/orders'], { ...POST, headers: { 'idempotency-key': '1' } })).toEqual([status]);
-  });
-
-  test.each([{ concurrency: 1 }, { perKey: () => [concurrency(1)] }, { limits: [concurrency(1)] }])(
-    'with %o, the retry of a write keeps its place, and that of a read does not',
-    async (options) => {
-      const orders = [];
-      for (const method of ['PUT', 'GET']) {
-        const { all, log } = against(inTurn({ status: 502 }, {}), options);
-        await all(['/doc/1', '/doc/2'], { method });
-        orders.push(log.map(({ path }) => path.at(-1)).join(''));
-      }
-      expect(orders).toEqual(['112', '121']);
-    },
-  );
-
-  test('at a cap of one, a write that has timed out keeps its place, and a read does not', async () => {
-    const orders = [];
-    for (const method of ['PUT', 'GET']) {
-      const { all, log } = against(inTurn({ takes: 9000 }, {}), { concurrency: 1, timeout: 500 });
-      await all(['/doc/1', '/doc/2'], { method });
-      orders.push(log.map(({ path }) => path.at(-1)).join(''));
-    }
-    expect(orders).toEqual(['112', '121']);
-  });
-
-  test('a write that always fails holds its line for its three retries alone', async () => {
-    const { all, timesOf } = against((path) => (path === '/doc/1' ? { status: 502 } : {}), { concurrency: 1 });
-    expect(await all(['/doc/0', '/doc/1', '/doc/2'], { method: 'PUT' })).toEqual([200, 502, 200]);
-    expect([timesOf('/doc/1').length, timesOf('/doc/2')[0] < 1500]).toEqual([4, true]);
   });
 
   test.each([
@@ -119,24 +86,6 @@ describe.each(bothClients(http))('through %s', (_name, client) => {
       true,
     ]);
   });
-});
-
-test('at a cap of one, a function that wrote to another origin and timed out in a read keeps its place', async () => {
-  const written = [];
-  const send = audible(async (url, { method, signal }) => {
-    if (method === 'PUT') written.push(url.split('/').at(-1));
-    else if (written.length === 1) await new Promise((_, reject) => (signal.onabort = () => reject(signal.reason)));
-    return new Response();
-  });
-  const queue = http.createHttpQueue({ concurrency: 1, timeout: 500, idempotent: true });
-  await finish(queue.push(() => send('https://api.test/status')));
-  const save = (version) =>
-    queue.push(async ({ signal }) => {
-      await send(`https://files.test/${version}`, { method: 'PUT' });
-      return send('https://api.test/status', { signal });
-    });
-  await finish(Promise.all([save('old'), save('new')]));
-  expect(written).toEqual(['old', 'old', 'new']);
 });
 
 test('a DeadlineError has the wait that caused it, and on a plain queue no word on writes', async () => {

@@ -26,3 +26,8 @@ export function scriptedFetch(answer, options = {}, client = limitFetch) {
     refusals: () => log.filter(({ status }) => status >= 400).length,
   };
 }
+/** Gives each answer once, and the last from then on. */
+export const inTurn =
+  (...answers) =>
+  () =>
+    answers.length > 1 ? answers.shift() : answers[0];

@@ -117,8 +117,13 @@ export class Parties implements KeyLessons {
     return this.#latest.learner?.list() ?? [];
   }
 
+  /** False once a wait has turned out to be for only some of the key's calls. */
+  get isWhole(): boolean {
+    return !this.#isDivided && this.#whole.parts.size === 0;
+  }
+
   timeFor(work: Work, now: number): number {
-    return this.#isDivided || this.#whole.parts.size > 0 ? Number.NaN : (this.#whole.learner?.timeFor(work, now) ?? 0);
+    return this.isWhole ? (this.#whole.learner?.timeFor(work, now) ?? 0) : Number.NaN;
   }
 
   ask(task: Spec, now: number, turn: Turn): Answer {

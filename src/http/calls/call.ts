@@ -17,7 +17,7 @@ import { Suspicion } from '../learning/suspicion.js';
 import { discard } from '../reading/bodies.js';
 import { ACCEPTED, ownVerdict, UNANSWERED, type Verdict } from '../reading/verdict.js';
 import type { AutoTransit } from './auto-transit.js';
-import { type Conduct, decide, type Facts, mayHaveWritten, type Reason } from './decision.js';
+import { type Aim, type Conduct, decide, type Facts, keepsPlace, mayHaveWritten, type Reason } from './decision.js';
 import { Exchange, type Reply } from './exchange.js';
 import type { Journal } from './journal.js';
 import type { RecentTimes } from './recent-times.js';
@@ -33,6 +33,7 @@ export interface CallSettings {
   times: RecentTimes;
   /** Whether the user has asked for `inOrder`. */
   keepsOrder(spec: Spec): boolean;
+  runsOneAtATime(key: Key): boolean;
   /** The key that was used last. */
   latestKey: Key | undefined;
   hold(key: string | undefined, ms: number): void;
@@ -53,6 +54,8 @@ export interface Client {
   group(): string;
   /** What the latest attempt has sent so far. `isRefused` is the verdict on its answer. */
   conduct(isRefused: boolean): Conduct;
+  /** Of the latest attempt, once it has failed. */
+  aim(): Aim;
   /** Hears why an attempt is the last, or is not. */
   decided?(why: Reason): void;
 }
@@ -114,6 +117,8 @@ export class Call implements Trip, Visitor, Applicant {
   lastError: unknown = undefined;
   isOnlyWitness = false;
   awaitsWitness = false;
+  /** Its retry lets later calls pass, where they would otherwise have reached the server after it. */
+  hasMadeWay = false;
   readonly suspicion = new Suspicion();
   readonly hooks: Hooks = {
     call: this,
@@ -324,11 +329,11 @@ export class Call implements Trip, Visitor, Applicant {
     if (!exchange) return { ...NO_ADVICE, retry: 'no', fault: undefined, isOverload: false, ownError: error };
     const ending = this.#endingWith(error) ?? this.#unreported(exchange, error);
     const { outcome, verdict, advice, isLasting, isOwnConflict } = ending;
-    const conduct = this.#client.conduct(verdict.refused);
-    const { standing, pool, holdSome } = exchange;
-    const [{ task }, level] = [exchange.attempt, standing?.level ?? UP];
-    const { why, ...decision } = decide({
-      ...conduct,
+    const aim = this.#client.aim();
+    const { attempt, standing, pool, holdSome } = exchange;
+    const [{ task }, level] = [attempt, standing?.level ?? UP];
+    const decision = decide({
+      ...this.#client.conduct(verdict.refused),
       isOwnConflict,
       isClassified: verdict.isClassified === true,
       verdict: verdict.lasting ? true : verdict.retry,
@@ -338,25 +343,29 @@ export class Call implements Trip, Visitor, Applicant {
       health: level === DOWN_FOR_LONG ? 'down for long' : level === DOWN ? 'down' : 'up',
       // The calls behind a write that keeps its place cannot pass it.
       couldOthersTell:
-        standing?.couldOthersTell === true && !(task.keepsPlace && (conduct.wasHeard || this.isOnlyWitness)),
+        standing?.couldOthersTell === true && !(task.keepsPlace && (aim === 'write' || this.isOnlyWitness)),
       hasUntriedKey: standing !== undefined && pool?.hasUntriedKey(task) === true,
       advice,
       hasOtherKey: this.#hasOtherKey(exchange),
       hasDefaultRetry: this.#hasDefaultRetry,
       hasRetriesLeft: used < retries,
     });
+    const { why, ...sequel } = decision;
     this.#client.decided?.(why);
     this.awaitsWitness = why === 'others could tell';
-    const mayWrite = (conduct.isWrite || conduct.hasOtherWrite) && !conduct.hasOnlyRead;
+    const refusal = !verdict.refused ? undefined : exchange.isOfWholeKey ? 'of the key' : 'may be narrower';
+    const isWrite = keepsPlace({ aim, retry: decision.retry, refusal, isFirstAttempt: attempt.number === 1 });
+    const letsOthersPass = !isWrite && !this.#settings.keepsOrder(task.spec);
+    // An outage lets the calls that are not known to write go in any order.
+    this.hasMadeWay = letsOthersPass && why !== 'down' && this.#settings.runsOneAtATime(attempt.ofKey);
     const isRefusal = isLasting ? decision.retry === 'other key' : verdict.refused;
     return {
-      ...decision,
+      ...sequel,
       fault: isRefusal ? 'refusal' : standing && 'failure',
       holdSome,
       isOverload: isRefusal || standing?.isBadItem === false,
       ownError: 'error' in outcome ? outcome.error : error,
-      // A call that is not heard may as well be a read, so it keeps its place only for its counted retries.
-      isWrite: mayWrite && (conduct.wasHeard || decision.retry === 'counted'),
+      isWrite,
       confirmed: () => this.#discard(),
     };
   }

@@ -19,9 +19,10 @@ export interface Conduct {
   /** Another request of the attempt may have been applied, or a write was redirected. */
   hasOtherWrite: boolean;
   hasSpentStream: boolean;
-  /** The attempt was cut off when it had sent nothing but reads, and its function has never been heard to write. */
-  hasOnlyRead?: boolean;
 }
+
+/** What the call would have done had it not failed. A function that has failed in a read may have been about to write. */
+export type Aim = 'read' | 'write' | 'unknown';
 
 /** All that the decision depends on. */
 export interface Facts extends Conduct {
@@ -88,6 +89,22 @@ export type Reason = (typeof TABLE)[number][0] | 'retries left';
 
 export interface Decision extends Pick<Sequel, 'retry' | 'wait' | 'holds'> {
   why: Reason;
+}
+
+/** What a retry's place in line depends on. */
+export interface PlaceFacts extends Pick<Sequel, 'retry'> {
+  aim: Aim;
+  /** Undefined unless the attempt was refused. A key that has shown waits for only some calls may show another. */
+  refusal: 'of the key' | 'may be narrower' | undefined;
+  isFirstAttempt: boolean;
+}
+
+/** Whether the retry keeps its place, where calls run one at a time. */
+export function keepsPlace({ aim, retry, refusal, isFirstAttempt }: PlaceFacts): boolean {
+  if (aim !== 'unknown') return aim === 'write';
+  // It may as well be a read, which must not stall its line, nor end in an outage that others could have shown.
+  if (refusal === 'may be narrower') return false;
+  return retry === 'counted' || (refusal === 'of the key' && isFirstAttempt);
 }
 
 export function decide(facts: Facts): Decision {

@@ -53,6 +53,11 @@ export class Exchange {
     return this.#ticket?.tests !== undefined;
   }
 
+  /** Whether a refusal would be taken to be for the whole key, so that no other call could pass meanwhile. */
+  get isOfWholeKey(): boolean {
+    return this.#ticket?.parties.isWhole ?? true;
+  }
+
   get pool(): Router | undefined {
     return (this.attempt.task.spec.terms.line as Key | undefined)?.router;
   }

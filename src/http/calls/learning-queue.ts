@@ -75,6 +75,7 @@ export function learningQueue(
     journal,
     times: new RecentTimes(),
     keepsOrder: (spec) => core().settings.keepsOrder(spec),
+    runsOneAtATime: (key) => core().runsOneAtATime(key),
     latestKey: undefined,
     hold: (key, ms) => core().hold(key, ms),
   };

@@ -6,7 +6,7 @@ import type { TaskContext } from '../../task/task.js';
 import { groupOfPath } from '../accounts/groups.js';
 import { Call, type CallSettings, type Client, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
-import type { Conduct } from '../calls/decision.js';
+import type { Aim, Conduct } from '../calls/decision.js';
 import { type Route, routeOf } from '../learning/routes.js';
 import { isRedirect } from '../listening/heard.js';
 import { Recording } from '../listening/recording.js';
@@ -90,6 +90,10 @@ export class FetchCall implements Client {
       hasOtherWrite: this.#wasRedirected && isWrite(method),
       hasSpentStream: !canResend,
     };
+  }
+
+  aim(): Aim {
+    return this.isKnownWrite ? 'write' : 'read';
   }
 
   /** Gives the response to the caller, whose signal from now on aborts the reading of its body. */

@@ -7,7 +7,7 @@ import type { TaskContext } from '../../task/task.js';
 import { groupOfFunction } from '../accounts/groups.js';
 import { Call, type CallSettings, type Client, type Outcome, type Report } from '../calls/call.js';
 import { applyClassification, type Classified } from '../calls/classification.js';
-import type { Conduct, Reason } from '../calls/decision.js';
+import type { Aim, Conduct, Reason } from '../calls/decision.js';
 import type { Exchange } from '../calls/exchange.js';
 import type { Route } from '../learning/routes.js';
 import type { Heard } from '../listening/heard.js';
@@ -30,6 +30,7 @@ import { waitLeft } from './overheard.js';
 import type { RouteGuess } from './route-guess.js';
 import { bodyText, freshStreams, isSpent } from './shapes.js';
 import type { Warning } from './warnings.js';
+import type { WriteGuess } from './write-guess.js';
 
 /** How an attempt ended, as `classify` sees it. */
 export interface CallOutcome {
@@ -61,7 +62,10 @@ export interface ClientTask {
   /** By default the function's arguments. */
   readonly data: unknown;
   readonly isIdempotent: boolean;
+  /** A later call has a higher one. */
+  readonly number: number;
   readonly guess: RouteGuess;
+  readonly writes: WriteGuess;
 }
 
 /** One run of the function. Its evidence is known once it has ended. */
@@ -101,11 +105,11 @@ export class ClientCall implements Client {
   }
 
   get isRepeatable(): boolean {
-    return this.#task.isIdempotent || this.#task.guess.isRepeatable;
+    return this.#task.isIdempotent || this.#task.writes.isRepeatable;
   }
 
   get isKnownWrite(): boolean {
-    return this.#task.guess.hasWritten;
+    return this.#task.writes.hasWritten;
   }
 
   /** A function that has no arguments takes its work from elsewhere. */
@@ -131,8 +135,11 @@ export class ClientCall implements Client {
       wasNeverSent: evidence?.wasNeverSent ?? false,
       hasOtherWrite: evidence?.hasWritten(isRefused) ?? false,
       hasSpentStream: streams.some(isSpent) || (evidence?.hasSpentStream ?? heard.hasStreamed),
-      hasOnlyRead: !evidence && !this.isKnownWrite && heard.hasOnlyRead,
     };
+  }
+
+  aim(): Aim {
+    return this.#task.writes.aimOf((this.#run as Run).heard.sent);
   }
 
   decided(why: Reason): void {
@@ -140,10 +147,11 @@ export class ClientCall implements Client {
   }
 
   readonly attempt = async (context: TaskContext): Promise<unknown> => {
-    const { fn, data, guess, isIdempotent } = this.#task;
+    const { fn, data, number, guess, writes, isIdempotent } = this.#task;
     const { watches, usualOrigins, warn } = this.#settings;
     const exchange = this.call.depart(context);
     const key = exchange.attempt.ofKey;
+    if (this.call.hasMadeWay && writes.isOvertaken(number, key)) return this.call.end(exchange, overtaken(exchange));
     const usual = usualOrigins.get(key) ?? new UsualOrigin();
     usualOrigins.set(key, usual);
     const run: Run = {
@@ -156,7 +164,8 @@ export class ClientCall implements Client {
     const outcome = 'error' in played ? { error: ownErrorOf(attemptOf(context), played.error) } : played;
     const [value, wasThrown] = 'error' in outcome ? [outcome.error, true] : [outcome.result, false];
     run.evidence = findEvidence(value, wasThrown, run.heard.traffic, usual, isIdempotent);
-    guess.noteConduct(this.conduct(false));
+    writes.noteConduct(this.conduct(false));
+    writes.noteRun(number, key, run.heard.sent, !wasThrown && exchange.isCurrent);
     if (run.heard.chargeFor(run.evidence.ofApi)) warn('requests');
     return this.call.end(exchange, await this.#judge(outcome, run.evidence, run.heard, exchange, context));
   };
@@ -213,6 +222,13 @@ export class ClientCall implements Client {
       done?.();
     }
   }
+}
+
+/** For a call that let others pass as a read, where its function has since turned out to write after it reads. */
+function overtaken({ attempt }: Exchange): Report {
+  const cause = attempt.task.extras?.lastError;
+  const error = new Error('The call failed, and did not run again: it might have overwritten a later one', { cause });
+  return { outcome: { error }, verdict: ACCEPTED };
 }
 
 async function usualVerdict(

@@ -9,6 +9,12 @@ import { isSideRequest, type UsualOrigin } from './api-origin.js';
 import { lastFailure } from './evidence.js';
 import { ExtraRequests } from './extra-requests.js';
 import { type Listening, Overheard } from './overheard.js';
+import type { Sent } from './write-guess.js';
+
+function writesAfterReading(requests: Heard[]): boolean {
+  const firstRead = requests.findIndex(({ isWrite }) => !isWrite);
+  return firstRead >= 0 && requests.slice(firstRead).some(({ isWrite }) => isWrite);
+}
 
 /** One run of a user's function, with the requests that it is heard to send. */
 export class HeardRun {
@@ -37,11 +43,16 @@ export class HeardRun {
     return this.#mayBeOfApi().some(({ isStreamed }) => isStreamed);
   }
 
-  /** Whether it has sent reads and nothing else, to any origin. */
-  get hasOnlyRead(): boolean {
+  /** What it has sent so far. One that has timed out may go on. */
+  get sent(): Sent {
     const { innerRequests, strayWrites } = this.traffic;
-    const requests = [...this.#ownRequests(), ...innerRequests];
-    return requests.length > 0 && strayWrites.size === 0 && !requests.some(({ isWrite }) => isWrite);
+    const own = this.#ownRequests();
+    // Which of the two lists came first is not known, so both orders count.
+    if (writesAfterReading([...own, ...innerRequests]) || writesAfterReading([...innerRequests, ...own]))
+      return 'a read, then a write';
+    const requests = [...own, ...innerRequests];
+    if (requests.some(({ isWrite }) => isWrite)) return 'a write';
+    return requests.length > 0 && strayWrites.size === 0 ? 'reads' : 'unknown';
   }
 
   async play(fn: TaskFn, isWatched: ((heard: Heard) => boolean) | false): Promise<Outcome> {

@@ -14,9 +14,10 @@ import {
 } from '../calls/learning-queue.js';
 import type { Heard } from '../listening/heard.js';
 import { copies } from '../reading/bodies.js';
-import { type CallOutcome, ClientCall, type ClientSettings } from './client-call.js';
+import { type CallOutcome, ClientCall, type ClientSettings, type ClientTask } from './client-call.js';
 import { RouteGuess } from './route-guess.js';
 import { warnings } from './warnings.js';
+import { WriteGuess } from './write-guess.js';
 
 /** What the tasks of an HTTP queue take besides the usual options. */
 export interface HttpTaskOptions
@@ -51,16 +52,19 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
     watchRequests = true,
     ...rest
   } = readOptions(options, checks, 'createHttpQueue ');
-  const guesses = new WeakMap<object, RouteGuess>();
-  let guessCount = 0;
+  const guesses = new WeakMap<object, Pick<ClientTask, 'guess' | 'writes'>>();
+  let [functionCount, callCount] = [0, 0];
 
   const { queue, settings } = learningQueue(rest, {
     checks: { idempotent: flag },
     copies,
     prepare(fn, spec, source) {
       const terms: Terms & HttpTaskOptions = spec.terms;
-      const guess = guesses.get(source?.fn ?? guesses) ?? new RouteGuess(guessCount++);
-      guesses.set(source?.fn ?? guesses, guess);
+      const ofFunction = guesses.get(source?.fn ?? guesses) ?? {
+        guess: new RouteGuess(functionCount++),
+        writes: new WriteGuess(),
+      };
+      guesses.set(source?.fn ?? guesses, ofFunction);
       const isIdempotent = terms.idempotent ?? idempotent;
       const task = {
         fn,
@@ -68,7 +72,8 @@ export function createHttpQueue(options?: HttpQueueOptions): HttpQueue {
         data: spec.data,
         isIdempotent,
         hasOwnRetry: countsRetries(terms.retry),
-        guess,
+        number: ++callCount,
+        ...ofFunction,
       };
       const { attempt, call } = new ClientCall(task, ofClients);
       return [attempt, withTerms(spec, { hooks: { ...terms.hooks, ...call.hooks } })];
