@@ -26,6 +26,7 @@ export function scriptedFetch(answer, options = {}, client = limitFetch) {
     refusals: () => log.filter(({ status }) => status >= 400).length,
   };
 }
+
 /** Gives each answer once, and the last from then on. */
 export const inTurn =
   (...answers) =>

@@ -332,7 +332,7 @@ export class Call implements Trip, Visitor, Applicant {
     const aim = this.#client.aim();
     const { attempt, standing, pool, holdSome } = exchange;
     const [{ task }, level] = [attempt, standing?.level ?? UP];
-    const decision = decide({
+    const { why, ...decision } = decide({
       ...this.#client.conduct(verdict.refused),
       isOwnConflict,
       isClassified: verdict.isClassified === true,
@@ -350,7 +350,6 @@ export class Call implements Trip, Visitor, Applicant {
       hasDefaultRetry: this.#hasDefaultRetry,
       hasRetriesLeft: used < retries,
     });
-    const { why, ...sequel } = decision;
     this.#client.decided?.(why);
     this.awaitsWitness = why === 'others could tell';
     const refusal = !verdict.refused ? undefined : exchange.isOfWholeKey ? 'of the key' : 'may be narrower';
@@ -360,7 +359,7 @@ export class Call implements Trip, Visitor, Applicant {
     this.hasMadeWay = letsOthersPass && why !== 'down' && this.#settings.runsOneAtATime(attempt.ofKey);
     const isRefusal = isLasting ? decision.retry === 'other key' : verdict.refused;
     return {
-      ...sequel,
+      ...decision,
       fault: isRefusal ? 'refusal' : standing && 'failure',
       holdSome,
       isOverload: isRefusal || standing?.isBadItem === false,

@@ -47,12 +47,12 @@ export class HeardRun {
   get sent(): Sent {
     const { innerRequests, strayWrites } = this.traffic;
     const own = this.#ownRequests();
-    // Which of the two lists came first is not known, so both orders count.
-    if (writesAfterReading([...own, ...innerRequests]) || writesAfterReading([...innerRequests, ...own]))
-      return 'a read, then a write';
     const requests = [...own, ...innerRequests];
-    if (requests.some(({ isWrite }) => isWrite)) return 'a write';
-    return requests.length > 0 && strayWrites.size === 0 ? 'reads' : 'unknown';
+    if (!requests.some(({ isWrite }) => isWrite))
+      return requests.length > 0 && strayWrites.size === 0 ? 'reads' : 'unknown';
+    // Which of the two lists came first is not known, so both orders count.
+    const isAfterRead = writesAfterReading(requests) || writesAfterReading([...innerRequests, ...own]);
+    return isAfterRead ? 'a read, then a write' : 'a write';
   }
 
   async play(fn: TaskFn, isWatched: ((heard: Heard) => boolean) | false): Promise<Outcome> {
